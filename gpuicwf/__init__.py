@@ -10,10 +10,14 @@ if TYPE_CHECKING:
     from gpuicwf import models
     from gpuicwf.analysis.wavefunction import Wavefunction
     from gpuicwf.methods import CIS, Dynamic, Ehrenfest, Exact, HartreeFock, Hermitian, Relaxed, Static
+    from gpuicwf.results.result import Result, load
     from gpuicwf.system.particle import Particle
     from gpuicwf.system.system import System
-    from gpuicwf.tasks import Result, compare, eigenstates, evolve, scan, spectrum, surfaces
-    from gpuicwf.tasks.files import load
+    from gpuicwf.tasks.eigenstates import eigenstates
+    from gpuicwf.tasks.ensembles.scans import compare, scan
+    from gpuicwf.tasks.evolve import evolve
+    from gpuicwf.tasks.spectrum import spectrum
+    from gpuicwf.tasks.surfaces import surfaces
 
 __all__ = [
     "CIS",
@@ -48,10 +52,11 @@ _HOMES = {
     "Particle": "system.particle",
     "System": "system.system",
     "Wavefunction": "analysis.wavefunction",
-    "load": "tasks.files",
+    "Result": "results.result",
+    "load": "results.result",
     **dict.fromkeys(["Dynamic", "Exact", "Hermitian", "Relaxed", "Static"], "methods"),
     **dict.fromkeys(["CIS", "Ehrenfest", "HartreeFock"], "methods"),
-    **dict.fromkeys(["Result", "compare", "eigenstates", "evolve", "scan", "spectrum", "surfaces"], "tasks"),
+    **dict.fromkeys(["compare", "eigenstates", "evolve", "scan", "spectrum", "surfaces"], "tasks"),
 }
 
 

@@ -14,14 +14,14 @@ Progress = Callable[[str, float | None], None]
 
 
 class Context:
-    saved = ("doubts", "facts", "estimates")
+    saved = ("warnings", "facts", "estimates")
 
     def __init__(
         self, backend: Backend, progress: Progress | None = None, journal: Journal | None = None
     ) -> None:
         self.backend, self.journal = backend, journal or Journal()
         self.seconds: dict[str, float] = {}
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         # What the solver has to say of itself: sizes, and errors that it can estimate without a second run.
         self.facts: dict[str, Any] = {}
         self.estimates: dict[str, float] = {}
@@ -53,10 +53,10 @@ class Context:
         if self._progress is not None:
             self._progress(": ".join(self._stages), share)
 
-    def doubt(self, message: str) -> None:
+    def warn(self, message: str) -> None:
         """Record a reason to distrust the result. The verb raises it as a warning and stores it."""
-        if message not in self.doubts:
-            self.doubts.append(message)
+        if message not in self.warnings:
+            self.warnings.append(message)
 
     def record(self, **values: float) -> None:
         """Keep the largest value of each fact, over all the problems that this call solves."""

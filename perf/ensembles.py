@@ -16,8 +16,7 @@ import psutil
 
 import gpuicwf as gw
 from gpuicwf.backend import environment
-from gpuicwf.tasks.ensembles.cluster import local_client
-from gpuicwf.tasks.ensembles.threads import THREAD_VARIABLES
+from gpuicwf.tasks.ensembles.cluster import THREAD_VARIABLES, local_client
 
 _SPEEDUP = 1.7
 # A member's record and bookkeeping, with room for the allocator's own steps.

@@ -8,14 +8,14 @@ import numpy as np
 
 import gpuicwf as gw
 from gpuicwf.backend import select_backend
-from gpuicwf.basis.expansion import Expansion
-from gpuicwf.basis.hamiltonian import Hamiltonian
-from gpuicwf.basis.targets import Table, coupled, overlaps
 from gpuicwf.context import Context
 from gpuicwf.methods.interface import Request
+from gpuicwf.methods.moving.fitting import Table, coupled, overlaps
 from gpuicwf.methods.moving.solver import MovingSolver
 from gpuicwf.methods.schedule import Schedule
 from gpuicwf.methods.split_operator import SplitOperator
+from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.states.expansion import Expansion
 from gpuicwf.tasks.initial import initial_state
 
 _BERRY_UNTIL = 360.0
@@ -101,7 +101,7 @@ def exact() -> None:
     solver: Any = gw.Exact().solver(context, system, request)
     schedule = Schedule.of(np.array([0, _BERRY_UNTIL]))
     stepper = SplitOperator(solver.hamiltonian, [0, 1, 0, 1], [], schedule, relaxed.accuracy)
-    states = [request.start.on_grid().amplitudes.astype(complex)]
+    states = [request.start.on_grid().astype(complex)]
     # One step against two of half its length tells which length the accuracy allows. The search for that
     # length, and the step doubling with which the exact method checks itself, are not charged to it.
     whole = stepper._step(states[0], 0, _TRIED, False)

@@ -8,10 +8,10 @@ import numpy as np
 
 from gpuicwf.analysis.reading import State, backend_of
 from gpuicwf.backend import Backend
-from gpuicwf.basis.gauge import quiet_gauge
-from gpuicwf.basis.states import GridStates
 from gpuicwf.errors import AccuracyWarning
-from gpuicwf.system.grid import Grid
+from gpuicwf.primitives.gauge import quiet_gauge
+from gpuicwf.states.grid import GridStates
+from gpuicwf.system.grids.grid import Grid
 from gpuicwf.system.system import System
 
 _DEGREE = 5

@@ -1,7 +1,9 @@
 """Inner products between wavefunctions of one system."""
 
 from gpuicwf.backend import Array
-from gpuicwf.basis.states import GridStates, ProductStates, States
+from gpuicwf.states.grid import GridStates
+from gpuicwf.states.interface import States
+from gpuicwf.states.sum_of_products import ProductStates
 
 _STRIP = 512
 

@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from gpuicwf.backend import Array
-from gpuicwf.basis.adiabatic import adiabatic_states, partners_of, require_room
-from gpuicwf.basis.states import GridStates, ProductStates, States
-from gpuicwf.basis.swarm import Swarm
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
-from gpuicwf.methods.mean_field.bundle import CUBIC, Bundle
+from gpuicwf.primitives.adiabatic import adiabatic_states, partners_of, require_room
+from gpuicwf.states.grid import GridStates
+from gpuicwf.states.interface import States
+from gpuicwf.states.sum_of_products import ProductStates
+from gpuicwf.states.trajectories import CUBIC, BohmianEnsemble, EhrenfestEnsemble
 from gpuicwf.system.system import System
 
 _CHUNK_ELEMENTS = 2**22
@@ -46,16 +47,16 @@ class Populations:
         found = [self._of_one(states[k : k + 1]) for k in range(len(states))]
         populations, coherences, ambiguous = (xp.stack(list(column)) for column in zip(*found, strict=True))
         if float(ambiguous.max()) > _NOTICEABLE:
-            context.doubt(
+            context.warn(
                 f"Some populated surfaces of {self.name} are degenerate, so only the sum of their "
                 "populations has a meaning."
             )
         return populations, coherences / self._cell
 
     def _of_one(self, state: States) -> tuple[Array, Array, Array]:
-        if isinstance(state, Swarm):
+        if isinstance(state, BohmianEnsemble):
             return self._of_swarm(state)
-        if isinstance(state, Bundle):
+        if isinstance(state, EhrenfestEnsemble):
             return self._of_bundle(state)
         shares = self._shares(self._coefficients, self._in_basis(state))
         return shares.sum(axis=0), shares.T @ shares, (shares * self._tied).sum()
@@ -84,7 +85,7 @@ class Populations:
             total = total + backend.matmul(joint.T, own[rows])
         return total
 
-    def _of_swarm(self, swarm: Swarm) -> tuple[Array, Array, Array]:
+    def _of_swarm(self, swarm: BohmianEnsemble) -> tuple[Array, Array, Array]:
         """The trajectories sample ρ(R), so D_nm is their mean of p_n p_m ρ, with ρ from the slices."""
         xp, count = self.backend.xp, len(swarm.weights)
         rows, kernel = xp.zeros(count, dtype=xp.int64), xp.ones((count, 1))
@@ -96,7 +97,7 @@ class Populations:
         coherence = (weighted.T * (swarm.weights @ kernel)) @ shares
         return weighted.sum(axis=0), coherence, (weighted * self._tied[rows]).sum()
 
-    def _of_bundle(self, bundle: Bundle) -> tuple[Array, Array, Array]:
+    def _of_bundle(self, bundle: EhrenfestEnsemble) -> tuple[Array, Array, Array]:
         """Each trajectory's shares are interpolated to its positions. Their histogram gives |χ_n|²."""
         if self.name in bundle.grids:
             raise InputError(

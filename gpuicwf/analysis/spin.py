@@ -3,8 +3,10 @@
 import itertools
 
 from gpuicwf.backend import Array
-from gpuicwf.basis.products import species_of
-from gpuicwf.basis.states import GridStates, ProductStates, States
+from gpuicwf.states.grid import GridStates
+from gpuicwf.states.interface import States
+from gpuicwf.states.products import species_of
+from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.system import System
 
 _STRIP = 256

@@ -1,22 +1,21 @@
 """A computed state as users see it: NumPy arrays in physical coordinates."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from gpuicwf import checks
 from gpuicwf.analysis.magnetic import Gauge, gauges_of, regauged
-from gpuicwf.analysis.positions import Vectors, flattened, on_grids, vectors
 from gpuicwf.analysis.reading import Probe, State, backend_of, read, shifted
-from gpuicwf.analysis.reassembly import reassembled
-from gpuicwf.backend.memory import free_host_bytes
-from gpuicwf.basis.born import draw_from_grid, draw_from_state
-from gpuicwf.basis.states import GridStates
+from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.context import require_memory
 from gpuicwf.errors import InputError
-from gpuicwf.system import checks
+from gpuicwf.states.grid import GridStates, draw_from_grid
+from gpuicwf.states.sum_of_products import draw_from_state
+from gpuicwf.system.positions import Vectors, flattened, on_grids, vectors
 from gpuicwf.system.system import System
 
 # Quotients by Ψ fade to zero where it falls below this share of its peak.
@@ -25,6 +24,7 @@ _SHIFTS = 32
 
 Positions = Mapping[str, Any]
 Analysis = TypeVar("Analysis", bound=Callable[..., Any])
+_CHUNK_ELEMENTS = 2**22
 
 
 def _guarded(analysis: Analysis) -> Analysis:
@@ -79,8 +79,8 @@ class Wavefunction:
     def amplitudes(self) -> np.ndarray:
         """Ψ on the full grid, with the particles' axes in the system's order."""
         shape = self._full_shape()
-        state = self._state if isinstance(self._state, GridStates) else self._state.on_grid()
-        return self._backend.to_host(state.amplitudes).reshape(shape) * self._scale
+        state = self._state.amplitudes if isinstance(self._state, GridStates) else self._state.on_grid()
+        return self._backend.to_host(state).reshape(shape) * self._scale
 
     @_guarded
     def sample(self, count: int, seed: int = 0) -> dict[str, np.ndarray]:
@@ -291,3 +291,24 @@ class Wavefunction:
     def _shaped(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """From (S, axes). A 1D particle's positions have no axis for the coordinates."""
         return values.reshape(shape if values.shape[1] == 1 else (*shape, -1))
+
+
+def reassembled(
+    slices: np.ndarray, centres: np.ndarray, axes: Sequence[np.ndarray], density: np.ndarray
+) -> np.ndarray:
+    """Shape (joint points of `axes`, points of a slice). `centres` (S, axes) and `axes` are in widths.
+
+    `density` is that of the distribution from which the centres were drawn, at each of them.
+    """
+    shape = [len(axis) for axis in axes]
+    result = np.empty((int(np.prod(shape)), slices.shape[1]), dtype=slices.dtype)
+    chunk = max(1, _CHUNK_ELEMENTS // len(slices))
+    for start in range(0, len(result), chunk):
+        points = np.unravel_index(np.arange(start, min(start + chunk, len(result))), shape)
+        exponents = -np.log(density)
+        for axis, at, centre in zip(axes, points, centres.T, strict=True):
+            exponents = exponents - (axis[at, None] - centre) ** 2 / 2
+        # Far from every centre all Gaussians underflow, but their ratios do not.
+        weights = np.exp(exponents - exponents.max(axis=1, keepdims=True))
+        result[start : start + chunk] = weights / weights.sum(axis=1, keepdims=True) @ slices
+    return result

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuicwf.backend.twins import Twins
+from gpuicwf.backend.reference import Reference
 
 TOLERANCE = 1e-10
 
@@ -42,9 +42,9 @@ def _potentials(draw: Draw, samples: int, size: int, terms: int, partners: int) 
     )
 
 
-def _phases(draw: Draw, samples: int, size: int, terms: int, length: float) -> tuple[Any, ...]:
+def _phases(draw: Draw, samples: int, size: int, terms: int, dt: float) -> tuple[Any, ...]:
     real = draw.rng.standard_normal
-    return draw(samples, size), real((terms, size)), real((samples, terms)), length
+    return draw(samples, size), real((terms, size)), real((samples, terms)), dt
 
 
 def _guides(draw: Draw, samples: int, shape: tuple[int, ...]) -> tuple[Any, ...]:
@@ -164,14 +164,14 @@ def arrays_in(value: Any) -> list[Any]:
     return [value] if hasattr(value, "dtype") and not isinstance(value, np.generic) else []
 
 
-def discrepancy(fused: Twins, name: str, arguments: Sequence[Any]) -> float:
+def discrepancy(fused: Reference, name: str, arguments: Sequence[Any]) -> float:
     """The largest relative difference between `fused`, on a CuPy device, and the twin on the host.
 
     The arguments are compared too, since some are updated in place and the others must stay as they were.
     """
     on_host = map_arrays(np.copy, arguments)
     on_device = map_arrays(fused.xp.asarray, arguments)
-    expected = getattr(Twins(np), name)(*on_host)
+    expected = getattr(Reference(np), name)(*on_host)
     actual, from_device = map_arrays(fused.xp.asnumpy, [getattr(fused, name)(*on_device), on_device])
     invariants = CASES[name].invariants
     outcomes = arrays_in([invariants(actual), from_device]), arrays_in([invariants(expected), on_host])

@@ -9,8 +9,8 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from gpuicwf.backend import contraction
+from gpuicwf.backend.reference import Reference
 from gpuicwf.backend.threads import scipy_call
-from gpuicwf.backend.twins import Twins
 
 # An array on the backend's device. Host arrays are annotated `np.ndarray`.
 Array: TypeAlias = Any
@@ -28,7 +28,7 @@ class Backend:
 
     def __init__(self) -> None:
         self.xp: ModuleType = np
-        self.fused = Twins(np)
+        self.fused = Reference(np)
 
     def to_device(self, array: Any) -> Array:
         return self.xp.asarray(array)
@@ -68,7 +68,7 @@ class Backend:
 
     def free_bytes(self) -> int:
         """The memory that a run can still take on this device."""
-        from gpuicwf.backend.memory import free_host_bytes
+        from gpuicwf.backend.machine import free_host_bytes
 
         return free_host_bytes()
 

@@ -11,14 +11,14 @@ from gpuicwf.backend.cases import CASES, TOLERANCE, Draw, arrays_in, discrepancy
 from gpuicwf.backend.exhaustion import is_exhaustion
 from gpuicwf.backend.launch import scalar_type
 from gpuicwf.backend.probe import summary
-from gpuicwf.backend.twins import Twins
+from gpuicwf.backend.reference import Reference
 from gpuicwf.errors import BackendWarning, RunError
 
 
-class CheckedKernels(Twins):
+class CheckedKernels(Reference):
     """Routes each fused operation, for each dtype, to its kernel if that passes and else to its twin."""
 
-    def __init__(self, kernels: Twins, strict: bool) -> None:
+    def __init__(self, kernels: Reference, strict: bool) -> None:
         super().__init__(kernels.xp)
         self._kernels, self._strict = kernels, strict
         self._chosen: dict[tuple[str, np.dtype], Callable[..., Any]] = {}
@@ -49,4 +49,4 @@ class CheckedKernels(Twins):
         if self._strict:
             raise RunError(f"{problem} Without strict, the twin would run instead. {request}") from cause
         warnings.warn(f"{problem} The twin runs instead, on the GPU. {request}", BackendWarning, stacklevel=3)
-        return getattr(Twins(self.xp), name)
+        return getattr(Reference(self.xp), name)

@@ -1,4 +1,4 @@
-"""Each fused operation as a launch of its CUDA kernel. `Twins` states what they compute.
+"""Each fused operation as a launch of its CUDA kernel. `Reference` states what they compute.
 
 A raw kernel ignores strides and checks nothing, so types, shapes and contiguity are settled here.
 """
@@ -14,7 +14,7 @@ import numpy as np
 
 from gpuicwf.backend.minors import is_expanded, kernel_plan, level_sizes
 from gpuicwf.backend.modules import DEFAULT_SHARED_BYTES, Long, Modules
-from gpuicwf.backend.twins import Twins
+from gpuicwf.backend.reference import Reference
 
 _REAL, _COMPLEX = np.dtype(np.float64), np.dtype(np.complex128)
 
@@ -38,7 +38,7 @@ LARGEST_JACOBI_SIZE = 256
 LARGEST_CHOLESKY_SIZE = (DEFAULT_SHARED_BYTES - STATIC_SHARED_BYTES) // (_COMPLEX.itemsize + _REAL.itemsize)
 
 
-class Kernels(Twins):
+class Kernels(Reference):
     """The fused operations on CuPy's current device. Only `pivoted_cholesky` waits for its result."""
 
     def __init__(self, cupy: ModuleType) -> None:
@@ -61,7 +61,7 @@ class Kernels(Twins):
         with self._updating(out, dtype) as target:
             self._launch_tiles("conditional_potentials", target, *inputs, *sizes)
 
-    def conditional_phase(self, slices: Any, own: Any, strengths: Any, length: float) -> Any:
+    def conditional_phase(self, slices: Any, own: Any, strengths: Any, dt: float) -> Any:
         dtype, (samples, size), terms = scalar_type(slices), slices.shape, len(own)
         _require_shapes((own, (terms, size)), (strengths, (samples, terms)))
         if scalar_type(own, strengths) != _REAL:
@@ -70,7 +70,7 @@ class Kernels(Twins):
         if out.size:
             inputs = self._dense(slices, dtype), self._dense(own, _REAL), self._dense(strengths, _REAL)
             grid = _cover(out.shape, _TILE_SHAPES[_REAL]), _TILE_THREADS
-            turn = float(length) / math.pi
+            turn = float(dt) / math.pi
             self._launch("conditional_phase", dtype, *grid, out, *inputs, turn, samples, size, terms)
         return out
 

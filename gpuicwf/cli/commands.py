@@ -34,7 +34,7 @@ def compare(methods: str, reference: str | None, **flags: Any) -> None:
 
 def plot(path: Path, output: Path | None, only: str | None, units: str | None) -> None:
     from gpuicwf.cli.output import check_picture, draw
-    from gpuicwf.tasks.files import load
+    from gpuicwf.results.result import load
 
     result = load(path)
     picture = output or path.with_suffix(".png")

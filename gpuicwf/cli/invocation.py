@@ -14,12 +14,12 @@ from gpuicwf.cli.progress import progress_display
 from gpuicwf.errors import InputError, RunError
 from gpuicwf.jobs import Job, load_job
 from gpuicwf.methods import Ehrenfest, Hermitian
-from gpuicwf.tasks.checkpoint import EVERY, Place, named_place, terminable
+from gpuicwf.results.files import clear_leftovers
+from gpuicwf.results.result import Result
+from gpuicwf.results.stored_states import check_states_path
 from gpuicwf.tasks.ensembles.cluster import joined_client, local_client
 from gpuicwf.tasks.ensembles.store import discard
-from gpuicwf.tasks.files import clear_leftovers
-from gpuicwf.tasks.held import check_states_path
-from gpuicwf.tasks.result import Result
+from gpuicwf.tasks.resuming.checkpoint import EVERY, Place, named_place, terminable
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from gpuicwf.errors import InputError
-from gpuicwf.tasks.files import check_writable
-from gpuicwf.tasks.plots.saving import MOVING, STILL, picture_format
-from gpuicwf.tasks.result import Result
+from gpuicwf.results.files import MOVING, STILL, picture_format
+from gpuicwf.results.formats.result_file import check_writable
+from gpuicwf.results.result import Result
 
 
 def check_output(output: Path, job: Path) -> None:

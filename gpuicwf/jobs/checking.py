@@ -10,17 +10,16 @@ from typing import Any
 import numpy as np
 
 from gpuicwf.backend import Backend, select_backend
+from gpuicwf.backend.machine import gemm_rate, peak_bytes, resident_bytes
 from gpuicwf.errors import InputError
 from gpuicwf.jobs.job import Job
-from gpuicwf.methods.forecast.cost import Range
-from gpuicwf.methods.forecast.machine import gemm_rate, peak_bytes, resident_bytes
-from gpuicwf.methods.forecast.split import Split
+from gpuicwf.methods.forecast import Range, Split
 from gpuicwf.system.system import System
 from gpuicwf.tasks import VERBS, arguments
+from gpuicwf.tasks.dry_run import DryRun
 from gpuicwf.tasks.ensembles.ensemble import Ensemble, Options
 from gpuicwf.tasks.ensembles.plan import Run
 from gpuicwf.tasks.evolve import _usual_method
-from gpuicwf.tasks.rehearsal import Rehearsal
 
 # A scan's points are rehearsed for this long at most. Every one of them is read.
 _SCAN_SECONDS = 20.0
@@ -60,39 +59,39 @@ def check_job(job: Job, *, backend: str = "auto", strict: bool | None = None, tr
     rate = gemm_rate(device)
     resident, peak, free = resident_bytes(), peak_bytes(), device.free_bytes()
     points = _points(job, notes)
-    rehearsed = _rehearsed(job, points, device, rate) if len(points) > 1 else []
-    point = max(rehearsed, key=lambda entry: entry[1:])[0] if rehearsed else points[0]
+    tried = _dry_runs(job, points, device, rate) if len(points) > 1 else []
+    point = max(tried, key=lambda entry: entry[1:])[0] if tried else points[0]
     run = _run_at(job, point, notes)
-    rehearsal = _rehearse(run, point, device, rate, trial)
+    dry_run = _dry_run(run, point, device, rate, trial)
 
     runs = len(points) * len(run.seeds(job.repeats))
     # The other points keep their proportion to the one that was tried.
-    counted = [seconds for _, _, seconds in rehearsed] or [1.0]
-    own = next((seconds for other, _, seconds in rehearsed if other is point), 1.0)
+    counted = [seconds for _, _, seconds in tried] or [1.0]
+    own = next((seconds for other, _, seconds in tried if other is point), 1.0)
     scale, solvers = runs * float(np.mean(counted)) / own, _solvers(run)
-    seconds = rehearsal.cost.seconds.map(lambda each: scale * (rehearsal.prepared + solvers * each))
-    memory, available = rehearsal.cost.arrays, float(free)
+    seconds = dry_run.cost.seconds.map(lambda each: scale * (dry_run.prepared + solvers * each))
+    memory, available = dry_run.cost.arrays, float(free)
     if device.name == "numpy":
         # An earlier peak of this process would hide that of the trial.
         seen = peak_bytes() if peak_bytes() > peak else 0
-        memory, available = _of_process(run, rehearsal, resident, seen), available + resident
-    warnings = list(rehearsal.doubts)
+        memory, available = _of_process(run, dry_run, resident, seen), available + resident
+    warnings = list(dry_run.warnings)
     if memory.likely > available:
         warnings.append("The run will probably need more memory than is free. Use a smaller basis or grid.")
     return Checked(
         task=job.task,
         method=run.method.kind,
         backend=device.name,
-        split=rehearsal.split,
-        size=rehearsal.cost.size,
+        split=dry_run.split,
+        size=dry_run.cost.size,
         memory=memory,
         available=available,
         seconds=seconds,
         rate=rate,
-        grounds=rehearsal.cost.grounds,
+        grounds=dry_run.cost.grounds,
         runs=runs,
         points=len(points),
-        checked=max(1, len(rehearsed)),
+        checked=max(1, len(tried)),
         point=point,
         notes=list(notes),
         warnings=warnings,
@@ -119,15 +118,15 @@ def _run_at(job: Job, point: dict[str, Any], notes: dict[str, None]) -> Run:
     return Run.of(VERBS[job.task], job.system, {"method": usual} | job.arguments)
 
 
-def _rehearse(run: Run, point: dict[str, Any], device: Backend, rate: float, trial: bool) -> Rehearsal:
+def _dry_run(run: Run, point: dict[str, Any], device: Backend, rate: float, trial: bool) -> DryRun:
     try:
-        return Rehearsal(run, device, rate, trial)
+        return DryRun(run, device, rate, trial)
     except InputError as error:
         where = ", ".join(f"{key} = {value}" for key, value in point.items())
         raise InputError(f"With {where}: {error}") if point else error from None
 
 
-def _rehearsed(
+def _dry_runs(
     job: Job, points: list[dict[str, Any]], device: Backend, rate: float
 ) -> list[tuple[dict[str, Any], float, float]]:
     """Each point that there is time for, with the bytes and seconds that a count gives it."""
@@ -136,7 +135,7 @@ def _rehearsed(
         if len(found) >= 2 and time.perf_counter() > deadline:
             break
         run = _run_at(job, point, {})
-        cost = _rehearse(run, point, device, rate, trial=False).cost
+        cost = _dry_run(run, point, device, rate, trial=False).cost
         found.append((point, cost.arrays.likely, _solvers(run) * cost.seconds.likely))
     return found
 
@@ -151,18 +150,18 @@ def _solvers(run: Run) -> int:
     return arguments.whole(run.system, positions[2], "The count of positions")
 
 
-def _of_process(run: Run, rehearsal: Rehearsal, resident: float, seen: float) -> Range:
+def _of_process(run: Run, dry_run: DryRun, resident: float, seen: float) -> Range:
     """The solver's arrays with all that surrounds them. `seen` is the peak while rehearsing, if known."""
-    work = rehearsal.work
+    work = dry_run.work
     reported = _REPORTED * work.times * _density_points(work.system, run.arguments.get("densities", ()))
     pairs = {id(table): table for table in work.system.potential.pairs.values()}
     tables = sum(table.nbytes for table in pairs.values() if isinstance(table, np.ndarray))
-    low, likely, high = (max(seen, resident + tables + arrays) for arrays in rehearsal.cost.arrays)
-    if seen and len(rehearsal.steps) > 1:
+    low, likely, high = (max(seen, resident + tables + arrays) for arrays in dry_run.cost.arrays)
+    if seen and len(dry_run.steps) > 1:
         # Steps repeat each other, so the trial has seen nearly all, unless the basis grows.
         low, high = seen, max(high, 1.4 * seen)
         likely = math.sqrt(low * high) if run.method.finer() else 1.1 * seen
-    elif work.request.in_time and rehearsal.cost.size is None:
+    elif work.request.in_time and dry_run.cost.size is None:
         # The steps' own tables were not reached, and no method counts them.
         high = max(high, 1.5 * seen)
     return Range(low, likely, high).map(lambda held: held + reported)

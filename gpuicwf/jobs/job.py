@@ -13,21 +13,26 @@ from typing import Any
 from gpuicwf.context import Progress
 from gpuicwf.errors import InputError, unknown
 from gpuicwf.jobs.keys import check_plain, table
-from gpuicwf.jobs.method_table import read_method, read_repeats, with_method
-from gpuicwf.jobs.output_table import Output, read_output
 from gpuicwf.jobs.overrides import with_overrides
 from gpuicwf.jobs.reading import read_tables
 from gpuicwf.jobs.scan_table import at_point, read_scan
-from gpuicwf.jobs.system_tables import read_system
-from gpuicwf.jobs.task_tables import read_task
+from gpuicwf.jobs.tables import (
+    Output,
+    read_method,
+    read_output,
+    read_repeats,
+    read_system,
+    read_task,
+    with_method,
+)
+from gpuicwf.results.result import Result
 from gpuicwf.system.system import System
 from gpuicwf.tasks import VERBS
-from gpuicwf.tasks.checkpoint import EVERY
-from gpuicwf.tasks.comparison import compared
 from gpuicwf.tasks.ensembles.ensemble import Ensemble, Options, is_ensemble
 from gpuicwf.tasks.ensembles.plan import Plan, Run, Scanned
+from gpuicwf.tasks.ensembles.scans import compared
 from gpuicwf.tasks.evolve import _usual_method
-from gpuicwf.tasks.result import Result
+from gpuicwf.tasks.resuming.checkpoint import EVERY
 
 _TOP_LEVEL = (
     "title",
@@ -164,7 +169,7 @@ class Job:
         result.meta["job"] = job
         result.meta["notes"] = list(dict.fromkeys([*notes, *result.meta["notes"]]))
         try:
-            converted = result if self.output.units is None else self.output.units.applied(result)
+            converted = result if self.output.units is None else Result._of(self.output.units.applied(result))
         except InputError as error:  # a scanned name can turn out to be taken, which must not cost the run
             warnings.warn(f"The result stays in atomic units. {error}", stacklevel=3)
             return result

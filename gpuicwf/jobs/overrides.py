@@ -7,11 +7,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from gpuicwf.errors import InputError, unknown
+from gpuicwf.formula.text import Sourced
+from gpuicwf.formula.tokens import names_in
 from gpuicwf.jobs.keys import leaves, table
-from gpuicwf.jobs.letter_case import folded, folded_key
-from gpuicwf.jobs.typing_slips import DEEPEST, standard_toml
-from gpuicwf.system.spelling import Sourced
-from gpuicwf.system.tokens import names_in
+from gpuicwf.jobs.typing_slips import DEEPEST, folded, folded_key, standard_toml
 
 
 def with_overrides(tables: dict[str, Any], overrides: Iterable[str]) -> dict[str, Any]:

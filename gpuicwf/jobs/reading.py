@@ -6,10 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from gpuicwf.errors import InputError
-from gpuicwf.jobs.letter_case import folded
-from gpuicwf.jobs.typing_slips import standard_toml
-from gpuicwf.system.spelling import Source, Sourced, quoted
-from gpuicwf.system.text_files import decoded, read_bytes
+from gpuicwf.formula.text import Source, Sourced, decoded, quoted, read_bytes
+from gpuicwf.jobs.typing_slips import folded, standard_toml
 
 LARGEST_JOB = 2**20
 

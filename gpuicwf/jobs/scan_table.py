@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from gpuicwf import checks
 from gpuicwf.errors import InputError
-from gpuicwf.jobs.counts import count
+from gpuicwf.formula.quantities import count, quantity
 from gpuicwf.jobs.keys import check_keys, table
-from gpuicwf.jobs.letter_case import folded_key
 from gpuicwf.jobs.overrides import with_overrides
-from gpuicwf.system import checks
-from gpuicwf.system.units import quantity
+from gpuicwf.jobs.typing_slips import folded_key
 from gpuicwf.tasks.ensembles.plan import MOST_MEMBERS, Scanned
 
 _RANGE = ("first", "last", "count")

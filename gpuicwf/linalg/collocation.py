@@ -55,31 +55,31 @@ class Collocation:
         halvings = max(0, int(np.ceil(np.log2(total / min(longest, self._longest, total)))))
         done = reported = 0
         while done < 2**halvings:
-            length = total / 2**halvings
-            begin = start + done * length
-            slopes, tail = self._window(state, begin, length)
+            dt = total / 2**halvings
+            begin = start + done * dt
+            slopes, tail = self._window(state, begin, dt)
             if not tail <= _TOLERANCE:
-                halvings, done, self._longest = halvings + 1, 2 * done, 0.75 * length
+                halvings, done, self._longest = halvings + 1, 2 * done, 0.75 * dt
                 if halvings > _MOST_HALVINGS:
                     raise RunError(f"The field is too strong to follow at t = {begin:g}. Check its units.")
                 continue
             done += 1
-            reached = len(times) if done == 2**halvings else np.searchsorted(times, begin + length)
-            places = np.append(2 * (times[reported:reached] - begin) / length - 1, 1.0)
+            reached = len(times) if done == 2**halvings else np.searchsorted(times, begin + dt)
+            places = np.append(2 * (times[reported:reached] - begin) / dt - 1, 1.0)
             states = state[:, None] + slopes @ self.backend.to_device(_integrals(places).T)
             state, reported = states[:, -1], int(reached)
             yield states[:, :-1]
             if tail < 1e-4 * _TOLERANCE:
-                self._longest = max(self._longest, 2.5 * length)
-                if done % 2 == 0 and 2 * length <= longest:
+                self._longest = max(self._longest, 2.5 * dt)
+                if done % 2 == 0 and 2 * dt <= longest:
                     halvings, done = halvings - 1, done // 2
 
-    def _window(self, state: Array, begin: float, length: float) -> tuple[Array, float]:
-        """length · ċ at the nodes, shape (n, NODES), and the size of what they fail to resolve."""
+    def _window(self, state: Array, begin: float, dt: float) -> tuple[Array, float]:
+        """dt · ċ at the nodes, shape (n, NODES), and the size of what they fail to resolve."""
         backend, xp = self.backend, self.backend.xp
-        pushes = backend.to_device(1j * length * self.field(begin + length * (_POINTS + 1) / 2).T)
-        rates = -1j * length * self.energies[:, None]
-        resolvent = self._resolvent(length)
+        pushes = backend.to_device(1j * dt * self.field(begin + dt * (_POINTS + 1) / 2).T)
+        rates = -1j * dt * self.energies[:, None]
+        resolvent = self._resolvent(dt)
         drive = xp.zeros((len(state), NODES), dtype=complex)
         for _ in range(_MOST_ITERATIONS):
             nodes = (resolvent @ (state[:, None] + drive @ self._integrate.T)[:, :, None])[:, :, 0]
@@ -93,11 +93,11 @@ class Collocation:
                 break
         return slopes, np.inf
 
-    def _resolvent(self, length: float) -> Array:
+    def _resolvent(self, dt: float) -> Array:
         """(1 + iλhA)⁻¹ for each energy λ, with A the integration matrix."""
-        key = float(f"{length:.13e}")
+        key = float(f"{dt:.13e}")
         if key not in self._resolvents:
             xp = self.backend.xp
-            system = xp.eye(NODES) + 1j * length * self.energies[:, None, None] * self._integrate
+            system = xp.eye(NODES) + 1j * dt * self.energies[:, None, None] * self._integrate
             self._resolvents = {**dict(list(self._resolvents.items())[-2:]), key: xp.linalg.inv(system)}
         return self._resolvents[key]

@@ -1,13 +1,13 @@
 """The methods: small frozen objects that choose and configure a solver."""
 
-from gpuicwf.methods.cis import CIS
-from gpuicwf.methods.dynamic import Dynamic, Hermitian
-from gpuicwf.methods.ehrenfest import Ehrenfest
-from gpuicwf.methods.exact import Exact
-from gpuicwf.methods.hartree_fock import HartreeFock
+from gpuicwf.methods.exact.method import Exact
 from gpuicwf.methods.interface import Method
-from gpuicwf.methods.relaxed import Relaxed
-from gpuicwf.methods.static import Static
+from gpuicwf.methods.mean_field.cis import CIS
+from gpuicwf.methods.mean_field.ehrenfest import Ehrenfest
+from gpuicwf.methods.mean_field.hartree_fock import HartreeFock
+from gpuicwf.methods.moving.dynamic import Dynamic, Hermitian
+from gpuicwf.methods.moving.relaxed import Relaxed
+from gpuicwf.methods.static.method import Static
 
 METHODS: dict[str, type[Method]] = {
     method.kind: method

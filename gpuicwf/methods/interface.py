@@ -8,10 +8,10 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from gpuicwf.backend import Array
-from gpuicwf.basis.states import ProductStates, States
 from gpuicwf.context import Context
-from gpuicwf.methods import storable  # noqa: F401
 from gpuicwf.methods.schedule import Schedule
+from gpuicwf.states.interface import States
+from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
 

@@ -1,4 +1,4 @@
-"""Fourth-order split-operator steps on the full grid, with their length set by step doubling."""
+"""Fourth-order split-operator steps on the full grid, with their dt set by step doubling."""
 
 import functools
 import math
@@ -7,10 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from gpuicwf.backend import Array
-from gpuicwf.basis.grid_hamiltonian import GridHamiltonian, along_axes
 from gpuicwf.errors import RunError
 from gpuicwf.linalg import chebyshev
 from gpuicwf.methods.schedule import Leg, Schedule
+from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian, along_axes
 
 # The symmetric six-stage scheme S6 of Blanes and Moan, J. Comput. Appl. Math. 142, 313 (2002).
 _A = [0.0792036964311957, 0.353172906049774, -0.0420650803577195]
@@ -30,13 +30,13 @@ LARGEST_GAIN = 0.5
 
 
 class SplitOperator:
-    """Each step may add its share of `accuracy`, by length. `error` is the sum so far.
+    """Each step may add its share of `accuracy`, by dt. `error` is the sum so far.
 
     `directions` says for each axis which of its particle's axes it is. In a magnetic field the motions along
     different directions do not commute, which makes steps dear: where H is constant, a series replaces them.
     """
 
-    saved = ("error", "_length")
+    saved = ("error", "_dt")
 
     def __init__(
         self,
@@ -56,7 +56,7 @@ class SplitOperator:
         self.error = 0.0
         self._modes = [self.backend.xp.linalg.eigh(kinetic) for kinetic in hamiltonian.kinetic]
         fastest = sum(float(values[-1]) for values, _ in self._modes)
-        self._length, self._hamiltonian, self._directions = 30 / fastest, hamiltonian, directions
+        self._dt, self._hamiltonian, self._directions = 30 / fastest, hamiltonian, directions
         floor, ceiling = float(hamiltonian.potential.min()), float(hamiltonian.potential.max())
         by_series = hamiltonian.phases is not None and damping is None
         by_series = by_series and ceiling - floor <= _HIGH_WALLS * fastest
@@ -64,7 +64,7 @@ class SplitOperator:
         self._drift = functools.lru_cache(maxsize=12 if hamiltonian.phases is None else 36)(
             self._drift_matrices
         )
-        self._kick = functools.lru_cache(maxsize=8)(lambda length: self._phase(length, self.potential))
+        self._kick = functools.lru_cache(maxsize=8)(lambda dt: self._phase(dt, self.potential))
 
     def run(
         self,
@@ -85,22 +85,20 @@ class SplitOperator:
         time = start
         while time < stop:
             reached(time, state)
-            steps = math.ceil((stop - time) / min(self._length, longest) * (1 - 1e-9))
-            length = (stop - time) / steps
-            halfway = self._step(state, time, length / 2, leg.driven)
-            fine = self._step(halfway, time + length / 2, length / 2, leg.driven)
-            error = (
-                float(self.backend.xp.linalg.norm(fine - self._step(state, time, length, leg.driven))) / 15
-            )
-            allowed = max(self.accuracy * length / self.schedule.until, _ROUNDING)
+            steps = math.ceil((stop - time) / min(self._dt, longest) * (1 - 1e-9))
+            dt = (stop - time) / steps
+            halfway = self._step(state, time, dt / 2, leg.driven)
+            fine = self._step(halfway, time + dt / 2, dt / 2, leg.driven)
+            error = float(self.backend.xp.linalg.norm(fine - self._step(state, time, dt, leg.driven))) / 15
+            allowed = max(self.accuracy * dt / self.schedule.until, _ROUNDING)
             if not error <= allowed:
-                self._length = length * (max(0.2, 0.8 * (allowed / error) ** 0.25) if error > 0 else 0.2)
-                if self._length < 1e-14 * self.schedule.until:
+                self._dt = dt * (max(0.2, 0.8 * (allowed / error) ** 0.25) if error > 0 else 0.2)
+                if self._dt < 1e-14 * self.schedule.until:
                     raise RunError(f"No step is short enough at t = {time:g}. Check the field's units.")
                 continue
-            state, time, self.error = fine, stop if steps == 1 else time + length, self.error + error
+            state, time, self.error = fine, stop if steps == 1 else time + dt, self.error + error
             if error < 0.15 * allowed:
-                self._length = max(self._length, 1.4 * length)
+                self._dt = max(self._dt, 1.4 * dt)
             advance(time / self.schedule.until)
         return state
 
@@ -112,51 +110,49 @@ class SplitOperator:
         stop: float,
         advance: Callable[[float], None],
     ) -> Array:
-        length, until = stop - start, self.schedule.until
+        dt, until = stop - start, self.schedule.until
         # The bound is nearly attained, and each further digit costs only a term or two.
-        allowed = 1e-3 * self.accuracy * length / until
+        allowed = 1e-3 * self.accuracy * dt / until
         state, error = chebyshev.propagate(
             self._hamiltonian.apply,
             bounds,
             state,
-            length,
+            dt,
             allowed,
-            lambda s: advance((start + s * length) / until),
+            lambda s: advance((start + s * dt) / until),
         )
         self.error += error
         return state
 
-    def _step(self, state: Array, time: float, length: float, driven: bool) -> Array:
+    def _step(self, state: Array, time: float, dt: float, driven: bool) -> Array:
         field = self.schedule.field
-        fields = field(time + length * KICK_TIMES).tolist() if field and driven else None
+        fields = field(time + dt * KICK_TIMES).tolist() if field and driven else None
         # Rounded, so that equal steps share their propagators.
-        length = float(f"{length:.12e}")
+        dt = float(f"{dt:.12e}")
         for stage, share in enumerate(KICKS):
             if fields is None:
-                state = state * self._kick(share * length)
+                state = state * self._kick(share * dt)
             else:
                 coupling = sum(e * d for e, d in zip(fields[stage], self.dipoles, strict=True))
-                state = state * self._phase(share * length, self.potential - coupling)
+                state = state * self._phase(share * dt, self.potential - coupling)
             if stage < len(DRIFTS):
-                state = self._drifted(state, stage, length)
+                state = self._drifted(state, stage, dt)
         return state
 
-    def _drifted(self, state: Array, stage: int, length: float) -> Array:
+    def _drifted(self, state: Array, stage: int, dt: float) -> Array:
         if self._hamiltonian.phases is None:
-            return along_axes(self.backend, self._drift(DRIFTS[stage] * length), state)
+            return along_axes(self.backend, self._drift(DRIFTS[stage] * dt), state)
         last = max(self._directions)
         forward = [(direction, _FORWARD[stage]) for direction in range(last)]
         backward = [(direction, _FORWARD[-1 - stage]) for direction in reversed(range(last))]
         for direction, share in [*forward, (last, DRIFTS[stage]), *backward]:
-            for axis, matrix in enumerate(self._drift(share * length)):
+            for axis, matrix in enumerate(self._drift(share * dt)):
                 if self._directions[axis] == direction:
                     state = self._hamiltonian.along(axis, matrix, state)
         return state
 
-    def _drift_matrices(self, length: float) -> list[Array]:
-        return [
-            self.backend.matmul(v, self._phase(length, values)[:, None] * v.T) for values, v in self._modes
-        ]
+    def _drift_matrices(self, dt: float) -> list[Array]:
+        return [self.backend.matmul(v, self._phase(dt, values)[:, None] * v.T) for values, v in self._modes]
 
-    def _phase(self, length: float, energies: Array) -> Array:
-        return self.backend.xp.exp(-1j * length * energies)
+    def _phase(self, dt: float, energies: Array) -> Array:
+        return self.backend.xp.exp(-1j * dt * energies)

@@ -1,25 +1,33 @@
 """The classes of `basis` that a checkpoint may hold."""
 
-from gpuicwf.basis import contracted, couplings, expansion, frames, gates, narrowing, nested, sites, states
-from gpuicwf.basis.products import Products
 from gpuicwf.checkpoints import storable
+from gpuicwf.methods.moving import gates
+from gpuicwf.methods.moving.truncation import TruncatedGate
+from gpuicwf.methods.static.contracted import Factors, Sites
+from gpuicwf.methods.static.nested import NestedBasis
+from gpuicwf.primitives.pseudoinverse import CholeskyOrthogonaliser, DenseOrthogonaliser
+from gpuicwf.states.expansion import Expansion
+from gpuicwf.states.grid import GridStates
+from gpuicwf.states.products import Products
+from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.groups import Group
+from gpuicwf.system.operator import Coupling
 
 for _kind in (
     Group,
     Products,
-    states.ProductStates,
-    states.GridStates,
-    frames.DenseFrame,
-    frames.TriangularFrame,
-    contracted.Factors,
-    sites.Sites,
-    expansion.Expansion,
-    couplings.Coupling,
+    ProductStates,
+    GridStates,
+    DenseOrthogonaliser,
+    CholeskyOrthogonaliser,
+    Factors,
+    Sites,
+    Expansion,
+    Coupling,
     gates.PairGate,
     gates.SeriesGate,
     gates._Factorised,
-    narrowing.Narrowed,
+    TruncatedGate,
 ):
     storable(_kind)
-storable(nested.NestedBasis, without=["hamiltonian"])
+storable(NestedBasis, without=["hamiltonian"])

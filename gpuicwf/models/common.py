@@ -1,7 +1,4 @@
-"""What the models share."""
-
-# (first, last, count), both ends included.
-Span = tuple[float, float, int]
+"""Constants that the models share."""
 
 PROTON_MASS = 1836.15267
 

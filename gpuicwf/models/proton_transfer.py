@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from gpuicwf.models.common import PROTON_MASS, PULSE, Span
-from gpuicwf.system import checks
+from gpuicwf import checks
+from gpuicwf.formula.ranges import Span
+from gpuicwf.models.common import PROTON_MASS, PULSE
 from gpuicwf.system.particle import Particle
 from gpuicwf.system.system import System
 

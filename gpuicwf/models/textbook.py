@@ -2,8 +2,8 @@
 
 import itertools
 
-from gpuicwf.models.common import Span
-from gpuicwf.system import checks
+from gpuicwf import checks
+from gpuicwf.formula.ranges import Span
 from gpuicwf.system.particle import Particle
 from gpuicwf.system.system import System
 

@@ -1,1 +1,1 @@
-"""Grids, particles, terms, fields, formulas and units: a problem's description, held on the host."""
+"""Particles, grids, operators and drives: a problem's description, held on the host."""

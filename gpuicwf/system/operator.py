@@ -1,28 +1,40 @@
-"""A function of the coordinates, tabulated as a constant, one-body tables, pair tables and products."""
+"""A pair's table that is too large to store."""
 
-import itertools
-import math
-from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from typing import Any
 
 import numpy as np
 
-from gpuicwf.backend.memory import free_host_bytes
-from gpuicwf.context import require_memory
-from gpuicwf.errors import InputError
-from gpuicwf.system import limits
-from gpuicwf.system.grid import Grid
-from gpuicwf.system.lazy_table import LazyTable
-from gpuicwf.system.limits import Variables
-from gpuicwf.system.rounding import is_real
-from gpuicwf.system.terms import Factor, Term
+from gpuicwf.backend import Array
 
-# A pair's table of more entries than this is evaluated on demand.
-LARGEST_STORED = 2**25
-# Entries evaluated at once. A formula holds about a dozen arrays of this size.
-_CHUNK = 2**17
+
+@dataclass(frozen=True, eq=False)
+class LazyTable:
+    """`entries(rows, columns)` evaluates a block. `np.asarray` evaluates all, if memory allows."""
+
+    shape: tuple[int, int]
+    what: str
+    entries: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    whole: Callable[[], np.ndarray]
+    # Factorisations by threshold, since an observable's is wanted again at every time.
+    factors: dict[float, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, repr=False)
+
+    @property
+    def T(self) -> "LazyTable":
+        return LazyTable(
+            self.shape[::-1],
+            self.what,
+            lambda rows, columns: self.entries(columns, rows).T,
+            lambda: self.whole().T,
+        )
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        """Whole rows, chosen by an array of indices."""
+        return self.entries(rows, np.arange(self.shape[1]))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.whole(), dtype=dtype)
 
 
 @dataclass(eq=False)
@@ -40,183 +52,11 @@ class Operator:
 
 
 @dataclass(frozen=True)
-class Tabulator:
-    """Evaluates terms on `grids`, with the particles in `fixed` held at the given coordinates."""
+class Coupling:
+    """Σ_l Π_i factors[i][l](x_i), with factors[i] of shape (rank, points of particle i)."""
 
-    grids: Mapping[str, Grid]
-    fixed: Mapping[str, tuple[float, ...]]
-    what: str
+    factors: dict[str, Array]
 
-    def operator(self, terms: Sequence[Term]) -> Operator:
-        whole: dict[tuple[str, ...], list[Term]] = defaultdict(list)
-        factored: dict[tuple[str, ...], list[list[np.ndarray]]] = defaultdict(list)
-        for term in terms:
-            free = self._free(term)
-            if row := self._one_body_factors(term, free):
-                factored[free].append(row)
-            else:
-                whole[free].append(term)
-        operator = Operator()
-        shared: dict[Hashable, np.ndarray | LazyTable] = {}
-        for free, group in whole.items():
-            if len(free) == 2:
-                if (form := self._form(group, free)) not in shared:
-                    shared[form] = self._pair_table(group, free)
-                operator.pairs[free] = shared[form]
-            elif free:
-                operator.one_body[free[0]] = self.real_table(group, free)
-            else:
-                operator.constant = float(self.real_table(group, free))
-        for free, rows in factored.items():
-            operator.products[free] = [np.array(column) for column in zip(*rows, strict=True)]
-        return operator
-
-    def real_table(self, terms: Sequence[Term], free: Sequence[str]) -> np.ndarray:
-        return self._real(self.table(terms, free), terms, self._at(free, *map(self._everywhere, free)))
-
-    def table(self, terms: Sequence[Term], free: Sequence[str]) -> np.ndarray:
-        """The sum of the terms, with one flat axis for each particle in `free`."""
-        sizes = [self.grids[name].size for name in free]
-        self._require_memory(8.0 * math.prod(sizes), free)
-        names = [label for name in free for label in self.grids[name].coordinate_names(name)]
-        axes = [axis for name in free for axis in self.grids[name].axes]
-        table = np.empty([axis.count for axis in axes])
-        for chunk in _chunks(table.shape):
-            # With an array axis for each coordinate, a part such as (r.x − R.x)² stays small.
-            mesh = np.ix_(*(axis.points[part] for axis, part in zip(axes, chunk, strict=True)))
-            values = self._sum(terms, dict(zip(names, mesh, strict=True)))
-            if np.iscomplexobj(values) and not np.iscomplexobj(table):
-                self._require_memory(48.0 * table.size, free)
-                table = table.astype(complex)
-            table[chunk] = values
-        return table.reshape(sizes)
-
-    def _form(self, terms: Sequence[Term], free: Sequence[str]) -> Hashable:
-        roles = {name: number for number, name in enumerate(free)}
-        return *(self.grids[name] for name in free), *(term.form(roles) for term in terms)
-
-    def _pair_table(self, terms: Sequence[Term], free: Sequence[str]) -> np.ndarray | LazyTable:
-        rows, columns = (self.grids[name].size for name in free)
-        if rows * columns <= LARGEST_STORED:
-            return self.real_table(terms, free)
-        what = f"{self.what} for {' and '.join(free)}"
-        entries, whole = partial(self._entries, terms, free), partial(self.real_table, terms, free)
-        return LazyTable((rows, columns), what, entries, whole)
-
-    def _entries(
-        self, terms: Sequence[Term], free: Sequence[str], rows: np.ndarray, columns: np.ndarray
-    ) -> np.ndarray:
-        block = np.empty((len(rows), len(columns)))
-        for down, across in _chunks(block.shape):
-            at = self._at(free, rows[down], columns[across])
-            block[down, across] = self._real(self._sum(terms, at), terms, at)
-        return block
-
-    def _real(self, table: np.ndarray, terms: Sequence[Term], at: Variables) -> np.ndarray:
-        if not np.iscomplexobj(table):
-            return table
-        if (real := is_real(table)).all():
-            return table.real.copy()
-        point = self._with_fixed(terms, _point(at, real))
-        with np.errstate(all="ignore"):
-            culprit = next((term for term in terms if not is_real(term(point)).all()), terms[0])
-        raise InputError(f"The term `{culprit.text}` in {self.what} is complex. It must be real.")
-
-    def _sum(self, terms: Sequence[Term], at: Variables) -> np.ndarray:
-        """The sum of the terms at broadcastable coordinates of the free particles."""
-        # Each term is judged alone, so that a large one cannot hide the pole of another.
-        total, singular = np.zeros(()), []
-        for term in terms:
-            values = self._values([term], at)
-            if np.isfinite(values).all():
-                total = total + values
-            else:
-                singular.append(term)
-        if singular:
-            # Their poles may cancel, as in 1/x − exp(−x)/x.
-            values = self._values(singular, at)
-            if not np.isfinite(values).all():
-                raise self._no_value(singular, at, values)
-            total = total + values
-        return np.asarray(total)
-
-    def _values(self, terms: Sequence[Term], at: Variables) -> np.ndarray:
-        variables = self._with_fixed(terms, at)
-        involved = {label.partition(".")[0] for label in variables}
-        scale = min((axis.spacing for name in involved for axis in self.grids[name].axes), default=1.0)
-
-        def total(at: Variables) -> np.ndarray:
-            return np.asarray(sum(term(at) for term in terms))
-
-        values = limits.evaluate(total, variables, scale)
-        if not any(term.tabulated for term in terms):
-            values[limits.missed_poles(total, variables, values, scale)] = np.nan
-        return values
-
-    def _free(self, term: Term) -> tuple[str, ...]:
-        return tuple(name for name in self.grids if name in term.particles and name not in self.fixed)
-
-    def _one_body_factors(self, term: Term, free: tuple[str, ...]) -> list[np.ndarray] | None:
-        """One table for each particle, if the term is such a product. Constant factors go with the first."""
-        if len(free) < 2 or any(len(factor.particles) > 1 for factor in term.factors):
-            return None
-        groups: dict[str, list[Factor]] = {name: [] for name in free}
-        for factor in term.factors:
-            groups[next((name for name in free if name in factor.particles), free[0])].append(factor)
-        try:
-            return [
-                self.real_table([Term(tuple(group), term.text)], [name]) for name, group in groups.items()
-            ]
-        except InputError:
-            # In a pair's table, another term may cancel this one's pole or imaginary part.
-            if len(free) == 2:
-                return None
-            raise
-
-    def _everywhere(self, name: str) -> np.ndarray:
-        return np.arange(self.grids[name].size)
-
-    def _at(self, free: Sequence[str], *points: np.ndarray) -> Variables:
-        """The coordinates of the given points, with one array axis for each particle."""
-        return {
-            label: coordinate[chosen]
-            for name, chosen in zip(free, np.ix_(*points), strict=True)
-            for label, coordinate in zip(
-                self.grids[name].coordinate_names(name), self.grids[name].coordinates, strict=True
-            )
-        }
-
-    def _with_fixed(self, terms: Sequence[Term], at: Variables) -> Variables:
-        variables = dict(at)
-        for name, position in self.fixed.items():
-            if any(name in term.particles for term in terms):
-                labels = self.grids[name].coordinate_names(name)
-                variables.update(zip(labels, (np.asarray(x, dtype=float) for x in position), strict=True))
-        return variables
-
-    def _require_memory(self, needed: float, free: Sequence[str]) -> None:
-        if needed > 2**26:
-            what = f"Tabulating {self.what} for {' and '.join(free)}"
-            require_memory(needed, free_host_bytes(), what, "Use fewer grid points.")
-
-    def _no_value(self, terms: Sequence[Term], at: Variables, values: np.ndarray) -> InputError:
-        point = _point(at, np.isfinite(values))
-        culprit = next((term for term in terms if not np.isfinite(self._values([term], point))), terms[0])
-        place = ", ".join(f"{name} = {x:g}" for name, x in self._with_fixed([culprit], point).items())
-        return InputError(
-            f"The term `{culprit.text}` in {self.what} has no finite value at {place or 'any point'}. "
-            "Soften it, as in 1/sqrt(d**2 + 1), or move the grid off that point."
-        )
-
-
-def _point(at: Variables, good: np.ndarray) -> Variables:
-    """The coordinates of the first point that is not good."""
-    index = np.unravel_index(np.argmin(good), good.shape)
-    return {name: np.asarray(np.broadcast_to(x, good.shape)[index]) for name, x in at.items()}
-
-
-def _chunks(shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
-    """Boxes of at most `_CHUNK` entries that cover an array, in C order."""
-    steps = [max(1, _CHUNK // max(1, math.prod(shape[axis + 1 :]))) for axis in range(len(shape))]
-    cuts = [[slice(k, k + step) for k in range(0, n, step)] for n, step in zip(shape, steps, strict=True)]
-    return itertools.product(*cuts)
+    @property
+    def rank(self) -> int:
+        return len(next(iter(self.factors.values())))

@@ -1,15 +1,18 @@
 """A particle: a grid, a mass and a charge."""
 
 import copy
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from gpuicwf import checks
 from gpuicwf.errors import InputError
-from gpuicwf.system import checks
-from gpuicwf.system.grid import Grid
-from gpuicwf.system.units import grid_of, quantity
+from gpuicwf.formula.families import Family
+from gpuicwf.formula.parser import Parameters
+from gpuicwf.formula.quantities import check_name, quantity
+from gpuicwf.system.grids.grid import Grid
 
 MOST_PARTICLES = 1000
 
@@ -53,7 +56,7 @@ class Particle:
         unpaired: int | None = None,
     ) -> None:
         vars(self).update(
-            grid=Grid.of(grid_of(grid, {}, "The grid")),
+            grid=Grid.of(grid),
             mass=checks.positive(quantity(mass, {}, "The mass", "mass"), "The mass"),
             charge=checks.real(charge, "The charge"),
             guess=guess,
@@ -107,3 +110,46 @@ def _multiplicity(count: Any, statistics: Any, unpaired: Any) -> dict[str, Any]:
     elif unpaired is not None:
         raise InputError('unpaired concerns spin. Give statistics = "electrons", or leave it out.')
     return {"count": count, "statistics": statistics, "unpaired": unpaired}
+
+
+def read_particles(given: Any, parameters: Parameters) -> tuple[dict[str, Particle], dict[str, Family]]:
+    if not isinstance(given, Mapping) or not given:
+        raise InputError('A system needs at least one particle, as in {"r": Particle(grid=(-10, 10, 64))}.')
+    particles: dict[str, Particle] = {}
+    families: dict[str, Family] = {}
+    for name, particle in given.items():
+        check_name(name, "particle")
+        if not isinstance(particle, Particle):
+            raise InputError(f"The particle {name!r} must be a Particle, not {particle!r}.")
+        if particle.count is None:
+            particles[name] = particle
+        else:
+            families[name] = Family(name, particle.count, particle.grid.coordinate_names(""))
+            for member in families[name].members:
+                if member in given or member in particles:
+                    raise InputError(
+                        f"{member} names one of the like particles {name} and another. Rename one."
+                    )
+            particles |= dict.fromkeys(families[name].members, particle.single())
+        if len(particles) > MOST_PARTICLES:
+            raise InputError(
+                f"The system has over {MOST_PARTICLES} particles, which is the limit. Use fewer."
+            )
+    for name in (*given, *particles):
+        if name in parameters or name in parameters.functions:
+            raise InputError(f"{name!r} names both a particle and a parameter. Rename one of them.")
+    return particles, families
+
+
+def implied_groups(
+    given: Mapping[str, Particle], families: Mapping[str, Family]
+) -> dict[int, list[list[str]]]:
+    """The groups that the particles' statistics ask for, by the sign of an exchange."""
+    groups: dict[int, list[list[str]]] = {1: [], -1: []}
+    for name, family in families.items():
+        if statistics := given[name].statistics:
+            unpaired = given[name].unpaired
+            up = family.size if unpaired is None else (family.size + unpaired) // 2
+            parts = family.members[:up], family.members[up:]
+            groups[1 if statistics == "bosons" else -1] += [part for part in parts if len(part) > 1]
+    return groups

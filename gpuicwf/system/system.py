@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from gpuicwf.errors import InputError, unknown
-from gpuicwf.system.exchange import check_exchange
-from gpuicwf.system.field import Field
-from gpuicwf.system.groups import as_keywords, read_groups
-from gpuicwf.system.members import implied_groups, read_particles
-from gpuicwf.system.operator import Operator, Tabulator
-from gpuicwf.system.particle import Particle
+from gpuicwf.formula.quantities import resolve_parameters
+from gpuicwf.system.drives import Field
+from gpuicwf.system.groups import as_keywords, check_exchange, read_groups
+from gpuicwf.system.operator import Operator
+from gpuicwf.system.particle import Particle, implied_groups, read_particles
+from gpuicwf.system.tabulation import Tabulator
 from gpuicwf.system.terms import read_terms
-from gpuicwf.system.units import resolve_parameters
 from gpuicwf.system.vector_potential import VectorPotential
 
 

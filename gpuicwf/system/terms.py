@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from gpuicwf import checks
 from gpuicwf.errors import InputError, unknown
-from gpuicwf.system import callables, checks
-from gpuicwf.system.families import Family
-from gpuicwf.system.grid import Grid
-from gpuicwf.system.limits import Function, Variables
-from gpuicwf.system.parser import parse
-from gpuicwf.system.splitting import particles_in, split
+from gpuicwf.formula import callables
+from gpuicwf.formula.families import Family
+from gpuicwf.formula.limits import Function, Variables
+from gpuicwf.formula.parser import parse
+from gpuicwf.formula.splitting import particles_in, split
+from gpuicwf.system.grids.grid import Grid
 
 
 @dataclass(frozen=True)

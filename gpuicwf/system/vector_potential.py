@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from gpuicwf import checks
 from gpuicwf.errors import InputError
-from gpuicwf.system import callables, checks, limits
-from gpuicwf.system.grid import AXIS_NAMES, Grid
-from gpuicwf.system.limits import Function, Variables
-from gpuicwf.system.parser import parse
-from gpuicwf.system.rounding import is_real
+from gpuicwf.formula import callables, limits
+from gpuicwf.formula.functions import is_real
+from gpuicwf.formula.limits import Function, Variables
+from gpuicwf.formula.parser import parse
+from gpuicwf.formula.ranges import AXIS_NAMES
+from gpuicwf.system.grids.grid import Grid
 
 _WHAT = "the vector potential"
 _LARGEST = 1e100

@@ -1,12 +1,11 @@
-"""The four verbs, their ensembles and results, and the files and pictures of those."""
+"""The four verbs, their ensembles, and the resuming of a run."""
 
 from collections.abc import Callable
 
-from gpuicwf.tasks.comparison import compare
+from gpuicwf.results.result import Result
 from gpuicwf.tasks.eigenstates import eigenstates
-from gpuicwf.tasks.ensembles.scans import scan
+from gpuicwf.tasks.ensembles.scans import compare, scan
 from gpuicwf.tasks.evolve import evolve
-from gpuicwf.tasks.result import Result
 from gpuicwf.tasks.spectrum import spectrum
 from gpuicwf.tasks.surfaces import surfaces
 
@@ -17,4 +16,4 @@ VERBS: dict[str, Callable[..., Result]] = {
     "evolve": evolve,
 }
 
-__all__ = ["VERBS", "Result", "compare", "eigenstates", "evolve", "scan", "spectrum", "surfaces"]
+__all__ = ["VERBS", "compare", "eigenstates", "evolve", "scan", "spectrum", "surfaces"]

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from gpuicwf import checks
 from gpuicwf.errors import InputError, unknown
-from gpuicwf.system import checks
-from gpuicwf.system.grid import Axis
+from gpuicwf.formula.quantities import check_name, count, quantity
+from gpuicwf.formula.ranges import even_points, read_span
+from gpuicwf.results.result import Result
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
-from gpuicwf.system.units import check_name, count, quantity
-from gpuicwf.tasks.result import Result
 
 # Names of results and of their dimensions, in any verb.
 _TAKEN = "energy norm absorption population coherence time position frequency state surface surface2 meta"
@@ -37,7 +37,7 @@ def points(system: System, given: Any, what: str, dimension: str) -> np.ndarray:
     if not checks.is_list(given) or len(given) != 3:
         raise InputError(f"{what} must be (first, last, count) or a NumPy array of values, not {given!r}.")
     ends = [quantity(end, system.parameters, what, dimension) for end in given[:2]]
-    return Axis.of((*ends, count(given[2], system.parameters, what)), what, least=1).points
+    return even_points(*read_span((*ends, count(given[2], system.parameters, what)), what, least=1))
 
 
 def populations(system: System, given: Any) -> tuple[str, int]:

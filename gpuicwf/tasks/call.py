@@ -8,17 +8,19 @@ from typing import Any
 
 import numpy as np
 
+import gpuicwf.methods.storable  # noqa: F401
 from gpuicwf.analysis.overlap import inner
 from gpuicwf.backend import Backend, package_versions, select_backend
-from gpuicwf.basis.states import States
 from gpuicwf.checkpoints import restore, state_of, storable
 from gpuicwf.context import Context, Progress
 from gpuicwf.errors import AccuracyWarning, InputError, RunError
 from gpuicwf.methods import METHODS, Method, Static
+from gpuicwf.results.result import Result
+from gpuicwf.results.stored_states import StoredStates
+from gpuicwf.states.interface import States
 from gpuicwf.system.system import System
-from gpuicwf.tasks.checkpoint import EVERY, Checkpoint
-from gpuicwf.tasks.held import Held
-from gpuicwf.tasks.result import FORMAT_VERSION, Result
+from gpuicwf.tasks.resuming.checkpoint import EVERY, Checkpoint
+from gpuicwf.tasks.resuming.checkpoint_file import FORMAT_VERSION
 
 # An estimate is called out when it exceeds both this share of the signal and this size.
 _ALARMING_SHARE = 0.25
@@ -35,7 +37,7 @@ class Outcome:
     data: dict[str, np.ndarray] = field(default_factory=dict)
     dimensions: dict[str, tuple[str, ...]] = field(default_factory=dict)
     measure: Callable[[Any], np.ndarray] | None = None
-    wavefunction: Held | None = None
+    wavefunction: StoredStates | None = None
     # Single states at a few fixed times, by which two runs are compared in norm.
     landmarks: list[States] = field(default_factory=list)
     # Arrays that two runs do not share, such as trajectories, so that comparing them estimates nothing.
@@ -79,7 +81,7 @@ class Call:
         self, compute: Compute, task: dict[str, Any], observe: Any, carried: dict[Any, Any] | None = None
     ) -> Result:
         """`carried` is what one run hands to the next."""
-        earlier = dict(self.context.facts), list(self.context.doubts)
+        earlier = dict(self.context.facts), list(self.context.warnings)
         decisive = {"the task": self.verb, "the method": self.method, "the observables": observe or {}}
         with (
             self.context.backend.memory_guard(),
@@ -91,7 +93,7 @@ class Call:
             if other and self.method.finer():
                 outcome, other = self._refined(compute, outcome, other, *earlier)
         estimates = (self._compare(outcome, other) if other else {}) | self.context.estimates
-        for doubt in self.context.doubts:
+        for doubt in self.context.warnings:
             warnings.warn(doubt, AccuracyWarning, stacklevel=3)
         method = {"kind": self.method.kind, **vars(self.method)}
         job = {"task": {"kind": self.verb, **task}, "observe": observe or {}, "method": method}
@@ -104,7 +106,7 @@ class Call:
             "backend": self.context.backend.name,
             **self.context.facts,
             "error_estimate": estimates or None,
-            "warnings": self.context.doubts,
+            "warnings": self.context.warnings,
             "notes": self._checkpoint.notes,
             "seconds": self.context.seconds,
         }
@@ -125,7 +127,7 @@ class Call:
             with self.context.stage("error estimate"), quiet.stage("error estimate"):
                 return _computed("estimate", compute, quiet, coarser)
         except (InputError, RunError):
-            self.context.doubt("The basis is too small to estimate its error. Raise samples or levels.")
+            self.context.warn("The basis is too small to estimate its error. Raise samples or levels.")
             return None
 
     def _refined(
@@ -138,7 +140,7 @@ class Call:
             if distance <= tolerance or method is None or context.facts.get("missed_tolerance"):
                 break
             # What was said of the run that is now replaced no longer holds.
-            context.facts, context.doubts = dict(facts), list(doubts)
+            context.facts, context.warnings = dict(facts), list(doubts)
             with context.within("refining"):
                 outcome, other = _computed(f"refinement {count}", compute, context, method), outcome
             distance, method = _distance(outcome, other), method.finer()
@@ -147,7 +149,7 @@ class Call:
             "missed_tolerance", False
         )
         if distance > tolerance:
-            context.doubt(
+            context.warn(
                 f"The state errs by about {distance:.2g}, which misses the tolerance of {tolerance:g}."
             )
         return outcome, other
@@ -162,7 +164,7 @@ class Call:
             estimates[name] = error = float(np.abs(values - other.data[name]).max())
             signal = np.ptp(np.abs(values)) if "time" in outcome.dimensions[name] else np.abs(values).max()
             if error > max(_ALARMING_SIZE, _ALARMING_SHARE * signal):
-                self.context.doubt(
+                self.context.warn(
                     f"{name} is not converged: a smaller basis changes it by up to {error:.2g}. "
                     + (
                         "Lower the tolerance."

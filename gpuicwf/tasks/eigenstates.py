@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from gpuicwf.analysis.edges import EdgeWatch
+from gpuicwf.analysis.grid_limits import GridLimits
 from gpuicwf.analysis.spin import spin_groups, spin_squared
 from gpuicwf.backend import Backend
-from gpuicwf.basis.states import States
 from gpuicwf.checkpoints import storable
 from gpuicwf.context import Context, Progress
 from gpuicwf.methods.interface import Method, Request
+from gpuicwf.results.result import Result
+from gpuicwf.results.stored_states import StoredStates
+from gpuicwf.states.interface import States
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
 from gpuicwf.tasks.call import Call, Outcome
-from gpuicwf.tasks.checkpoint import EVERY, Checkpoint
 from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated
-from gpuicwf.tasks.held import Held
-from gpuicwf.tasks.result import Result
+from gpuicwf.tasks.resuming.checkpoint import EVERY, Checkpoint
 
 
 def eigenstates(
@@ -56,7 +56,7 @@ def eigenstates(
     operators, request = arguments.observables(system, observe), Request(count=states)
 
     def compute(context: Context, method: Method) -> Outcome:
-        edges = EdgeWatch(context, system)
+        edges = GridLimits(context, system)
         outcome = solve_states(context, method, system, request, operators, edges)
         edges.report()
         return outcome
@@ -82,12 +82,12 @@ def solve_states(
     system: System,
     request: Request,
     operators: Mapping[str, Operator],
-    edges: EdgeWatch,
+    edges: GridLimits,
 ) -> Outcome:
     to_host, count = context.backend.to_host, request.count
     energies, states = method.solver(context, system, request).lowest()
     outcome = Outcome(measure=_Means(context.backend, system, states))
-    outcome.wavefunction = Held(system, count, 0, {k: states[k : k + 1] for k in range(count)})
+    outcome.wavefunction = StoredStates(system, count, 0, {k: states[k : k + 1] for k in range(count)})
     outcome.add("energy", to_host(energies), "state")
     with context.stage("observables"):
         if (spins := spin_groups(system)) and "spin_squared" not in operators:

@@ -7,24 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from gpuicwf import checks
 from gpuicwf.backend import Backend
-from gpuicwf.backend.memory import free_host_bytes
+from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.context import Context, Progress, require_memory
 from gpuicwf.errors import InputError
 from gpuicwf.methods import METHODS, Relaxed, Static
 from gpuicwf.methods.interface import Method, Request
 from gpuicwf.methods.schedule import Schedule
-from gpuicwf.system import checks
+from gpuicwf.results.result import Result
 from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
 from gpuicwf.tasks.call import Call, Outcome
-from gpuicwf.tasks.checkpoint import EVERY, Checkpoint
 from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated
-from gpuicwf.tasks.initial import initial_state
-from gpuicwf.tasks.recording import Recording, Wanted
-from gpuicwf.tasks.reports import Reports
-from gpuicwf.tasks.result import Result
-from gpuicwf.tasks.saved_start import identified
+from gpuicwf.tasks.initial import identified, initial_state
+from gpuicwf.tasks.recording import Recording, Reports, Wanted
+from gpuicwf.tasks.resuming.checkpoint import EVERY, Checkpoint
 
 # The state is looked at this often at least, since it may touch an edge and return between two reports.
 _LOOKS = 16

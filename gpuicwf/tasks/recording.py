@@ -1,26 +1,102 @@
-"""One run of `evolve`: which of a solver's states are watched, measured and kept."""
+"""What `evolve` measures at each reported time, and the names and axes under which it reports that."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuicwf.analysis.edges import EdgeWatch
+from gpuicwf import checks
+from gpuicwf.analysis.grid_limits import GridLimits
 from gpuicwf.analysis.overlap import overlaps
-from gpuicwf.backend.memory import free_host_bytes
-from gpuicwf.basis.states import GridStates, ProductStates, States
+from gpuicwf.analysis.populations import Populations
+from gpuicwf.backend import Array
+from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.checkpoints import gather
 from gpuicwf.context import Context, require_memory
-from gpuicwf.errors import RunError
+from gpuicwf.errors import InputError, RunError
 from gpuicwf.methods.interface import Solver
 from gpuicwf.methods.schedule import Schedule
+from gpuicwf.results.stored_states import StoredStates
+from gpuicwf.states.grid import GridStates
+from gpuicwf.states.interface import States
+from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.system import System
+from gpuicwf.tasks import arguments
 from gpuicwf.tasks.call import Outcome
-from gpuicwf.tasks.held import Held
-from gpuicwf.tasks.reports import Reports
 
+_DIMENSIONS = {"population": ("surface",), "coherence": ("surface", "surface2")}
 _EDGE_LOOKS = 64
 _LANDMARKS = 4
+
+
+class Reports:
+    """Checked when made; `prepare` then does the heavy work, once for all runs of a call."""
+
+    def __init__(
+        self, system: System, observe: Any, densities: Any, populations: Any, taken: list[str]
+    ) -> None:
+        self.system = system
+        self.densities = _densities(system, densities)
+        self._absorbs = any(particle.absorber for particle in system.particles.values())
+        self._taken = [*taken, *self.densities, *["absorbed"] * self._absorbs]
+        self._operators = arguments.observables(system, observe, self._taken)
+        self._surfaces = None if populations is None else arguments.populations(system, populations)
+        self._populations: Populations | None = None
+
+    @property
+    def numbers_per_time(self) -> int:
+        particles, count = self.system.particles, self._surfaces[1] if self._surfaces else 0
+        sizes = (math.prod(particles[i].grid.size for i in names) for names in self.densities.values())
+        return 1 + len(self._operators) + sum(sizes) + count * (1 + count)
+
+    def prepare(self, context: Context) -> None:
+        if self._surfaces:
+            self._populations = Populations(context, self.system, *self._surfaces)
+
+    def measure(self, context: Context, states: States) -> dict[str, Array]:
+        found = {"norm": states.norm()}
+        if self._absorbs:
+            found["absorbed"] = 1 - found["norm"]
+        found |= {name: states.expect(operator) for name, operator in self._operators.items()}
+        if self._populations:
+            found["population"], found["coherence"] = self._populations.measure(context, states)
+        for label, names in self.densities.items():
+            shares = states.probabilities(*names) if len(names) == 1 else states.pair_probabilities(*names)
+            found[label] = shares / math.prod(self.system.particles[name].grid.cell for name in names)
+        return found
+
+    def fill(self, outcome: Outcome, columns: Mapping[str, np.ndarray]) -> None:
+        taken = {*columns, *self._taken, "time", "surface", "surface2", "meta"}
+        for label, values in columns.items():
+            if label not in self.densities:
+                outcome.add(label, values, "time", *_DIMENSIONS.get(label, ()))
+                continue
+            axes = {}
+            for name in self.densities[label]:
+                grid = self.system.particles[name].grid
+                for coordinate, axis in zip(grid.coordinate_names(name), grid.axes, strict=True):
+                    axes[f"{coordinate}_grid" if coordinate in taken else coordinate] = axis.points
+            for coordinate, points in axes.items():
+                outcome.add(coordinate, points, coordinate)
+            outcome.add(label, values.reshape(-1, *map(len, axes.values())), "time", *axes)
+
+
+def _densities(system: System, given: Any) -> dict[str, tuple[str, ...]]:
+    """Each density's name in the result, and its one or two particles."""
+    if not checks.is_list(given) and not isinstance(given, str):
+        raise InputError(f"densities must be a list of particles, not {given!r}.")
+    found: dict[str, tuple[str, ...]] = {}
+    for entry in [given] if isinstance(given, str) else given:
+        names = tuple(
+            system.particle_name(i, "densities") for i in (entry if checks.is_list(entry) else [entry])
+        )
+        if not 1 <= len(names) <= 2 or len(set(names)) < len(names):
+            raise InputError(f"An entry of densities is one particle or two different ones, not {entry!r}.")
+        label = "_".join(["density", *names])
+        if found.setdefault(label, names) != names:
+            raise InputError(f"Two of the densities would both be named {label}. Rename a particle.")
+    return found
 
 
 class Wanted(NamedTuple):
@@ -58,19 +134,21 @@ class Recording:
 
     def of(self, solver: Solver, schedule: Schedule) -> Outcome:
         journal, system = self.context.journal, self.reports.system
-        edges = EdgeWatch(self.context, system, absorbing=True)
+        edges = GridLimits(self.context, system, absorbing=True)
         with (
             journal.following("recording", self, edges),
             journal.following("reports", self._columns, self._paths, on_host=True),
         ):
             self._follow(solver, schedule.after(self._done), edges)
         edges.report()
-        outcome = Outcome(wavefunction=Held(system, self._count, -1, self._states), landmarks=self._landmarks)
+        outcome = Outcome(
+            wavefunction=StoredStates(system, self._count, -1, self._states), landmarks=self._landmarks
+        )
         outcome.add("time", self.looks[:: self.parts], "time")
         self.reports.fill(outcome, {name: np.concatenate(parts) for name, parts in self._columns.items()})
         return outcome
 
-    def _follow(self, solver: Solver, schedule: Schedule, edges: EdgeWatch) -> None:
+    def _follow(self, solver: Solver, schedule: Schedule, edges: GridLimits) -> None:
         last = len(self.looks) - 1
         stride = math.ceil(last / _EDGE_LOOKS)
         shares = np.arange(1, _LANDMARKS + 1) / _LANDMARKS

@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from gpuicwf import checks
 from gpuicwf.analysis.absorption import absorption
-from gpuicwf.analysis.edges import EdgeWatch
+from gpuicwf.analysis.grid_limits import GridLimits
 from gpuicwf.backend import Backend
 from gpuicwf.context import Context, Progress
 from gpuicwf.errors import InputError
+from gpuicwf.formula.quantities import quantity
 from gpuicwf.methods.interface import Method, Request
-from gpuicwf.system import checks
+from gpuicwf.results.result import Result
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
-from gpuicwf.system.units import quantity
 from gpuicwf.tasks import arguments
 from gpuicwf.tasks.call import Call, Outcome
-from gpuicwf.tasks.checkpoint import EVERY, Checkpoint
 from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated
-from gpuicwf.tasks.result import Result
+from gpuicwf.tasks.resuming.checkpoint import EVERY, Checkpoint
 
 # A weaker kick leaves a signal that rounding would swamp.
 _WEAKEST_KICK = 1e-7
@@ -67,7 +67,7 @@ def spectrum(
     def compute(context: Context, method: Method) -> Outcome:
         solver = method.solver(context, system, request)
         response = solver.respond(dipole, strength, length, highest)
-        edges = EdgeWatch(context, system)
+        edges = GridLimits(context, system)
         edges.look(response.ground)
         edges.report()
         outcome = Outcome()

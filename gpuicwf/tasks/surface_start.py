@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from gpuicwf.basis.adiabatic import adiabatic_states, require_room
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
+from gpuicwf.primitives.adiabatic import adiabatic_states, require_room
 from gpuicwf.system.system import System
 
 # Amplitudes below this share of the largest are dropped, and so are products below this norm.
@@ -38,7 +38,7 @@ def on_surface(
     vectors = context.backend.to_host(states.coefficients[:, level]).copy()
     abrupt = _align(vectors, height, inside) < 0.5
     if (share := (height[inside][states.degenerate(level) | abrupt] ** 2).sum()) > _NOTICEABLE:
-        context.doubt(
+        context.warn(
             f"Surface {level} of {name} is degenerate with another, or crosses it, under {share:.2g} of the "
             "initial packet. The start is an arbitrary mixture of the two there. Move the packet, or lift "
             "the degeneracy."

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from gpuicwf.analysis.edges import EdgeWatch
+from gpuicwf import checks
+from gpuicwf.analysis.grid_limits import GridLimits
 from gpuicwf.backend import Backend
 from gpuicwf.context import Context, Progress
 from gpuicwf.errors import InputError
+from gpuicwf.formula.quantities import quantity
 from gpuicwf.methods.interface import Method, Request
-from gpuicwf.system import checks
+from gpuicwf.results.result import Result
 from gpuicwf.system.system import System
-from gpuicwf.system.units import quantity
 from gpuicwf.tasks import arguments
 from gpuicwf.tasks.call import Call, Outcome
-from gpuicwf.tasks.checkpoint import EVERY, Checkpoint
 from gpuicwf.tasks.eigenstates import solve_states
 from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated
-from gpuicwf.tasks.result import Result
+from gpuicwf.tasks.resuming.checkpoint import EVERY, Checkpoint
 
 
 def surfaces(
@@ -64,7 +64,7 @@ def surfaces(
         _ = held.potential, arguments.observables(held, observe)
 
     def compute(context: Context, method: Method) -> Outcome:
-        edges, request = EdgeWatch(context, system.clamped(clamp, tuple(path[0]))), Request(count=states)
+        edges, request = GridLimits(context, system.clamped(clamp, tuple(path[0]))), Request(count=states)
 
         def row(index: int) -> dict[str, np.ndarray]:
             held = system.clamped(clamp, tuple(path[index].tolist()))

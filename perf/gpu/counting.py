@@ -16,7 +16,7 @@ from gpuicwf.backend import Backend
 from gpuicwf.backend.cases import CASES, map_arrays
 from gpuicwf.backend.cuda import CupyBackend
 from gpuicwf.backend.launch import Kernels
-from gpuicwf.backend.twins import Twins
+from gpuicwf.backend.reference import Reference
 from perf.gpu.costs import Cost, array_cost, kernel_cost
 from perf.gpu.stages import OUTSIDE, following_stages
 
@@ -78,7 +78,7 @@ def counted(work: Callable[[Backend], Any]) -> Count:
     return count
 
 
-class _CountedKernels(Twins):
+class _CountedKernels(Reference):
     """Runs the real launch code for its copies. The twin then gives the numbers, since emulation is slow."""
 
     def __init__(self, cupy: ModuleType, count: Count) -> None:
@@ -101,7 +101,7 @@ class _CountedKernels(Twins):
         if not self._launched:
             return result
         on_host = map_arrays(lambda array: array._host, arguments)
-        result = getattr(Twins(np), name)(*on_host)
+        result = getattr(Reference(np), name)(*on_host)
         self._count.note(name, on_host, result)
         return map_arrays(self.xp.ndarray, result)
 

@@ -9,7 +9,7 @@ import numpy as np
 import gpuicwf as gw
 from gpuicwf.backend import Backend, select_backend
 from gpuicwf.backend.cases import CASES, TOLERANCE, Draw, discrepancy, map_arrays
-from gpuicwf.backend.twins import Twins
+from gpuicwf.backend.reference import Reference
 from perf.gpu.counting import Count, counted
 from perf.gpu.timing import Timing, timed
 from perf.gpu.workloads import Point
@@ -85,12 +85,12 @@ def measure_point(point: Point, gpu: Gpu, repeats: int, project: bool) -> Run:
 def measure_kernel(name: str, dtype: str, sizes: tuple[Any, ...], gpu: Gpu, repeats: int) -> KernelRun:
     arguments = CASES[name].arguments(Draw(dtype), *sizes)
 
-    def time(backend: Backend, fused: Twins) -> Timing:
+    def time(backend: Backend, fused: Reference) -> Timing:
         # Some arguments are updated in place.
         own = map_arrays(lambda array: backend.to_device(np.copy(array)), arguments)
         return timed(backend, lambda: getattr(fused, name)(*own), repeats, _KERNEL_CALLS)[1]
 
-    run = KernelRun(name, dtype, sizes, time(Backend(), Twins(np)))
+    run = KernelRun(name, dtype, sizes, time(Backend(), Reference(np)))
     if (device := gpu.backend) is None:
         return run
     try:
@@ -98,7 +98,9 @@ def measure_kernel(name: str, dtype: str, sizes: tuple[Any, ...], gpu: Gpu, repe
             run.difference = discrepancy(device.fused, name, arguments)
             run.failure = _disagreement(run.difference, TOLERANCE)
             if not run.failure:
-                run.kernel, run.twin = (gpu.kept(time(device, f)) for f in (device.fused, Twins(device.xp)))
+                run.kernel, run.twin = (
+                    gpu.kept(time(device, f)) for f in (device.fused, Reference(device.xp))
+                )
     except gw.RunError as error:
         run.failure = str(error)
     return run

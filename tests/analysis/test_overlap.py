@@ -3,8 +3,9 @@ import pytest
 
 from gpuicwf.analysis.overlap import inner
 from gpuicwf.backend import select_backend
-from gpuicwf.basis.products import Products
-from gpuicwf.basis.states import ProductStates
+from gpuicwf.states.grid import GridStates
+from gpuicwf.states.products import Products
+from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.operator import Operator
 
 
@@ -19,13 +20,17 @@ def random_state(backend, count, seed):
     ), full
 
 
+def gridded(state):
+    return GridStates(state.products.backend, dict(w=5, x=4, y=3, z=6), state.on_grid())
+
+
 @pytest.mark.parametrize("count", [2, 9, 600])
 def test_products_in_different_bases_agree_with_the_full_grid(device, count):
     backend = select_backend("cupy", strict=True)
     (a, full_a), (b, full_b) = random_state(backend, count, 0), random_state(backend, 3, 1)
     assert inner(a, b) == pytest.approx(np.vdot(full_a, full_b))
-    assert inner(a.on_grid(), b.on_grid()) == pytest.approx(np.vdot(full_a, full_b))
+    assert inner(gridded(a), gridded(b)) == pytest.approx(np.vdot(full_a, full_b))
     joint = (np.abs(full_a) ** 2).sum(axis=(0, 2)).T
-    for state in (a, a.on_grid()):
+    for state in (a, gridded(a)):
         assert backend.to_host(state.pair_probabilities("z", "x"))[0] == pytest.approx(joint)
         assert float(state.expect(Operator(constant=3.0))[0]) == pytest.approx(3 * joint.sum())

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from gpuicwf.backend import Backend, memory
+from gpuicwf.backend import Backend
 
 AVAILABLE, RESIDENT, VIRTUAL = 10_000, 100, 400
 
@@ -19,8 +19,8 @@ def machine(monkeypatch, tmp_path):
         )
         monkeypatch.setattr(psutil, "Process", lambda: process)
         monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=AVAILABLE))
-        monkeypatch.setattr(memory, "_CGROUP_ROOT", tmp_path)
-        monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "membership")
+        monkeypatch.setattr("gpuicwf.backend.machine._CGROUP_ROOT", tmp_path)
+        monkeypatch.setattr("gpuicwf.backend.machine._OWN_CGROUPS", tmp_path / "membership")
         for name, text in (files | ({"membership": membership} if membership else {})).items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{text}\n")

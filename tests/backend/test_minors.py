@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from gpuicwf.backend.cases import Draw
-from gpuicwf.backend.twins import Twins
+from gpuicwf.backend.reference import Reference
 
-minors = Twins(np).minors
+minors = Reference(np).minors
 
 
 def by_permutations(matrices, sign):

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from gpuicwf.backend import twins
+from gpuicwf.backend import reference
 from gpuicwf.backend.cases import Draw
 
-FUSED = twins.Twins(np)
+FUSED = reference.Reference(np)
 
 
 @pytest.fixture(params=[float, complex])
@@ -42,7 +42,7 @@ def test_an_overlap_tile_is_the_overlap_of_the_full_products(draw):
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize(("sizes", "terms"), [((3,), 2), ((3, 4), 5), ((20, 30), 1), ((2, 3, 4), 3)])
 def test_a_coupling_tile_adds_the_weighted_sum_over_terms(draw, monkeypatch, sizes, terms, weighted):
-    monkeypatch.setattr(twins, "_FEATURE_ELEMENTS", 30)  # several strips of rows
+    monkeypatch.setattr(reference, "_FEATURE_ELEMENTS", 30)  # several strips of rows
     bras, kets = [draw(5, size) for size in sizes], [draw(4, terms, size) for size in sizes]
     out, weight = draw(5, 4), draw(5, 4)
     expected = out.copy()

@@ -5,9 +5,9 @@ import pytest
 
 from gpuicwf import InputError, Particle, System
 from gpuicwf.backend import Backend
-from gpuicwf.basis import couplings
-from gpuicwf.basis.couplings import couplings_of, low_rank
-from gpuicwf.system.lazy_table import LazyTable
+from gpuicwf.linalg.low_rank import low_rank
+from gpuicwf.states.couplings import couplings_of
+from gpuicwf.system.operator import LazyTable
 
 SQUARED_DISTANCE = "((a.x - b.x)**2 + (a.y - b.y)**2 + (a.z - b.z)**2)"
 
@@ -65,7 +65,7 @@ def test_two_particles_in_space_are_coupled_without_their_table(potential, close
 
 
 def test_factors_that_would_not_fit_are_refused(monkeypatch):
-    monkeypatch.setattr(couplings, "free_host_bytes", lambda: 10**8)
+    monkeypatch.setattr("gpuicwf.linalg.low_rank.free_host_bytes", lambda: 10**8)
     with pytest.raises(InputError, match=r"potential for a and b .* GiB .*`threshold`"):
         couplings_of(Backend(), in_space(f"exp(-9*{SQUARED_DISTANCE})", 20).potential)
 

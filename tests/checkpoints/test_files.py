@@ -16,7 +16,7 @@ from gpuicwf.backend import Backend
 from gpuicwf.checkpoints.packing import Packer
 from gpuicwf.cli import main
 from gpuicwf.jobs import run_job
-from gpuicwf.tasks.formats import checkpoint_file
+from gpuicwf.tasks.resuming import checkpoint_file
 from tests import problems
 from tests.checkpoints.runs import Counter, assert_same, interrupt
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import gpuicwf as gw
-from gpuicwf.methods import exact, fixed_basis
-from gpuicwf.methods.fast_route import FastRoute
+from gpuicwf.methods.static import fixed_basis
+from gpuicwf.methods.static.routes import FastRoute
 from tests.checkpoints.runs import Counter, assert_same, interrupt
 from tests.release.runs import RUNS, WHOLE, evolving
 
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::gpuicwf.AccuracyWarning", "erro
 
 @pytest.fixture(autouse=True)
 def _small_batches(monkeypatch):
-    monkeypatch.setattr(exact, "_BATCH_ELEMENTS", 2000)
+    monkeypatch.setattr("gpuicwf.methods.exact.method._BATCH_ELEMENTS", 2000)
     monkeypatch.setattr(fixed_basis, "BATCH_ELEMENTS", 100)
 
 

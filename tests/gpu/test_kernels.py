@@ -7,7 +7,7 @@ from gpuicwf.backend import launch, select_backend
 from gpuicwf.backend.cases import CASES, TOLERANCE, Draw, arrays_in, discrepancy, map_arrays
 from gpuicwf.backend.launch import Kernels
 from gpuicwf.backend.modules import kernel_directory
-from gpuicwf.backend.twins import Twins
+from gpuicwf.backend.reference import Reference
 from tests.backend.test_minors import by_definition, of_every_rank
 from tests.gpu import emulator
 
@@ -32,7 +32,7 @@ def test_every_twin_has_a_kernel_a_launch_method_and_a_case():
         return {name for name in vars(owner) if not name.startswith("_")}
 
     sources = {path.stem for path in kernel_directory().glob("*.cu")}
-    assert operations(Twins) == operations(Kernels) == sources == set(CASES)
+    assert operations(Reference) == operations(Kernels) == sources == set(CASES)
 
 
 @each_dtype
@@ -51,7 +51,7 @@ def test_kernel_equals_its_twin_with_threads_and_blocks_reversed(standin, monkey
 @each_dtype
 @each_kernel
 def test_twin_runs_on_the_device_as_a_fallback(device, name, dtype):
-    assert discrepancy(Twins(unchecked_kernels().xp), name, first_arguments(name, dtype)) < TOLERANCE
+    assert discrepancy(Reference(unchecked_kernels().xp), name, first_arguments(name, dtype)) < TOLERANCE
 
 
 @each_dtype
@@ -66,7 +66,7 @@ def test_kernel_takes_views_with_gaps(device, name):
     kernels, arguments = unchecked_kernels(), first_arguments(name, complex)
     views = map_arrays(lambda array: kernels.xp.asarray(np.repeat(array, 2, axis=-1))[..., ::2], arguments)
     actual, updated = map_arrays(kernels.xp.asnumpy, [getattr(kernels, name)(*views), views])
-    expected, invariants = getattr(Twins(np), name)(*arguments), CASES[name].invariants
+    expected, invariants = getattr(Reference(np), name)(*arguments), CASES[name].invariants
     outcomes = arrays_in([invariants(actual), updated]), arrays_in([invariants(expected), arguments])
     for got, wanted in zip(*outcomes, strict=True):
         np.testing.assert_allclose(got, wanted, atol=1e-10)
@@ -194,7 +194,7 @@ def test_only_the_lower_triangle_is_diagonalised(device):
 def test_pivots_are_taken_as_the_twin_takes_them(device, heights, expected):
     kernels = unchecked_kernels()
     pivots, _ = kernels.pivoted_cholesky(kernels.xp.asarray(np.diag(heights)), 0.5)
-    assert pivots.tolist() == Twins(np).pivoted_cholesky(np.diag(heights), 0.5)[0].tolist() == expected
+    assert pivots.tolist() == Reference(np).pivoted_cholesky(np.diag(heights), 0.5)[0].tolist() == expected
 
 
 def test_the_largest_block_fits_shared_memory_and_a_larger_one_goes_to_the_twin(standin):

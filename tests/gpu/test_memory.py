@@ -5,8 +5,8 @@ import pytest
 
 import gpuicwf as gw
 from gpuicwf.backend import select_backend
-from gpuicwf.basis.hamiltonian import Hamiltonian
-from gpuicwf.basis.slices import conditional_slices
+from gpuicwf.primitives.conditional import conditional_slices
+from gpuicwf.primitives.hamiltonian import Hamiltonian
 
 
 @pytest.fixture

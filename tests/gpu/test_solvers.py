@@ -6,9 +6,9 @@ import pytest
 import gpuicwf as gw
 from gpuicwf.backend import select_backend
 from gpuicwf.backend.cases import CASES
-from gpuicwf.basis import gates
-from gpuicwf.methods.moving.runge_kutta import RungeKutta
-from gpuicwf.methods.moving.stepper import Stepper
+from gpuicwf.methods.moving import gates
+from gpuicwf.methods.moving.paper_route import RungeKutta
+from gpuicwf.methods.moving.stepper import GaussStepper
 
 PARTICLES = {"r": gw.Particle(grid=(-7, 7, 24), charge=-1), "R": gw.Particle(grid=(-3, 3, 20), mass=9)}
 SYSTEM = gw.System(
@@ -120,7 +120,7 @@ def test_no_array_leaves_the_device_within_a_step(standin, monkeypatch, method):
     backend = select_backend("cupy", strict=True)
     # A kernel's first launch is checked on the host.
     move("driven", MOVING[method], 0.01, backend=backend)
-    stepper, excess = RungeKutta if method == "paper" else Stepper, []
+    stepper, excess = RungeKutta if method == "paper" else GaussStepper, []
     run = stepper.run
 
     def watched(*arguments):

@@ -12,9 +12,9 @@ from gpuicwf.cli.check import check
 from gpuicwf.jobs import load_job, write_example
 from gpuicwf.jobs.checking import check_job
 from gpuicwf.methods import METHODS
-from gpuicwf.methods.forecast import static_cost
-from gpuicwf.methods.forecast.footprint import Footprint
 from gpuicwf.methods.interface import Request
+from gpuicwf.methods.static import forecast
+from gpuicwf.methods.static.footprint import Footprint
 from tests import problems
 
 PAIR = """\
@@ -105,7 +105,7 @@ def test_the_command_shows_the_split(job, tmp_path, capsys):
 
 
 def test_an_extrapolated_rank_is_near_the_true_one(job, monkeypatch):
-    monkeypatch.setattr(static_cost, "_PROBED_PRODUCTS", 192)
+    monkeypatch.setattr(forecast, "_PROBED_PRODUCTS", 192)
     sampled = job(STATES, "method.samples=256", "method.estimate=false")
     checked = check_job(sampled, backend="numpy")
     assert "extrapolated" in checked.grounds

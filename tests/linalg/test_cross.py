@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gpuicwf.linalg.cross import skeleton
+from gpuicwf.linalg.low_rank import skeleton
 
 
 def reader(tables):

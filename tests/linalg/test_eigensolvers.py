@@ -3,8 +3,7 @@ import pytest
 
 from gpuicwf.backend import Backend, select_backend
 from gpuicwf.errors import RunError
-from gpuicwf.linalg.davidson import block_size, davidson
-from gpuicwf.linalg.dense import lowest_of_dense
+from gpuicwf.linalg.eigensolvers import block_size, davidson, lowest_of_dense
 
 CPU = Backend()
 LEVELS = [-3, -2, -2, -2, -1, -1, -1 + 1e-7]

@@ -58,7 +58,7 @@ def test_degenerate_states_come_out_complete_and_orthonormal(method):
     system = gw.System(dict.fromkeys("abc", particle), "(a**2 + b**2 + c**2)/2 + 0.1*(a*b + b*c + c*a)")
     energies, states = method.solver(Context(Backend()), system, Request(count=4)).lowest()
     assert energies == pytest.approx(problems.oscillator_levels(np.sqrt([0.9, 0.9, 1.2]), 4), abs=1e-4)
-    amplitudes = (states if isinstance(method, gw.Exact) else states.on_grid()).amplitudes
+    amplitudes = states.amplitudes if isinstance(method, gw.Exact) else states.on_grid()
     assert amplitudes @ amplitudes.T == pytest.approx(np.eye(4), abs=1e-8)
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import gpuicwf as gw
 from gpuicwf.backend import Backend
-from gpuicwf.basis.grid_symmetry import ExchangeSubspace
+from gpuicwf.states.grid import ExchangeSubspace
 from gpuicwf.system.groups import KEYS
 
 EXACT = gw.Exact()

@@ -7,11 +7,10 @@ import pytest
 
 import gpuicwf as gw
 from gpuicwf.backend import select_backend
-from gpuicwf.basis.elements import ReducedOperator
-from gpuicwf.basis.exchanges import written_out
-from gpuicwf.basis.hamiltonian import Hamiltonian
-from gpuicwf.basis.products import Products
-from gpuicwf.basis.residuals import Environments, Residuals
+from gpuicwf.methods.static.residuals import Environments, Residuals
+from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.states.elements import ReducedOperator
+from gpuicwf.states.products import Products, written_out
 
 SPRING = 0.1
 

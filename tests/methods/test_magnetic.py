@@ -8,9 +8,9 @@ from scipy.linalg import expm
 
 import gpuicwf as gw
 from gpuicwf.backend import Backend
-from gpuicwf.basis import slices
-from gpuicwf.basis.hamiltonian import own_hamiltonian
 from gpuicwf.linalg.chebyshev import propagate
+from gpuicwf.primitives import conditional
+from gpuicwf.primitives.hamiltonian import own_hamiltonian
 
 EXACT = gw.Exact()
 GAUGES = {
@@ -155,11 +155,13 @@ def test_the_chebyshev_series_keeps_within_its_bound(time):
 
 @pytest.mark.parametrize("count", [3, 60])
 def test_conditional_slices_are_the_shifted_dots_states(count, monkeypatch):
-    monkeypatch.setattr(slices, "_CHUNK_ELEMENTS", 20000)
+    monkeypatch.setattr(conditional, "_CHUNK_ELEMENTS", 20000)
     system = dot("awkward", particle=electron(23, 5.5))
     own, (x, y) = own_hamiltonian(Backend(), system, "r"), system.particles["r"].grid.coordinates
     pulls = np.random.default_rng(0).uniform(-0.4, 0.4, (count, 2))
-    basis, coefficients = slices.conditional_slices(own, -pulls @ [x, y], 2, np.zeros((0, own.size)), 1e-5)
+    basis, coefficients = conditional.conditional_slices(
+        own, -pulls @ [x, y], 2, np.zeros((0, own.size)), 1e-5
+    )
     for pull, states in zip(pulls, coefficients @ basis, strict=True):
         energies = states.conj() @ own.plus(-pull @ [x, y]).apply(states).T
         assert energies == pytest.approx(np.diag(fock_darwin(1, 2) - pull @ pull / 2), abs=1e-6)

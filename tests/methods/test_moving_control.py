@@ -8,11 +8,11 @@ import pytest
 
 import gpuicwf as gw
 from gpuicwf.backend import select_backend
-from gpuicwf.basis.expansion import Expansion
-from gpuicwf.basis.gates import gates_of
-from gpuicwf.basis.hamiltonian import Hamiltonian
-from gpuicwf.methods import relaxed
-from gpuicwf.methods.growth.solver import GrowingSolver
+from gpuicwf.methods.moving import relaxed
+from gpuicwf.methods.moving.gates import gates_of
+from gpuicwf.methods.static.growth import GrowingSolver
+from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.states.expansion import Expansion
 from gpuicwf.tasks import call
 from tests import problems
 

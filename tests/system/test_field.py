@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from gpuicwf.errors import InputError
-from gpuicwf.system.field import Field
+from gpuicwf.system.drives import Field
 
 ROOT_PI = math.sqrt(math.pi)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gpuicwf.errors import InputError
-from gpuicwf.system.grid import Axis, Grid
+from gpuicwf.system.grids.grid import Axis, Grid
 from gpuicwf.system.particle import Particle
 
 

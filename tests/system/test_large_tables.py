@@ -5,19 +5,18 @@ import pytest
 
 import gpuicwf as gw
 from gpuicwf import InputError, Particle, System, models
-from gpuicwf.system import operator
 
 PARTICLES = {"r": Particle([(-2, 2, 5), (-1, 2, 7)]), "R": Particle((-2, 2, 9))}
 
 
 @pytest.fixture
 def lazily(monkeypatch):
-    monkeypatch.setattr(operator, "LARGEST_STORED", 0)
+    monkeypatch.setattr("gpuicwf.system.tabulation.LARGEST_STORED", 0)
 
 
 @pytest.mark.parametrize("chunk", [1, 4, 20, 100, 10**6])
 def test_chunks_and_blocks_hold_the_formulas_values_and_limits(lazily, monkeypatch, chunk):
-    monkeypatch.setattr(operator, "_CHUNK", chunk)
+    monkeypatch.setattr("gpuicwf.system.tabulation._CHUNK", chunk)
     table = System(PARTICLES, "r.y * sin(r.x - R)/(r.x - R)").potential.pairs["r", "R"]
     (x, y), (position,) = (particle.grid.coordinates for particle in PARTICLES.values())
     expected = y[:, None] * np.sinc((x[:, None] - position) / np.pi)

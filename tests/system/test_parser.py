@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gpuicwf.errors import InputError
-from gpuicwf.system.functions import FUNCTIONS
-from gpuicwf.system.parser import parse
+from gpuicwf.formula.functions import FUNCTIONS
+from gpuicwf.formula.parser import parse
 
 quick = settings(max_examples=150, derandomize=True, database=None, deadline=None)
 WORDS = ["sum(", "where(", "gamma(", " eV", " fs", "Å", " cm-1", "1d3", "1e308", "0", "**", "k", "\u2212"]

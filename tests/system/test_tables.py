@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import gpuicwf as gw
 from gpuicwf import InputError, Particle, System
-from gpuicwf.system.columns import read_columns
+from gpuicwf.formula.columns import read_columns
 from tests.system.full_grid import potential_of
 
 quick = settings(

@@ -5,7 +5,7 @@ import pytest
 
 import gpuicwf as gw
 from gpuicwf.errors import InputError
-from gpuicwf.system.units import dimension_of, from_atomic, quantity, resolve_parameters
+from gpuicwf.formula.quantities import dimension_of, from_atomic, quantity, resolve_parameters
 from tests.system.full_grid import potential_of
 
 FS = 41.341373335

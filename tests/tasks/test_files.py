@@ -11,9 +11,8 @@ import pytest
 import xarray
 
 from gpuicwf.errors import InputError, RunError
-from gpuicwf.tasks import files
-from gpuicwf.tasks.files import check_writable, load
-from gpuicwf.tasks.result import Result
+from gpuicwf.results.formats.result_file import check_writable
+from gpuicwf.results.result import Result, load
 
 each_format = pytest.mark.parametrize("suffix", [".nc", ".json", ".csv"])
 META = {"task": "evolve", "backend": "numpy", "job": {"title": 'H₂, "driven"\n# twice'}, "rank": None}
@@ -127,7 +126,7 @@ def test_numpy_values_and_objects_in_the_record_do_not_lose_a_run(tmp_path):
 @each_format
 def test_a_newer_format_asks_for_an_upgrade(suffix, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(files, "FORMAT_VERSION", 99)
+        patch.setattr("gpuicwf.results.formats.result_file.FORMAT_VERSION", 99)
         path = saved(evolution(), tmp_path / f"a{suffix}")
     with pytest.raises(InputError, match=r"format version 99.*Upgrade"):
         load(path)

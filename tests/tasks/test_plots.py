@@ -6,7 +6,7 @@ from matplotlib import colors, pyplot
 from PIL import Image
 
 import gpuicwf as gw
-from gpuicwf.tasks.plots.style import COLOURS
+from gpuicwf.results.plots.style import COLOURS
 from tests.tasks.ensembles.systems import ROUGH, pair, well
 
 TIME, X = np.arange(4.0), np.linspace(-1, 1, 5)

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import factorial
 
 import gpuicwf as gw
-from gpuicwf.analysis.edges import EdgeWatch
+from gpuicwf.analysis.grid_limits import GridLimits
 from gpuicwf.analysis.overlap import inner
 from gpuicwf.tasks.call import Call
 from tests.analysis.gaussians import LINE, PLANE, THREE
@@ -124,7 +124,7 @@ def test_all_runs_of_a_call_leave_landmarks_at_the_same_four_times(monkeypatch):
 
 def test_the_edges_are_looked_at_sparingly_and_at_the_end(monkeypatch):
     seen = []
-    monkeypatch.setattr(EdgeWatch, "look", lambda self, states: seen.extend(states.probabilities("r")))
+    monkeypatch.setattr(GridLimits, "look", lambda self, states: seen.extend(states.probabilities("r")))
     result = gw.evolve(APART, COHERENT, until=1, every=0.005, densities=["r"], method=RELAXED)
     assert 32 <= len(seen) <= 65
     assert seen[-1] / seen[-1].sum() == pytest.approx(result.density_r[-1] / result.density_r[-1].sum())

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from gpuicwf.errors import InputError
-from gpuicwf.tasks.result import Result
+from gpuicwf.results.result import Result
 
 DATA = {"position": np.array([1.0, 2.0]), "energy": np.array([[-1.0, 0.0], [-2.0, 3.0]])}
 DIMENSIONS = {"position": ("position",), "energy": ("position", "state")}

@@ -13,9 +13,7 @@ def start_of(system, given):
     """On the full grid, with the doubts raised."""
     context = Context(select_backend("numpy", None))
     state = initial_state(context, system, given)
-    return state.on_grid().amplitudes.reshape(
-        [p.grid.size for p in system.particles.values()]
-    ), context.doubts
+    return state.on_grid().reshape([p.grid.size for p in system.particles.values()]), context.warnings
 
 
 def assert_same_ray(found, expected, error):

@@ -1,6 +1,6 @@
 import numpy as np
 
-from gpuicwf.tasks.result import Result
+from gpuicwf.results.result import Result
 
 
 def text_of(meta=(), **arrays):

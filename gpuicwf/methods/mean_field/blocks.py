@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from gpuicwf.backend import Array, Backend
-from gpuicwf.basis.products import Products
-from gpuicwf.basis.states import ProductStates
+from gpuicwf.states.products import Products
+from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.groups import Group
 
 # For each block, an array of shape (rows, orbitals, points).

@@ -39,10 +39,10 @@ class Layout:
 
 
 class Descent:
-    """Block k keeps the orbitals of block `twins[k]`, if it starts with them."""
+    """Block k keeps the orbitals of block `equivalents[k]`, if it starts with them."""
 
-    def __init__(self, fock: Fock, scales: Scales = None, twins: Sequence[int] | None = None) -> None:
-        self.fock, self.scales, self.twins = fock, scales, twins or range(len(fock.blocks))
+    def __init__(self, fock: Fock, scales: Scales = None, equivalents: Sequence[int] | None = None) -> None:
+        self.fock, self.scales, self.equivalents = fock, scales, equivalents or range(len(fock.blocks))
         self.layout, self.xp = Layout(fock), fock.backend.xp
 
     def run(self, start: Orbitals, tolerance: float) -> tuple[Array, Orbitals]:
@@ -89,7 +89,7 @@ class Descent:
         fock, parts = self.fock, self.layout.split(vectors)
         orbitals = [normalised(fock.backend, b, part) for b, part in zip(fock.blocks, parts, strict=True)]
         energy, images = fock.apply(orbitals, self.scales)
-        gradients = [fock.blocks[k].occupancy * outside(orbitals[k], images[k]) for k in self.twins]
+        gradients = [fock.blocks[k].occupancy * outside(orbitals[k], images[k]) for k in self.equivalents]
         return self.layout.join(orbitals), energy[:, None], self.layout.join(gradients)
 
     def _tangent(self, point: Array, vectors: Array) -> Array:
@@ -97,11 +97,11 @@ class Descent:
 
     def _preconditioner(self, point: Array) -> Callable[[Array], Array]:
         blocks, local = self.fock.blocks, self.fock.local(self.layout.split(point), self.scales)
-        inverses = {k: Preconditioner(local[k], blocks[k].orbitals) for k in set(self.twins)}
+        inverses = {k: Preconditioner(local[k], blocks[k].orbitals) for k in set(self.equivalents)}
 
         def precondition(vectors: Array) -> Array:
             parts = self.layout.split(vectors)
-            return self.layout.join([inverses[k](parts[k]) / blocks[k].occupancy for k in self.twins])
+            return self.layout.join([inverses[k](parts[k]) / blocks[k].occupancy for k in self.equivalents])
 
         return precondition
 

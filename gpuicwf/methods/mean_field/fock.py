@@ -7,11 +7,16 @@ from functools import partial
 from typing import NamedTuple
 
 from gpuicwf.backend import Array, Backend
-from gpuicwf.basis.grid_hamiltonian import GridHamiltonian
-from gpuicwf.basis.hamiltonian import Hamiltonian
-from gpuicwf.methods.mean_field.averages import Average, determinant_average, product, shared_average
+from gpuicwf.methods.mean_field.averages import (
+    Average,
+    Permanent,
+    determinant_average,
+    product,
+    shared_average,
+)
 from gpuicwf.methods.mean_field.blocks import Block, Orbitals, brackets
-from gpuicwf.methods.mean_field.permanent import Permanent
+from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
+from gpuicwf.primitives.hamiltonian import Hamiltonian
 
 # For each coupling, the product of its classical particles' factors, (rows, terms), or None if it has none.
 Scales = Sequence[Array | None] | None

@@ -1,15 +1,20 @@
 """The Hartree-Fock ground state: the lowest minimum reached from each rough Hartree solution."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from gpuicwf import checks
 from gpuicwf.backend import Array
-from gpuicwf.basis.hamiltonian import Hamiltonian
-from gpuicwf.basis.mean_field import solve_mean_fields
+from gpuicwf.context import Context
+from gpuicwf.linalg.low_rank import THRESHOLD
+from gpuicwf.methods.hartree import solve_mean_fields
+from gpuicwf.methods.interface import Method
 from gpuicwf.methods.mean_field.blocks import Block, Orbitals
-from gpuicwf.methods.mean_field.descent import Descent, preconditioners, smooth_noise
+from gpuicwf.methods.mean_field.descent import VECTORS_HELD, Descent, preconditioners, smooth_noise
 from gpuicwf.methods.mean_field.fock import Fock
+from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.system.system import System
 
 _TOLERANCE = 1e-8
@@ -20,21 +25,21 @@ _AGREEMENT = 1e-9
 
 
 def ground_orbitals(
-    hamiltonian: Hamiltonian, system: System, fock: Fock, twins: Sequence[int]
+    hamiltonian: Hamiltonian, system: System, fock: Fock, equivalents: Sequence[int]
 ) -> tuple[Array, Orbitals]:
     """The energy, of shape (1,) and without the constant, and one row of orbitals."""
     found = []
     for field in solve_mean_fields(hamiltonian, 1, {name: system.guess(name) for name in system.particles}):
         rough = [field.orbitals[block.names[0]][None, : block.orbitals] for block in fock.blocks]
         noise = smooth_noise(fock, preconditioners(fock, rough), 1)
-        start = [rough[k] + _NOISE * noise[k] for k in twins]
-        found.append(Descent(fock, twins=twins).run(start, _TOLERANCE))
+        start = [rough[k] + _NOISE * noise[k] for k in equivalents]
+        found.append(Descent(fock, equivalents=equivalents).run(start, _TOLERANCE))
     lowest = min(float(energy[0]) for energy, _ in found)
     # The first of equals, so that rounding does not choose between mirror images.
     return next(pair for pair in found if float(pair[0][0]) <= lowest + 1e-9 * (1 + abs(lowest)))
 
 
-def twins_of(
+def equivalent_blocks(
     hamiltonian: Hamiltonian, system: System, blocks: Sequence[Block], threshold: float
 ) -> list[int]:
     """For each block, the first one that differs from it in nothing but name, as up and down spins do."""
@@ -55,10 +60,10 @@ def twins_of(
         after = _potential(hamiltonian, points | {name: points[other] for name, other in swapped})
         return bool((np.abs(after - before) <= slack).all())
 
-    twins: list[int] = []
+    equivalents: list[int] = []
     for index, block in enumerate(blocks):
-        twins.append(next((k for k in dict.fromkeys(twins) if alike(blocks[k], block)), index))
-    return twins
+        equivalents.append(next((k for k in dict.fromkeys(equivalents) if alike(blocks[k], block)), index))
+    return equivalents
 
 
 def _potential(hamiltonian: Hamiltonian, points: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -69,3 +74,36 @@ def _potential(hamiltonian: Hamiltonian, points: Mapping[str, np.ndarray]) -> np
         values = backend.xp.stack([factor[:, at[name]] for name, factor in coupling.factors.items()])
         total = total + values.prod(axis=0).sum(axis=0)
     return backend.to_host(total)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeanFieldMethod(Method):
+    restricted: bool = True
+    threshold: float = THRESHOLD
+
+    def __post_init__(self) -> None:
+        self._set(
+            restricted=checks.flag(self.restricted, "restricted"),
+            threshold=checks.fraction(self.threshold, "threshold", least=1e-14),
+        )
+
+    def _tables(self, context: Context, system: System) -> Hamiltonian:
+        squares = sum(count**2 for particle in system.particles.values() for count in particle.grid.shape)
+        context.require_memory(48.0 * squares, "The kinetic energy", "Use fewer points on the longest axis.")
+        with context.stage("tables"):
+            return Hamiltonian(context.backend, system, self.threshold)
+
+    def _equivalents(
+        self, hamiltonian: Hamiltonian, system: System, blocks: Sequence[Block]
+    ) -> Sequence[int]:
+        return (
+            equivalent_blocks(hamiltonian, system, blocks, self.threshold)
+            if self.restricted
+            else range(len(blocks))
+        )
+
+
+def bytes_per_row(system: System, blocks: Sequence[Block]) -> float:
+    """For the vectors of an iteration, and the fields between all pairs of orbitals."""
+    sizes = [(block.orbitals, system.particles[block.names[0]].grid.size) for block in blocks]
+    return 16.0 * sum((VECTORS_HELD + 5 * orbitals) * orbitals * points for orbitals, points in sizes)

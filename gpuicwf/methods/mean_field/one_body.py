@@ -3,8 +3,8 @@
 import functools
 
 from gpuicwf.backend import Array
-from gpuicwf.basis.grid_hamiltonian import GridHamiltonian, along_axes
 from gpuicwf.linalg.chebyshev import propagate
+from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian, along_axes
 
 _SERIES_ACCURACY = 1e-15
 
@@ -53,23 +53,23 @@ class Flight:
                 0
             ]
 
-    def __call__(self, vectors: Array, length: float) -> Array:
+    def __call__(self, vectors: Array, dt: float) -> Array:
         backend, xp, flat = self.backend, self.backend.xp, vectors.reshape(-1, self.local.size)
         if self.local.phases is not None:
-            flat = propagate(self.local.apply, self._bounds, flat, length, _SERIES_ACCURACY)[0]
+            flat = propagate(self.local.apply, self._bounds, flat, dt, _SERIES_ACCURACY)[0]
         elif len(self._modes) > 1:
-            flat = along_axes(backend, self._matrices(length), flat)
+            flat = along_axes(backend, self._matrices(dt), flat)
         else:
-            turned = backend.matmul(self._modes[0], flat.T) * xp.exp(-1j * length * self._energies)[:, None]
+            turned = backend.matmul(self._modes[0], flat.T) * xp.exp(-1j * dt * self._energies)[:, None]
             flat = xp.ascontiguousarray(backend.matmul(self._modes[0].T, turned).T)
         return flat.reshape(vectors.shape)
 
-    def _axis_propagators(self, length: float) -> list[Array]:
+    def _axis_propagators(self, dt: float) -> list[Array]:
         xp, axes = self.backend.xp, len(self._modes)
         table, matrices = self._energies.reshape(self.local.shape), []
         for axis, mode in enumerate(self._modes):
             levels = xp.moveaxis(table, axis, 0).reshape(len(mode), -1)[:, 0] - self._energies[0] * (
                 1 - 1 / axes
             )
-            matrices.append(self.backend.matmul(mode.T, xp.exp(-1j * length * levels)[:, None] * mode))
+            matrices.append(self.backend.matmul(mode.T, xp.exp(-1j * dt * levels)[:, None] * mode))
         return matrices

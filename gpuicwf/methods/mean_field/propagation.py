@@ -12,10 +12,9 @@ from gpuicwf.checkpoints import gather
 from gpuicwf.context import Context
 from gpuicwf.methods.mean_field.blocks import brackets
 from gpuicwf.methods.mean_field.fock import felt
-from gpuicwf.methods.mean_field.motion import Motion, State
+from gpuicwf.methods.mean_field.motion import MeanFieldMotion, MeanFieldState
 from gpuicwf.methods.mean_field.stepper import Stepper
-from gpuicwf.methods.response import bandwidth, response_times
-from gpuicwf.methods.schedule import Schedule
+from gpuicwf.methods.schedule import Schedule, bandwidth, response_times
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
 
@@ -27,12 +26,12 @@ _OVERTONES = 4
 @dataclass(frozen=True)
 class Propagation:
     context: Context
-    motion: Motion
-    start: State
+    motion: MeanFieldMotion
+    start: MeanFieldState
     weights: Array
     accuracy: float
 
-    def evolve(self, schedule: Schedule) -> Iterator[State]:
+    def evolve(self, schedule: Schedule) -> Iterator[MeanFieldState]:
         """The state at each of the schedule's times."""
         context, motion, state = self.context, self.motion, self.start
         stepper = Stepper(context, motion, schedule, self.accuracy, self._size)
@@ -65,13 +64,13 @@ class Propagation:
         def size(difference: Array) -> float:
             return self._size(difference[:rows]) + self._size(difference[rows:] - difference[:rows]) / signal
 
-        def change(state: State) -> Array:
+        def change(state: MeanFieldState) -> Array:
             each = motion.dipole(state, direction.tolist())
             return self.weights @ (each[rows:] - each[:rows])
 
         orbitals = [xp.concatenate(pair) for pair in zip(self.start.orbitals, kicked.orbitals, strict=True)]
         pairs = zip(self.start[1:], kicked[1:], strict=True)
-        both = State(orbitals, *(xp.concatenate([a, b]) for a, b in pairs if a is not None))
+        both = MeanFieldState(orbitals, *(xp.concatenate([a, b]) for a, b in pairs if a is not None))
         accuracy = max(self.accuracy, _RESPONSE_ACCURACY)
         stepper = Stepper(self.context, motion, schedule, accuracy, size, 1 + 1 / signal)
         at = {"changes": [change(both)[None]]}
@@ -88,7 +87,7 @@ class Propagation:
             float(xp.abs(self.weights) @ (xp.abs(rows) ** 2).sum(axis=1) / xp.abs(self.weights).sum())
         )
 
-    def _band(self, kicked: State) -> float:
+    def _band(self, kicked: MeanFieldState) -> float:
         """An excitation energy above nearly all that the kick reaches, judged in the frozen mean field."""
         fock, nuclei, orbitals = self.motion.fock, self.motion.nuclei, self.start.orbitals
         scales = nuclei.read(self.start.positions).scales if nuclei else None

@@ -8,13 +8,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
-from gpuicwf.basis.grid_hamiltonian import GridHamiltonian
-from gpuicwf.basis.grid_symmetry import ExchangeSubspace
-from gpuicwf.basis.hamiltonian import Hamiltonian
-from gpuicwf.basis.states import GridStates, ProductStates, on_full_grid
 from gpuicwf.methods.mean_field.blocks import Block, Orbitals, as_state, brackets, normalised
 from gpuicwf.methods.mean_field.fock import Fock
 from gpuicwf.methods.mean_field.motion import Tables
+from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
+from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.states.grid import ExchangeSubspace, GridStates, on_full_grid
+from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
 
@@ -67,9 +67,9 @@ class InOrbitals:
         return (orbitals[k].conj() * mixed).real.sum(axis=1) / len(block.names)
 
     def on_grid(self, orbitals: Orbitals) -> GridStates:
-        rows = [state.on_grid() for state in self.states(orbitals)]
+        sizes = {name: particle.grid.size for name, particle in self.system.particles.items()}
         return GridStates(
-            self.backend, rows[0].sizes, self.backend.xp.concatenate([r.amplitudes for r in rows])
+            self.backend, sizes, self.backend.xp.concatenate([s.on_grid() for s in self.states(orbitals)])
         )
 
     def states(self, orbitals: Orbitals, amplitude: Array = None) -> list[ProductStates]:

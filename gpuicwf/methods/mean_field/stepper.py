@@ -9,28 +9,28 @@ import numpy as np
 from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.errors import RunError
-from gpuicwf.methods.mean_field.motion import Motion, State
+from gpuicwf.methods.mean_field.motion import MeanFieldMotion, MeanFieldState
 from gpuicwf.methods.schedule import Leg, Schedule
 from gpuicwf.methods.split_operator import DRIFTS, KICK_TIMES, KICKS, LARGEST_GAIN
 
 # Too long for most systems: shortening finds the longest step sooner than lengthening does.
-_FIRST_LENGTH = 2.0
+_FIRST_DT = 2.0
 _STEPS_PER_DRIVEN_LEG = 4
 _ROUNDING = 1e-13
 
 
 class Stepper:
-    """Each step may add its share of `accuracy`, by length.
+    """Each step may add its share of `accuracy`, by dt.
 
     `size` turns the rows of a difference of states into one error, and magnifies rounding by `gain`.
     """
 
-    saved = ("steps", "_length", "_within")
+    saved = ("steps", "_dt", "_within")
 
     def __init__(
         self,
         context: Context,
-        motion: Motion,
+        motion: MeanFieldMotion,
         schedule: Schedule,
         accuracy: float,
         size: Callable[[Array], float],
@@ -38,13 +38,13 @@ class Stepper:
     ) -> None:
         self.context, self.motion, self.schedule = context, motion, schedule
         self.accuracy, self.size, self._floor = accuracy, size, _ROUNDING * gain
-        self.steps, self._length = 0, _FIRST_LENGTH
+        self.steps, self._dt = 0, _FIRST_DT
         # Inside a leg: the state, its time, and the index of the next stop.
-        self._within: tuple[State, float, int] | None = None
+        self._within: tuple[MeanFieldState, float, int] | None = None
         stable = LARGEST_GAIN / (-min(KICKS) * motion.strongest_damping + 1e-300)
         self._longest = min(schedule.step or math.inf, stable)
 
-    def through(self, state: State, leg: Leg) -> Iterator[tuple[int, State]]:
+    def through(self, state: MeanFieldState, leg: Leg) -> Iterator[tuple[int, MeanFieldState]]:
         """The index of each of a leg's stops, and the state there. A leg that was begun is continued."""
         stops, span = leg.stops.tolist(), float(leg.stops[-1]) - leg.start
         longest = min(self._longest, span / _STEPS_PER_DRIVEN_LEG if leg.driven else math.inf)
@@ -52,10 +52,10 @@ class Stepper:
         while index < len(stops):
             self._within = state, time, index
             self.context.journal.safe_point()
-            length = min(self._length, longest)
-            middle = _towards(time, stops[index], length)
+            dt = min(self._dt, longest)
+            middle = _towards(time, stops[index], dt)
             later = index + (middle == stops[index])
-            end = _towards(middle, stops[later], length) if later < len(stops) else middle
+            end = _towards(middle, stops[later], dt) if later < len(stops) else middle
             if not 0.5 < (end - middle) / (middle - time) < 2:
                 middle, end, later = (time + middle) / 2, middle, index
             if (pair := self._attempt(state, time, middle, end, leg.driven)) is None:
@@ -70,9 +70,9 @@ class Stepper:
         self._within = None
 
     def _attempt(
-        self, state: State, start: float, middle: float, end: float, driven: bool
-    ) -> tuple[State, State] | None:
-        """Two steps, or None if they were too long. Either way the next length follows from their error."""
+        self, state: MeanFieldState, start: float, middle: float, end: float, driven: bool
+    ) -> tuple[MeanFieldState, MeanFieldState] | None:
+        """Two steps, or None if they were too long. Either way the next dt follows from their error."""
         if not start < middle < end:
             # A field's jump can lie one rounding error from a reported time.
             return state, state
@@ -83,26 +83,26 @@ class Stepper:
             second = self._step(first, middle, end - middle, driven)
             gap = self.size(self.motion.difference(second, self._step(state, start, end - start, driven)))
         share = ((middle - start) ** 5 + (end - middle) ** 5) / (end - start) ** 5
-        error, length = gap * share / (1 - share), (end - start) / 2
+        error, dt = gap * share / (1 - share), (end - start) / 2
         allowed = max(self.accuracy * (end - start) / self.schedule.until, self._floor)
         if not error <= allowed:
-            self._length = length * (max(0.2, 0.8 * (allowed / error) ** 0.25) if error > 0 else 0.2)
-            if self._length < 1e-12 * self.schedule.until:
+            self._dt = dt * (max(0.2, 0.8 * (allowed / error) ** 0.25) if error > 0 else 0.2)
+            if self._dt < 1e-12 * self.schedule.until:
                 raise RunError(f"No step is short enough at t = {start:g}. Check the field's units.")
             return None
         if error < 0.3 * allowed:
-            self._length = max(self._length, (2 if error < 0.02 * allowed else 1.25) * length)
+            self._dt = max(self._dt, (2 if error < 0.02 * allowed else 1.25) * dt)
         return first, second
 
-    def _step(self, state: State, time: float, length: float, driven: bool) -> State:
+    def _step(self, state: MeanFieldState, time: float, dt: float, driven: bool) -> MeanFieldState:
         field = self.schedule.field
-        fields = field(time + length * KICK_TIMES).tolist() if field and driven else [None] * len(KICKS)
+        fields = field(time + dt * KICK_TIMES).tolist() if field and driven else [None] * len(KICKS)
         # Rounded, so that equal steps share their propagators.
-        length = float(f"{length:.12e}")
+        dt = float(f"{dt:.12e}")
         for stage, share in enumerate(KICKS):
-            state = self.motion.kick(state, share * length, fields[stage])
+            state = self.motion.kick(state, share * dt, fields[stage])
             if stage < len(DRIFTS):
-                state = self.motion.drift(state, DRIFTS[stage] * length)
+                state = self.motion.drift(state, DRIFTS[stage] * dt)
         return state
 
 

@@ -25,15 +25,15 @@ _GRID_SPAN = 6.0
 class Surface:
     """The quantum particles' ground state at given positions, each time from the last one found."""
 
-    def __init__(self, fock: Fock, twins: Sequence[int], nuclei: Nuclei, centre: np.ndarray) -> None:
-        self.fock, self.twins, self.nuclei, self.backend = fock, twins, nuclei, fock.backend
+    def __init__(self, fock: Fock, equivalents: Sequence[int], nuclei: Nuclei, centre: np.ndarray) -> None:
+        self.fock, self.equivalents, self.nuclei, self.backend = fock, equivalents, nuclei, fock.backend
         xp, scales = self.backend.xp, nuclei.read(self.backend.to_device(centre[None])).scales
         even = [
             xp.ones((1, b.orbitals, own.size)) / own.size**0.5
             for b, own in zip(fock.blocks, fock.own, strict=True)
         ]
         noise = smooth_noise(fock, preconditioners(fock, even, scales), 1)
-        self._noise = [noise[k].astype(fock.own[k].dtype) for k in twins]
+        self._noise = [noise[k].astype(fock.own[k].dtype) for k in equivalents]
         self._last = [
             normalised(self.backend, b, part) for b, part in zip(fock.blocks, self._noise, strict=True)
         ]
@@ -42,7 +42,9 @@ class Surface:
         # The noise lets a state of another symmetry take over, where it has become the lower one.
         start = [part + _NOISE * noise for part, noise in zip(self._last, self._noise, strict=True)]
         start = [self.backend.xp.repeat(part, len(positions), axis=0) for part in start]
-        found = Descent(self.fock, self.nuclei.read(positions).scales, self.twins).run(start, _TOLERANCE)[1]
+        found = Descent(self.fock, self.nuclei.read(positions).scales, self.equivalents).run(
+            start, _TOLERANCE
+        )[1]
         self._last = [part[:1] for part in found]
         return found
 

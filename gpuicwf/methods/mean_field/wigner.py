@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuicwf.system.grid import Grid
+from gpuicwf.system.grids.grid import Grid
 
 # Densities below this share of the largest are left out.
 _NEGLIGIBLE = 1e-10

@@ -6,8 +6,8 @@ import weakref
 import numpy as np
 
 from gpuicwf.backend import Array
-from gpuicwf.basis.grid_hamiltonian import GridHamiltonian, along_axes, outer
 from gpuicwf.linalg.chebyshev import propagate
+from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian, along_axes, outer
 
 # A longer axis is diagonalised once, since doing so for every new mean field would cost more than it saves.
 _LONGEST_FOLLOWING_AXIS = 400
@@ -71,23 +71,23 @@ class Drift:
             tuple(xp.linalg.eigh(t + xp.diag(part))) for t, part in zip(own.kinetic, parts, strict=True)
         ]
 
-    def apply(self, slices: Array, length: float, orthonormal: bool = False) -> Array:
+    def apply(self, slices: Array, dt: float, orthonormal: bool = False) -> Array:
         """Only `orthonormal` slices can bear single precision."""
         backend, phases = self.backend, self.own.phases
         if self._magnetic:
             followed = self.own.plus(-self.remainder)
-            return propagate(followed.apply, self._bounds, slices, length, _SERIES_ERROR)[0]
+            return propagate(followed.apply, self._bounds, slices, dt, _SERIES_ERROR)[0]
         dtype = np.complex64 if orthonormal and self._rough else np.complex128
         if len(self._modes) > 1:
             # Rounded, so that equal steps share their tables.
-            halves, ends, middle = self._prepared(float(f"{length:.12e}"), dtype)
+            halves, ends, middle = self._prepared(float(f"{dt:.12e}"), dtype)
             slices = along_axes(backend, halves, slices.astype(dtype, copy=False) * ends) * middle
             return (along_axes(backend, halves, slices) * ends).astype(complex, copy=False)
         if phases is None:
-            return self._on_line(slices, length, dtype)
-        return self._on_line(slices * phases[0].conj(), length, dtype) * phases[0]
+            return self._on_line(slices, dt, dtype)
+        return self._on_line(slices * phases[0].conj(), dt, dtype) * phases[0]
 
-    def _on_line(self, slices: Array, length: float, dtype: type) -> Array:
+    def _on_line(self, slices: Array, dt: float, dtype: type) -> Array:
         backend, xp, ((energies, vectors),) = self.backend, self.backend.xp, self._modes
         if dtype is np.complex64:
             # Only a long line is rough, and its modes never change.
@@ -95,11 +95,11 @@ class Drift:
                 self._rough_vectors = vectors.astype(np.float32)
             vectors = self._rough_vectors
         amplitudes = backend.matmul(vectors.T, xp.ascontiguousarray(slices.T, dtype=dtype))
-        amplitudes *= xp.exp(-1j * length * energies).astype(dtype, copy=False)[:, None]
+        amplitudes *= xp.exp(-1j * dt * energies).astype(dtype, copy=False)[:, None]
         return xp.ascontiguousarray(backend.matmul(vectors, amplitudes).T, dtype=complex)
 
-    def _prepare(self, length: float, dtype: type) -> tuple[list[Array], Array, Array]:
+    def _prepare(self, dt: float, dtype: type) -> tuple[list[Array], Array, Array]:
         exp = self.backend.xp.exp
-        halves = [(vectors * exp(-0.5j * length * energies)) @ vectors.T for energies, vectors in self._modes]
-        ends = exp(-1j * length / 6 * self._inseparable)
+        halves = [(vectors * exp(-0.5j * dt * energies)) @ vectors.T for energies, vectors in self._modes]
+        ends = exp(-1j * dt / 6 * self._inseparable)
         return [half.astype(dtype) for half in halves], ends.astype(dtype), (ends**4).astype(dtype)

@@ -6,17 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-from gpuicwf.basis.gates import Gate, gates_of
-from gpuicwf.basis.hamiltonian import Hamiltonian
-from gpuicwf.basis.states import ProductStates
+from gpuicwf import checks
 from gpuicwf.context import Context
 from gpuicwf.methods.interface import Method, Request
+from gpuicwf.methods.moving.gates import Gate, gates_of
 from gpuicwf.methods.moving.motion import Motion
-from gpuicwf.methods.moving.one_body import OneBodyTerms
-from gpuicwf.methods.moving.stepper import Stepper
+from gpuicwf.methods.moving.stepper import GaussStepper, OneBodyTerms
 from gpuicwf.methods.schedule import Schedule
-from gpuicwf.methods.static import Static
-from gpuicwf.system import checks
+from gpuicwf.methods.static.method import Static
+from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.system import System
 
 _THRESHOLD = 1e-4
@@ -88,7 +87,7 @@ class Moving(Method):
         with context.stage("ground state"):
             ground, error = context.journal.once("ground state", solved)
         if error > max(1e-9, accuracy**2):
-            context.doubt(
+            context.warn(
                 f"The ground state is less accurate than the steps: its energy errs by about {error:.1g}. "
                 "The error estimate leaves that out."
             )
@@ -116,7 +115,7 @@ def split_steps(
     gates: list[Gate],
     accuracy: float,
     extra_steps: int = 0,
-) -> Callable[[Schedule], Stepper]:
+) -> Callable[[Schedule], GaussStepper]:
     longest = 2 * min((gate.longest for gate in gates), default=math.inf)
     terms = OneBodyTerms(hamiltonian.backend, system)
-    return lambda schedule: Stepper(terms, hamiltonian, motion, schedule, accuracy, longest, extra_steps)
+    return lambda schedule: GaussStepper(terms, hamiltonian, motion, schedule, accuracy, longest, extra_steps)

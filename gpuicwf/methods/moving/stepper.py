@@ -1,21 +1,17 @@
-"""Split steps for a moving basis, with their length chosen by trying them on a few slices.
-
-A step is drift, kick, drift, kick, drift, with the kicks at the Gauss points: SABA2 of Laskar and Robutel.
-It errs as length⁴ times the kicks' potential, plus length² times its square.
-"""
+"""The one-body terms that are not part of the field-free Hamiltonian: the field and the absorbers."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from gpuicwf.backend import Array
-from gpuicwf.basis.hamiltonian import Hamiltonian
+from gpuicwf.backend import Array, Backend
 from gpuicwf.errors import RunError
 from gpuicwf.methods.moving.drift import Drift
-from gpuicwf.methods.moving.motion import Motion, Probe
-from gpuicwf.methods.moving.one_body import OneBodyTerms
+from gpuicwf.methods.moving.motion import Motion, TrialSlices
 from gpuicwf.methods.schedule import Leg, Schedule
+from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.system.system import System
 
 # The share of a step before its first kick.
 _OUTER = (1 - 3**-0.5) / 2
@@ -34,12 +30,25 @@ _MOST_CHANGE = 0.6
 _MOST_STEPS = 1e9
 
 
-def _count(time: float, length: float) -> int:
-    return math.ceil(time / length * (1 - 1e-9))
+class OneBodyTerms:
+    def __init__(self, backend: Backend, system: System) -> None:
+        self.dipoles = [{i: backend.to_device(t) for i, t in d.one_body.items()} for d in system.dipoles()]
+        self.damping = {i: backend.to_device(p.damping()) for i, p in system.particles.items() if p.absorber}
+
+    def add(self, name: str, potential: Array, field: list[float]) -> Array:
+        """potential − q x·E − iΓ, for one particle. An empty `field` is none."""
+        for strength, dipole in zip(field, self.dipoles, strict=False):
+            if name in dipole:
+                potential = potential - strength * dipole[name]
+        return potential - 1j * self.damping[name] if name in self.damping else potential
 
 
-class Stepper:
-    saved = ("steps", "drifts", "_length", "_owed", "_next_trial", "_next_mean_field")
+def _count(time: float, dt: float) -> int:
+    return math.ceil(time / dt * (1 - 1e-9))
+
+
+class GaussStepper:
+    saved = ("steps", "drifts", "_dt", "_owed", "_next_trial", "_next_mean_field")
 
     def __init__(
         self,
@@ -57,7 +66,7 @@ class Stepper:
         self.steps, self._extra_steps = 0, extra_steps
         self.drifts = {name: Drift(own, accuracy) for name, own in hamiltonian.one_body.items()}
         self._longest = min(longest, schedule.step or math.inf)
-        self._length, self._owed = math.inf, 0.0
+        self._dt, self._owed = math.inf, 0.0
         # Tightened with the accuracy, since the trials see only the splitting's error and not the fits'.
         self._most_change = min(_MOST_CHANGE, 2.5 * accuracy**0.4)
         self._next_trial, self._next_mean_field, self._driven = 0, 0, False
@@ -73,11 +82,11 @@ class Stepper:
         self._driven = leg.driven
         while time < stop:
             if self.steps >= self._next_trial:
-                self._choose_length(time, min(longest, stop - start), stop - time)
-            length = min(self._length, longest)
+                self._choose_dt(time, min(longest, stop - start), stop - time)
+            dt = min(self._dt, longest)
             if self._extra_steps:
-                length = (stop - start) / (_count(stop - start, length) + self._extra_steps)
-            steps = _count(stop - time, length)
+                dt = (stop - start) / (_count(stop - start, dt) + self._extra_steps)
+            steps = _count(stop - time, dt)
             self._step(time, (stop - time) / steps)
             time = stop if steps == 1 else time + (stop - time) / steps
             self.steps += 1
@@ -85,18 +94,18 @@ class Stepper:
                 self._settle()
             yield time
 
-    def _step(self, time: float, length: float) -> None:
-        xp, slack = self.backend.xp, _GATE_SHARE * self._allowed(length) / length
-        for index, field in enumerate(self._fields(time, length)):
-            self._owed += length * (1 - 2 * _OUTER if index else _OUTER)
+    def _step(self, time: float, dt: float) -> None:
+        xp, slack = self.backend.xp, _GATE_SHARE * self._allowed(dt) / dt
+        for index, field in enumerate(self._fields(time, dt)):
+            self._owed += dt * (1 - 2 * _OUTER if index else _OUTER)
             self._settle()
-            factors = {name: xp.exp(-0.5j * length * self._one_body(name, field)) for name in self.drifts}
-            self.motion.kick(factors, length / 2, bool(index), slack)
-        self._owed = length * _OUTER
+            factors = {name: xp.exp(-0.5j * dt * self._one_body(name, field)) for name in self.drifts}
+            self.motion.kick(factors, dt / 2, bool(index), slack)
+        self._owed = dt * _OUTER
 
-    def _allowed(self, length: float) -> float:
+    def _allowed(self, dt: float) -> float:
         """The error in norm that one step may make."""
-        steps = self.schedule.until / length
+        steps = self.schedule.until / dt
         return self.accuracy / max(math.sqrt(steps), min(steps, _COHERENT_STEPS))
 
     def _settle(self) -> None:
@@ -105,58 +114,58 @@ class Stepper:
             self.motion.drift(self.drifts, self._owed)
             self._owed = 0.0
 
-    def _fields(self, time: float, length: float) -> list[list[float]]:
+    def _fields(self, time: float, dt: float) -> list[list[float]]:
         field = self.schedule.field
-        return field(time + length * _KICK_TIMES).tolist() if field and self._driven else [[], []]
+        return field(time + dt * _KICK_TIMES).tolist() if field and self._driven else [[], []]
 
     def _one_body(self, name: str, field: list[float]) -> Array:
         return self.terms.add(name, self.drifts[name].remainder, field)
 
-    def _choose_length(self, time: float, longest: float, left: float) -> None:
+    def _choose_dt(self, time: float, longest: float, left: float) -> None:
         if self.steps >= self._next_mean_field:
             self._next_mean_field = self.steps + _STEPS_PER_MEAN_FIELD
             self._settle()
             densities = {name: self.motion.density(name) for name in self.drifts}
             for name, drift in self.drifts.items():
                 drift.follow(densities[name], self.hamiltonian.mean_potential(name, densities))
-        probes = self.motion.probes()
+        probes = self.motion.trial_slices()
         while True:
-            length = min(self._length, longest, left)
-            room, change = self._room(probes, time, length)
+            dt = min(self._dt, longest, left)
+            room, change = self._room(probes, time, dt)
             if room >= 1:
                 most = _DRIVEN_STEPS_PER_TRIAL if self._driven else _STEPS_PER_TRIAL
                 self._next_trial = self.steps + math.ceil(min(most, 1 / change))
                 # Lengths change seldom, since gates are prepared for each.
-                grown = min(1.3, 0.95 * room) * length if room > 1.2 else length
-                self._length = grown if math.isinf(self._length) else max(self._length, grown)
+                grown = min(1.3, 0.95 * room) * dt if room > 1.2 else dt
+                self._dt = grown if math.isinf(self._dt) else max(self._dt, grown)
                 return
-            self._length = length * max(0.1, 0.92 * room)
-            if not self._length * _MOST_STEPS > self.schedule.until:
+            self._dt = dt * max(0.1, 0.92 * room)
+            if not self._dt * _MOST_STEPS > self.schedule.until:
                 raise RunError(
                     f"No step is short enough at t = {time:g}. Look for extreme values in the system."
                 )
 
-    def _room(self, probes: dict[str, Probe], time: float, length: float) -> tuple[float, float]:
+    def _room(self, probes: dict[str, TrialSlices], time: float, dt: float) -> tuple[float, float]:
         """By what factor a step of this length could be longer, and how much it changes a density."""
         xp = self.backend.xp
         squared, moved = 0.0, 0.0
         # The halves' first and last drifts are left out of both ways, since they are common to them.
-        common = _OUTER * length / 2
+        common = _OUTER * dt / 2
         for name, probe in probes.items():
             drift, start = self.drifts[name].apply, probe.slices
-            whole = drift(self._try(name, probe, drift(start, common), time, length), common)
-            halves = drift(self._try(name, probe, start, time, length / 2), 2 * common)
-            halves = self._try(name, probe, halves, time + length / 2, length / 2)
+            whole = drift(self._try(name, probe, drift(start, common), time, dt), common)
+            halves = drift(self._try(name, probe, start, time, dt / 2), 2 * common)
+            halves = self._try(name, probe, halves, time + dt / 2, dt / 2)
             squared = squared + xp.linalg.norm(whole - halves) ** 2
             moved = xp.maximum(moved, xp.abs((xp.abs(halves) ** 2 - xp.abs(start) ** 2).sum(axis=0)).sum())
         error, change = math.sqrt(float(squared)), float(moved) / (1 - _OUTER) + 1e-300
-        room = min((self._allowed(length) / (error + 1e-300)) ** 0.4, self._most_change / change)
+        room = min((self._allowed(dt) / (error + 1e-300)) ** 0.4, self._most_change / change)
         return room if math.isfinite(error) else 0.0, change
 
-    def _try(self, name: str, probe: Probe, slices: Array, time: float, length: float) -> Array:
+    def _try(self, name: str, probe: TrialSlices, slices: Array, time: float, dt: float) -> Array:
         """A step without its outer drifts."""
         first, second = (
-            self.backend.xp.exp(-0.5j * length * (probe.potentials + self._one_body(name, field)))
-            for field in self._fields(time, length)
+            self.backend.xp.exp(-0.5j * dt * (probe.potentials + self._one_body(name, field)))
+            for field in self._fields(time, dt)
         )
-        return self.drifts[name].apply(slices * first, length * (1 - 2 * _OUTER)) * second
+        return self.drifts[name].apply(slices * first, dt * (1 - 2 * _OUTER)) * second

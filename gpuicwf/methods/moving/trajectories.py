@@ -1,18 +1,23 @@
 """Bohmian trajectories, and the conditional potentials that they set for their slices."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
-from gpuicwf.basis.couplings import Coupling
-from gpuicwf.basis.expansion import Slices
-from gpuicwf.basis.interpolation import cubic_values
+from gpuicwf.errors import unknown
+from gpuicwf.primitives.conditional import conditional_slices
+from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.states.expansion import Expansion, Slices
+from gpuicwf.states.interpolation import cubic_values, sinc_weights
+from gpuicwf.states.sum_of_products import ProductStates, draw_from_state
+from gpuicwf.system.operator import Coupling
 from gpuicwf.system.system import System
 
 # Added to a unit slice's |ψ|², in units of its mean: it keeps the velocity finite at a node.
 _NODE = 1e-6
+_SLICE_RESIDUAL = 1e-4
 
 
 class Trajectories:
@@ -63,19 +68,17 @@ class Trajectories:
         xp = self.backend.xp
         return {name: xp.minimum(xp.maximum(part, 0.0), self._last[name]) for name, part in places.items()}
 
-    def moved(self, places: Slices, velocities: Slices, length: float) -> dict[str, Array]:
-        return self.inside({name: part + length * velocities[name] for name, part in places.items()})
+    def moved(self, places: Slices, velocities: Slices, dt: float) -> dict[str, Array]:
+        return self.inside({name: part + dt * velocities[name] for name, part in places.items()})
 
     def advance(
-        self, before: Callable[[Slices], Slices], after: Callable[[Slices], Slices], length: float
+        self, before: Callable[[Slices], Slices], after: Callable[[Slices], Slices], dt: float
     ) -> None:
         """Heun's rule. `before` and `after` give the guides for some places, at the two ends of the time."""
         first = self.velocities(before(self.places), self.places)
-        ahead = self.moved(self.places, first, length)
+        ahead = self.moved(self.places, first, dt)
         second = self.velocities(after(ahead), ahead)
-        self.places = self.moved(
-            self.places, {name: first[name] + second[name] for name in first}, length / 2
-        )
+        self.places = self.moved(self.places, {name: first[name] + second[name] for name in first}, dt / 2)
 
     def strengths(self, coupling: Coupling) -> dict[str, Array]:
         """For each particle, the others' factors at their places: (products, rank)."""
@@ -94,11 +97,64 @@ class Trajectories:
                 total[name] += strengths @ coupling.factors[name]
         return total
 
-    def kicked(self, slices: Slices, coupling: Coupling, length: float) -> dict[str, Array]:
-        """The slices after their conditional potentials from one coupling have acted for `length`."""
+    def kicked(self, slices: Slices, coupling: Coupling, dt: float) -> dict[str, Array]:
+        """The slices after their conditional potentials from one coupling have acted for `dt`."""
         kicked = dict(slices)
         for name, strengths in self.strengths(coupling).items():
             kicked[name] = self.backend.fused.conditional_phase(
-                slices[name], coupling.factors[name], strengths, length
+                slices[name], coupling.factors[name], strengths, dt
             )
         return kicked
+
+
+def mirrored_axes(system: System, mirror: Sequence[str]) -> dict[str, list[bool]]:
+    names = {name: particle.grid.coordinate_names(name) for name, particle in system.particles.items()}
+    known = [coordinate for coordinates in names.values() for coordinate in coordinates]
+    for coordinate in mirror:
+        if coordinate not in known:
+            raise unknown("coordinate in mirror:", coordinate, known)
+    return {name: [coordinate in mirror for coordinate in coordinates] for name, coordinates in names.items()}
+
+
+def draw_places(
+    system: System, state: ProductStates, count: int, mirror: Sequence[str], random: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """Shape (count, axes). With `mirror`, every second sample is the one before, reflected."""
+    drawn = math.ceil(count / 2) if mirror else count
+    places, flips = {}, mirrored_axes(system, mirror)
+    for name, points in draw_from_state(state, drawn, random).items():
+        shape = system.particles[name].grid.shape
+        last = np.array(shape) - 1
+        spread = (
+            np.stack(np.unravel_index(points, shape), 1) + random.uniform(-0.5, 0.5, (drawn, len(shape)))
+        ).clip(0, last)
+        if mirror:
+            spread = np.stack([spread, np.where(flips[name], last - spread, spread)], 1).reshape(
+                -1, len(shape)
+            )
+        places[name] = spread[:count]
+    return places
+
+
+def exact_slices(state: Expansion, paths: Trajectories) -> Expansion:
+    """The state's own slices through each place."""
+    backend, xp = state.backend, state.backend.xp
+    values = {
+        i: sinc_weights(backend, paths.places[i], paths.shapes[i]) @ s.T for i, s in state.slices.items()
+    }
+    slices = {}
+    for name, part in state.slices.items():
+        others = (value for other, value in values.items() if other != name)
+        slices[name] = math.prod(others, start=xp.ones((len(values[name]), 1)) * state.weights) @ part
+    return Expansion(backend, slices, xp.zeros(len(paths.places[name]))).with_unit_slices()
+
+
+def conditional_eigenstates(hamiltonian: Hamiltonian, paths: Trajectories, levels: int) -> Expansion:
+    """`paths` holds each sample `levels` times in a row. Its copies get the lowest levels in turn."""
+    xp, slices = hamiltonian.backend.xp, {}
+    for name, potentials in paths.potentials(hamiltonian.couplings).items():
+        own = hamiltonian.one_body[name]
+        empty = xp.zeros((0, own.size))
+        basis, found = conditional_slices(own, potentials[::levels], levels, empty, _SLICE_RESIDUAL)
+        slices[name] = (found.reshape(-1, len(basis)) @ basis).astype(complex)
+    return Expansion(hamiltonian.backend, slices, xp.zeros(len(slices[name])))

@@ -1,18 +1,41 @@
-"""A Dask client, for a cluster started on this machine or for one that is running."""
+"""Sharing the cores among the BLAS libraries of members that run side by side."""
 
 import logging
 import os
 import signal
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
 from typing import Any
 
+from gpuicwf import checks
 from gpuicwf.errors import InputError, RunError
-from gpuicwf.system import checks
-from gpuicwf.tasks.ensembles.threads import THREAD_VARIABLES, usable_cores
 
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _LOOPBACK = "127.0.0.1"
 _MOST_WORKERS_PER_CORE = 4
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def blas_threads() -> int:
+    return max((pool.num_threads for pool in _blas().lib_controllers), default=1)
+
+
+def limit_blas(threads: int) -> AbstractContextManager[Any]:
+    """Takes effect at once, and never raises the count. Leaving the context undoes it."""
+    return _blas().limit(limits=threads) if threads < blas_threads() else nullcontext()
+
+
+@cache
+def _blas() -> Any:
+    # SciPy's own BLAS is found only once it is loaded.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager

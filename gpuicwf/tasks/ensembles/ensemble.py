@@ -11,21 +11,19 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from gpuicwf import checks
 from gpuicwf.backend import Backend
 from gpuicwf.context import Progress
 from gpuicwf.errors import AccuracyWarning, InputError, RunError
-from gpuicwf.system import checks
-from gpuicwf.tasks.checkpoint import EVERY, Checkpoint
-from gpuicwf.tasks.ensembles.execution import arrivals, check_executor
-from gpuicwf.tasks.ensembles.failures import failure
-from gpuicwf.tasks.ensembles.joining import joined
-from gpuicwf.tasks.ensembles.member import Finished, Member
+from gpuicwf.results.parts import MEMBERS, STD
+from gpuicwf.results.result import Result
+from gpuicwf.tasks.ensembles.combining import Record, Statistics, joined
+from gpuicwf.tasks.ensembles.execution import Finished, Member, arrivals, check_executor
 from gpuicwf.tasks.ensembles.plan import MOST_MEMBERS, Plan, Run, Scanned
-from gpuicwf.tasks.ensembles.record import Record
-from gpuicwf.tasks.ensembles.statistics import Statistics
 from gpuicwf.tasks.ensembles.store import Store, discard, tag
-from gpuicwf.tasks.parts import MEMBERS, STD
-from gpuicwf.tasks.result import Result
+from gpuicwf.tasks.resuming.checkpoint import EVERY, Checkpoint
+
+_MOST_QUOTED = 10
 
 
 @dataclass(frozen=True)
@@ -218,3 +216,17 @@ def check_observables(run: Run, suffixes: tuple[str, ...], reserved: str) -> Non
 
 def _listed(labels: Mapping[str, str]) -> str:
     return ", ".join(f"{key} = {label}" for key, label in labels.items())
+
+
+def failure(failed: Sequence[tuple[str, Exception]], count: int, advice: str) -> Exception:
+    """`failed` pairs each member's description with its exception. `count` is that of all members."""
+    lines = [f"{len(failed)} of {count} members failed, so there is no result."]
+    for where, error in failed[:_MOST_QUOTED]:
+        cause = str(error) if isinstance(error, InputError | RunError) else f"{type(error).__name__}: {error}"
+        lines.append(f"With {where}: {cause.rstrip('.')}.")
+    if others := [where for where, _ in failed[_MOST_QUOTED:]]:
+        lines.append(f"The others: {'; '.join(others)}.")
+    kind = InputError if all(isinstance(error, InputError) for _, error in failed) else RunError
+    combined = kind("\n".join([*lines, advice]).strip())
+    combined.__cause__ = failed[0][1]
+    return combined

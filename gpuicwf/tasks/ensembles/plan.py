@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from gpuicwf import checks
 from gpuicwf.errors import InputError
+from gpuicwf.formula.quantities import quantity
 from gpuicwf.methods import METHODS, Method, Static
-from gpuicwf.system import checks
+from gpuicwf.results.result import Result
 from gpuicwf.system.system import System
-from gpuicwf.system.units import quantity
-from gpuicwf.tasks.result import Result
 
 MOST_MEMBERS = 100_000
 

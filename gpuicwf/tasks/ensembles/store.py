@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from gpuicwf.errors import InputError, RunError
-from gpuicwf.tasks.checkpoint import Place
-from gpuicwf.tasks.ensembles.fingerprint import fingerprint
+from gpuicwf.results.formats.result_file import check_writable
+from gpuicwf.results.result import Result, load
 from gpuicwf.tasks.ensembles.plan import Run
-from gpuicwf.tasks.files import check_writable, load
-from gpuicwf.tasks.result import Result
-from gpuicwf.tasks.saved_start import identified
+from gpuicwf.tasks.initial import identified
+from gpuicwf.tasks.resuming.checkpoint import Place
+from gpuicwf.tasks.resuming.fingerprint import fingerprint
 from gpuicwf.version import __version__
 
 # Digests of the scanned values and of the whole run there, then the seed.

@@ -6,11 +6,11 @@ import math
 import numpy as np
 
 from gpuicwf.backend import Backend
-from gpuicwf.basis.elements import ReducedOperator
-from gpuicwf.basis.products import Products
 from gpuicwf.context import Context
-from gpuicwf.methods.fast_route import FastRoute
 from gpuicwf.methods.interface import Request
+from gpuicwf.methods.static.routes import FastRoute
+from gpuicwf.states.elements import ReducedOperator
+from gpuicwf.states.products import Products
 from perf.ratios.contestants.ours import example_job
 from perf.ratios.timing import Values, clock
 

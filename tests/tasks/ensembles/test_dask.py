@@ -17,9 +17,8 @@ import pytest
 import gpuicwf as gw
 from gpuicwf.cli import main
 from gpuicwf.jobs import run_job
-from gpuicwf.tasks.ensembles.cluster import local_client
-from gpuicwf.tasks.ensembles.member import Member
-from gpuicwf.tasks.ensembles.threads import usable_cores
+from gpuicwf.tasks.ensembles.cluster import local_client, usable_cores
+from gpuicwf.tasks.ensembles.execution import Member
 from tests.jobs.samples import WELL
 from tests.tasks.ensembles.systems import ROUGH, Hazard, hazardous, pair
 

@@ -9,7 +9,7 @@ import pytest
 
 import gpuicwf as gw
 from gpuicwf.tasks.ensembles import store
-from gpuicwf.tasks.ensembles.fingerprint import fingerprint
+from gpuicwf.tasks.resuming.fingerprint import fingerprint
 from tests.tasks.ensembles.systems import ROUGH, Hazard, hazardous, pair, well
 
 DEPTH = 1.0

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpuicwf as gw
-from gpuicwf.tasks.ensembles import execution, threads
+from gpuicwf.tasks.ensembles import cluster, execution
 from tests.tasks.ensembles.systems import ROUGH, pair, pair_energy, well
 
 START = {"x": "exp(-(x - 1)**2/2)", "y": {"level": 0}}
@@ -79,9 +79,9 @@ def test_the_order_of_finishing_does_not_change_a_bit(monkeypatch):
 
 def test_a_pool_shares_the_cores_and_leaves_the_blas_as_it_was(monkeypatch):
     monkeypatch.setattr(execution, "usable_cores", lambda: 4)
-    with threads._blas().limit(limits=4), futures.ThreadPoolExecutor(2) as pool:
+    with cluster._blas().limit(limits=4), futures.ThreadPoolExecutor(2) as pool:
         result = gw.eigenstates(pair(), method=ROUGH, repeats=4, executor=pool)
-        assert threads.blas_threads() == 4
+        assert cluster.blas_threads() == 4
     assert {entry["threads"] for entry in result.meta["members"]} == {2}
     assert result.energy == pytest.approx(gw.eigenstates(pair(), method=ROUGH, repeats=4).energy, abs=1e-12)
 

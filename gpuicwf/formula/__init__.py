@@ -1,0 +1,1 @@
+"""Text to expressions: the parser, functions, units and tabulated input."""

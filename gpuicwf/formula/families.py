@@ -1,0 +1,122 @@
+"""Like particles that are declared once, and the sums over them that a formula may contain."""
+
+import dataclasses
+import itertools
+import math
+import re
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from gpuicwf.errors import InputError
+from gpuicwf.formula.expression import Node
+from gpuicwf.formula.text import quoted
+from gpuicwf.formula.units import PURE
+
+SUMS = ("sum", "sum_pairs", "sum_neighbours", "sum_neighbors")
+MOST_OPERATIONS = 300_000
+
+_LABEL = re.compile(r"(?<![\w.])(?P<stem>[^\W\d]\w*'?)(?P<part>\.\w+)?")
+
+
+class Family(NamedTuple):
+    """The particles NAME1, NAME2 and so on. `axes` are the endings of their coordinates, such as ".x"."""
+
+    name: str
+    size: int
+    axes: tuple[str, ...]
+    # In a formula for one member, such as its guess, the bare name is the member of this number.
+    meant: int | None = None
+
+    @property
+    def members(self) -> list[str]:
+        return [f"{self.name}{number}" for number in range(1, self.size + 1)]
+
+
+class Sums:
+    """Writes out the sums of one formula. In them, x is any member of the family x, and x' its partner."""
+
+    def __init__(self, families: Mapping[str, Family], what: str) -> None:
+        self._families, self._what = families, what
+        self._operations = 0
+        # Each way to write a member's coordinate or number, and its standard form.
+        self.labels = {
+            written: f"{name}{prime}{part}"
+            for name, family in families.items()
+            for part in (*family.axes, ".index")
+            for prime in ("", "'")
+            for written in (f"{name}{prime}{part}", f"{name}{part}{prime}")
+        }
+
+    def written_out(self, kind: str, body: Node, text: str) -> Node:
+        stems = self._stems(body)
+        families = [self._families[stem] for stem in stems if stem in self._families]
+        if not stems or any(family.meant for family in families):
+            raise InputError(
+                f"{quoted(text)} in {self._what} has no like particles to sum over. Give a particle a count, "
+                "and use its name without a number."
+            )
+        choices: Iterable[tuple[int, ...]]
+        if kind == "sum" and len(families) == len(stems):
+            count = math.prod(family.size for family in families)
+            choices = itertools.product(*(range(1, family.size + 1) for family in families))
+        elif kind != "sum" and len(families) == 1 and stems == [families[0].name, f"{families[0].name}'"]:
+            numbers = range(1, families[0].size + 1)
+            count = math.comb(len(numbers), 2) if kind == "sum_pairs" else len(numbers) - 1
+            choices = (
+                itertools.combinations(numbers, 2) if kind == "sum_pairs" else itertools.pairwise(numbers)
+            )
+        else:
+            raise InputError(
+                f"{quoted(text)} in {self._what} names {', '.join(stems)}. sum takes names without a prime. "
+                "sum_pairs and sum_neighbours take one name both with and without it, as in sum_pairs(x*x')."
+            )
+        self._operations += count * body.size
+        self._require(self._operations)
+        terms = tuple(_bound(body, dict(zip(stems, choice, strict=True))) for choice in choices)
+        return Node("+", text, terms) if terms else Node("number", text)
+
+    def finished(self, tree: Node) -> Node:
+        meant = {name: family.meant for name, family in self._families.items() if family.meant}
+        for stem in self._stems(tree):
+            if stem not in meant:
+                name = stem.rstrip("'")
+                raise InputError(
+                    f"In {self._what}, {stem} stands for any of {self._families[name].size} like particles. "
+                    f"Put it in sum(...), sum_pairs(...) or sum_neighbours(...), or name one, as {name}1."
+                )
+        return self.within_limit(_bound(tree, meant))
+
+    def within_limit(self, tree: Node) -> Node:
+        self._require(tree.size)
+        return tree
+
+    def _require(self, operations: int) -> None:
+        if operations > MOST_OPERATIONS:
+            raise InputError(
+                f"Written out, {self._what} has over {MOST_OPERATIONS} operations. "
+                "Use fewer particles or terms."
+            )
+
+    def _stems(self, node: Node) -> list[str]:
+        return sorted({_stem(label) for label in node.variables if label in self.labels})
+
+
+def _stem(label: str) -> str:
+    return label.partition(".")[0]
+
+
+def _bound(node: Node, numbers: Mapping[str, int]) -> Node:
+    """The tree with each stem, such as x', replaced by the member of the given number."""
+    if not any(_stem(label) in numbers for label in node.variables):
+        return node
+
+    def member(label: re.Match[str]) -> str:
+        if (stem := label["stem"]) not in numbers:
+            return label.group()
+        name, part = stem.rstrip("'"), label["part"] or ""
+        return str(numbers[stem]) if part == ".index" else f"{name}{numbers[stem]}{part}"
+
+    text = _LABEL.sub(member, node.text)
+    if node.kind == "variable" and node.text.endswith(".index"):
+        return Node("number", text, value=float(text), dimension=PURE)
+    return dataclasses.replace(node, text=text, children=tuple(_bound(c, numbers) for c in node.children))

@@ -1,0 +1,225 @@
+"""What the names of a system's parameters stand for."""
+
+import cmath
+import re
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+from gpuicwf.errors import InputError, unknown
+from gpuicwf.formula.callables import NamedFunction
+from gpuicwf.formula.dimensions import check_dimensions
+from gpuicwf.formula.expression import COMPARISONS, Node
+from gpuicwf.formula.families import SUMS, Family, Sums
+from gpuicwf.formula.functions import CONSTANTS, FUNCTIONS
+from gpuicwf.formula.text import as_python, quoted
+from gpuicwf.formula.tokens import LONGEST_NAME, Token, Tokens
+from gpuicwf.formula.tokens import names_in as names_in
+from gpuicwf.formula.units import PURE, Dimension, Unit, unit_at, unknown_unit
+
+DEEPEST = 60
+LARGEST_EXPONENT = 1000
+
+
+class Parameters(dict[str, float]):
+    """The numbers, in atomic units. Beside them are the parameters that are functions."""
+
+    def __init__(self, numbers: Mapping[str, float]) -> None:
+        super().__init__(numbers)
+        self.functions: dict[str, NamedFunction] = {}
+        # Of those stated with a unit: the dimension if it is known, and the power of an intensity in them.
+        self.dimensions: dict[str, tuple[Dimension | None, float]] = {}
+
+    @classmethod
+    def of(cls, given: Mapping[str, float]) -> "Parameters":
+        return given if isinstance(given, cls) else cls(given)
+
+    def describe(self) -> dict[str, Any]:
+        return self | {name: function.description for name, function in self.functions.items()}
+
+
+def parse(
+    text: str,
+    variables: Collection[str],
+    parameters: Mapping[str, float],
+    what: str,
+    dimension: str | None = "any",
+    families: Mapping[str, Family] | None = None,
+) -> Node:
+    """The tree of `text`, with parameters and units replaced by their values and sums written out.
+
+    `what` names it in messages. Its units must give `dimension`: "any" admits all, and None no unit.
+    """
+    tokens = Tokens(text, what)
+    parser = _Parser(tokens, variables, Parameters.of(parameters), Sums(families or {}, what))
+    try:
+        tree = parser.formula()
+        if parser.has_units:
+            check_dimensions(tree, what, dimension, tokens.text)
+    except InputError as error:
+        raise InputError(f"{tokens.place()}{error}") from None
+    return tree
+
+
+class _Parser:
+    """Recursive descent with Python's precedence; `^` is `**`, and a unit binds like a factor."""
+
+    def __init__(
+        self, tokens: Tokens, variables: Collection[str], parameters: Parameters, sums: Sums
+    ) -> None:
+        self.tokens, self.what, self.parameters, self.sums = tokens, tokens.what, parameters, sums
+        self.variables = dict.fromkeys(variables)
+        self.names = {*variables, *parameters, *parameters.functions, *sums.labels}
+        self.depth = 0
+        self.has_units = False
+
+    def node(self, kind: str, start: int, *children: Node) -> Node:
+        return Node(kind, self.tokens.since(start), children)
+
+    def formula(self) -> Node:
+        if not self.tokens.text:
+            raise InputError(f"The formula in {self.what} is empty. Write 0 for nothing.")
+        tree = self.comparison()
+        self.tokens.expect("")
+        return self.sums.finished(tree)
+
+    def comparison(self) -> Node:
+        """A chain such as a < x < b holds where each of its links does."""
+        start, links = self.tokens.next.start, list[Node]()
+        left = self.sum()
+        while symbol := self.tokens.take(*COMPARISONS):
+            if len(links) == 2:
+                raise self.tokens.error("over two comparisons are chained", "Multiply them: (a < b)*(b < c).")
+            right = self.sum()
+            links.append(self.node(symbol, start, left, right))
+            left = right
+        return self.sums.within_limit(self.node("*", start, *links)) if links else left
+
+    def sum(self) -> Node:
+        start, terms = self.tokens.next.start, [self.product()]
+        while self.tokens.next.text in ("+", "-"):
+            terms.append(self.signed(self.product))
+        return self.node("+", start, *terms) if len(terms) > 1 else terms[0]
+
+    def product(self) -> Node:
+        start, factors = self.tokens.next.start, list[Node]()
+        symbol: str | None = "*"
+        while symbol:
+            factor = self.unary()
+            factors.append(factor if symbol == "*" else Node("1/", f"1/({factor.text})", (factor,)))
+            if unit := self.unit():
+                if symbol == "/":
+                    raise InputError(
+                        f"In {self.what}, {unit.text} in {quoted(self.tokens.since(start))} could belong to "
+                        f"the last number or to the whole. Write a/(b {unit.text}) or (a/b) {unit.text}."
+                    )
+                factors.append(Node("unit", unit.text, value=unit.size, dimension=unit.dimension))
+            symbol = self.tokens.take("*", "/")
+        return self.node("*", start, *factors) if len(factors) > 1 else factors[0]
+
+    def unit(self) -> Unit | None:
+        tokens, token = self.tokens, self.tokens.next
+        if token.kind not in ("name", "number"):
+            return None
+        unit, spaced = unit_at(tokens.text, token.start, self.names), tokens.text[token.start - 1] == " "
+        if unit is None:
+            if spaced and token.kind == "name" and token.text not in {*self.names, *CONSTANTS, *FUNCTIONS}:
+                raise unknown_unit(token.text[:LONGEST_NAME], f" in {self.what} (write * to multiply)")
+            return None
+        if re.fullmatch("[A-Za-z]", token.text) and token.text in self.names:
+            fix = f"Write *{token.text} to multiply. For the unit, rename {token.text} or write tesla for T."
+            raise tokens.error(f"{token.text} could be a unit or the name that you gave", fix)
+        if unit.text == "T" and not spaced:
+            return None
+        tokens.skip(len(unit.text))
+        self.has_units = True
+        return unit
+
+    def signed(self, operand: Callable[[], Node]) -> Node:
+        start = self.tokens.next.start
+        if self.tokens.take("+", "-") == "+":
+            return operand()
+        return self.node("*", start, Node("number", "-1", value=-1.0, dimension=PURE), operand())
+
+    def unary(self) -> Node:
+        self.depth += 1
+        if self.depth > DEEPEST:
+            raise self.tokens.error(f"nesting is deeper than {DEEPEST} levels")
+        tree = self.signed(self.unary) if self.tokens.next.text in ("+", "-") else self.power()
+        self.depth -= 1
+        return tree
+
+    def power(self) -> Node:
+        start, base = self.tokens.next.start, self.atom()
+        if not self.tokens.take("**", "^"):
+            return base
+        exponent = self.exponent(self.unary())
+        return self.node("**", start, base, exponent)
+
+    def exponent(self, node: Node) -> Node:
+        if not node.variables and abs(node.constant) > LARGEST_EXPONENT:
+            raise self.tokens.error(f"an exponent is beyond ±{LARGEST_EXPONENT}", "Use a lower one.")
+        return node
+
+    def atom(self) -> Node:
+        if self.tokens.take("("):
+            inner = self.comparison()
+            self.tokens.expect(")")
+            return inner
+        if self.tokens.next.kind not in ("number", "name"):
+            raise self.tokens.error("a number, a name or `(` is missing")
+        token = self.tokens.pop()
+        return self.number(token.text) if token.kind == "number" else self.name(token)
+
+    def number(self, text: str) -> Node:
+        if (fortran := re.search("([dD])[+-]", text)) and fortran[1] in self.names:
+            fix = f"Write the exponent with e, or the product with *{fortran[1]}."
+            raise self.tokens.error(f"{fortran[1]} could be an exponent or the name that you gave", fix)
+        value = complex(as_python(text)) if text[-1] in "jJ" else float(as_python(text))
+        if not cmath.isfinite(value):
+            raise self.tokens.error("a number is beyond 1e308", "Use a smaller one.")
+        return Node("number", text, value=value)
+
+    def name(self, token: Token) -> Node:
+        name, parameters = token.text, self.parameters
+        built_in = name if name in self.names else name.lower()
+        if name in parameters.functions or (built_in in (*FUNCTIONS, *SUMS) and self.tokens.next.text == "("):
+            return self.call(name if name in parameters.functions else built_in, token.start)
+        if name in self.variables or name in self.sums.labels:
+            return Node("variable", self.sums.labels.get(name, name))
+        if name in parameters:
+            dimension, intensity = parameters.dimensions.get(name, (None, 0.0))
+            self.has_units |= name in parameters.dimensions
+            return Node("number", name, value=parameters[name], dimension=dimension, intensity=intensity)
+        if built_in in CONSTANTS:
+            return Node("number", name, value=CONSTANTS[built_in], dimension=PURE)
+        name = name[:LONGEST_NAME]
+        if self.tokens.next.text == "(":
+            raise unknown(f"function in {self.what}:", name, [*parameters.functions, *FUNCTIONS, *SUMS])
+        error = unknown(f"name in {self.what}:", name, [*self.variables, *parameters, *CONSTANTS])
+        hint = f" A unit follows a number, as in (1 {name})." if unit_at(name, 0) else ""
+        raise InputError(f"{error}{hint}")
+
+    def call(self, name: str, start: int) -> Node:
+        if not self.tokens.take("("):
+            raise self.tokens.error(
+                f"{name} is a function, and its arguments are missing", f"Write {name}(x)."
+            )
+        arguments = [self.comparison()]
+        while self.tokens.take(","):
+            arguments.append(self.comparison())
+        self.tokens.expect(")")
+        text = self.tokens.since(start)
+        if function := self.parameters.functions.get(name):
+            function.check_count(len(arguments), f"{quoted(text)} in {self.what}")
+            self.has_units |= any(function.dimensions)
+            return Node("call", text, tuple(arguments), function=function)
+        if len(arguments) != (wanted := 1 if name in SUMS else FUNCTIONS[name][1]):
+            hint = " Write decimals with a point, as in 0.5." if re.search(r"\d,\d", text) else ""
+            raise InputError(
+                f"Bad formula in {self.what}: {quoted(text)} must have {wanted} argument(s).{hint}"
+            )
+        if name in SUMS:
+            return self.sums.written_out(name, arguments[0], text)
+        if name == "pow":
+            self.exponent(arguments[1])
+        return Node(name, text, tuple(arguments))

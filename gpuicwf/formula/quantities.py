@@ -1,0 +1,151 @@
+"""Numbers given as text, which is a formula in parameters and units, and conversion from atomic units."""
+
+import math
+import os
+import re
+from collections.abc import Mapping
+from functools import partial
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import numpy as np
+
+from gpuicwf import checks
+from gpuicwf.errors import InputError
+from gpuicwf.formula.callables import NamedFunction
+from gpuicwf.formula.dimensions import measure
+from gpuicwf.formula.expression import Node
+from gpuicwf.formula.families import SUMS
+from gpuicwf.formula.functions import CONSTANTS, FUNCTIONS
+from gpuicwf.formula.parser import Parameters, parse
+from gpuicwf.formula.ranges import even_points, read_spans
+from gpuicwf.formula.tables import read_table
+from gpuicwf.formula.text import place_of, plain_signs, quoted
+from gpuicwf.formula.tokens import LONGEST_NAME, names_in
+from gpuicwf.formula.units import DIMENSIONS as DIMENSIONS
+from gpuicwf.formula.units import dimension_name
+from gpuicwf.formula.units import read_unit as read_unit
+
+MOST_PARAMETERS = 1000
+MOST_TABLES = 100
+
+
+def quantity(given: Any, parameters: Mapping[str, float], what: str, dimension: str | None = None) -> float:
+    """A real number in atomic units. A unit must have `dimension`; "any" admits all, None none."""
+    if not isinstance(given, str):
+        return checks.real(given, what)
+    return _value(parse(given, [], parameters, what, dimension), given, what)
+
+
+def count(given: Any, parameters: Mapping[str, float], what: str) -> Any:
+    """An int if the formula is whole but for rounding, as "2*L/dx + 1" often is. The caller validates it."""
+    if not isinstance(given, str):
+        return given
+    value = quantity(given, parameters, what)
+    return round(value) if math.isclose(value, round(value), rel_tol=1e-12) else value
+
+
+def grid_of(given: Any, parameters: Mapping[str, float], what: str) -> Any:
+    """A grid's description, with numbers in place of its formulas."""
+    if checks.is_list(given) and len(given) > 0 and all(map(checks.is_list, given)):
+        return [_axis(axis, parameters, what) for axis in given]
+    return _axis(given, parameters, what)
+
+
+def _axis(given: Any, parameters: Mapping[str, float], what: str) -> Any:
+    if not checks.is_list(given) or len(given) != 3:
+        hint = " Write decimals with a point." if checks.is_list(given) and len(given) > 3 else ""
+        raise InputError(
+            f"{what} must be [first, last, count], or one for each axis, not {repr(given)[:80]}.{hint}"
+        )
+    ends = [quantity(end, parameters, what, "length") if isinstance(end, str) else end for end in given[:2]]
+    return [*ends, count(given[2], parameters, what)]
+
+
+def dimension_of(unit: str) -> str:
+    """What a unit measures: a key of `DIMENSIONS` such as "energy", or else a product of powers."""
+    return dimension_name(read_unit(unit).dimension)
+
+
+def from_atomic(value: Any, unit: str, dimension: str | None = None) -> Any:
+    """A number or array in atomic units, expressed in `unit`, which must measure `dimension` if given."""
+    return value / read_unit(unit, dimension).size
+
+
+def resolve_parameters(given: Any) -> Parameters:
+    """Named numbers, formulas, tables and callables, which may use one another in any order."""
+    if isinstance(given, Parameters):
+        return given
+    if not isinstance(given, Mapping):
+        raise InputError(f"The parameters must map names to numbers or formulas, not {given!r}.")
+    for name in given:
+        check_name(name, "parameter")
+    tables = [name for name, value in given.items() if isinstance(value, Mapping | os.PathLike)]
+    functions = [name for name, value in given.items() if name in tables or callable(value)]
+    if len(given) > MOST_PARAMETERS or len(tables) > MOST_TABLES:
+        raise InputError(
+            f"The limit is {MOST_PARAMETERS} parameters, {MOST_TABLES} of them tables. Use fewer."
+        )
+    if taken := [name for name in functions if name in (*FUNCTIONS, *SUMS)]:
+        raise InputError(f"The parameter name {taken[0]!r} is taken by a function. Choose another.")
+    parameters = Parameters({name: 0.0 for name in given if name not in functions})
+    for name in _in_order_of_use(given):
+        value, what = given[name], f"parameters.{name}"
+        if name in tables:
+            parameters.functions[name] = read_table(name, value, partial(_table_grid, parameters))
+        elif name in functions:
+            parameters.functions[name] = NamedFunction.of(name, value)
+        elif isinstance(value, str):
+            tree = parse(value, [], parameters, what)
+            parameters[name] = _value(tree, value, what)
+            if (found := measure(tree, what)).stated or found.intensity:
+                parameters.dimensions[name] = (found.dimension if found.stated else None, found.intensity)
+        else:
+            parameters[name] = checks.real(value, what)
+    return parameters
+
+
+def check_name(name: Any, what: str) -> None:
+    is_word = isinstance(name, str) and re.fullmatch(r"[^\W\d]\w*", name) and plain_signs(name) == name
+    if not is_word or len(name) > LONGEST_NAME:
+        raise InputError(
+            f"The {what} name {repr(name)[:80]} must be letters, digits and _, not starting with a digit, "
+            f"and at most {LONGEST_NAME} long."
+        )
+    if name in CONSTANTS:
+        raise InputError(f"The {what} name {name!r} is taken by a constant. Choose another.")
+
+
+def _value(tree: Node, given: str, what: str) -> float:
+    value = tree.constant
+    if not np.isfinite(value) or value.imag:
+        raise InputError(
+            f"{place_of(given)}{what} = {quoted(given)} gives {value}. It must be a finite real number."
+        )
+    return float(value.real)
+
+
+def _table_grid(parameters: Parameters, given: Any) -> list[np.ndarray]:
+    def ends(axis: Any) -> Any:
+        is_axis = checks.is_list(axis) and len(axis) == 3
+        return [*(quantity(end, parameters, "grid", "any") for end in axis[:2]), axis[2]] if is_axis else axis
+
+    nested = checks.is_list(given) and all(map(checks.is_list, given))
+    spans = read_spans(grid_of(list(map(ends, given)) if nested else ends(given), parameters, "grid"))
+    return [even_points(*span) for span in spans]
+
+
+def _in_order_of_use(given: Mapping[str, Any]) -> list[str]:
+    def uses(value: Any) -> list[str]:
+        if isinstance(value, Mapping):
+            return uses(value.get("grid"))
+        if isinstance(value, list | tuple):
+            return [name for part in value for name in uses(part)]
+        return names_in(value, units=False) if isinstance(value, str) else []
+
+    graph = {name: [used for used in uses(value) if used in given] for name, value in given.items()}
+    try:
+        return list(TopologicalSorter(graph).static_order())
+    except CycleError as error:
+        circle = " → ".join(error.args[1])
+        raise InputError(f"The parameters use each other in a circle: {circle}. Give one a number.") from None

@@ -1,0 +1,94 @@
+"""One formula to a list of terms, each in at most two particles or a product of one-body factors."""
+
+from collections.abc import Iterator
+
+from gpuicwf.errors import InputError
+from gpuicwf.formula.expression import Node
+
+_MOST_TERMS = 20_000
+_MOST_FACTORS = 500_000
+_HIGHEST_EXPANDED_POWER = 8
+
+# The factors of a term, and the text to quote for it.
+Split = tuple[tuple[Node, ...], str]
+
+
+def particles_in(node: Node) -> frozenset[str]:
+    return frozenset(variable.partition(".")[0] for variable in node.variables)
+
+
+def split(tree: Node, what: str) -> list[Split]:
+    terms: list[Split] = []
+    pending: list[Split] = [((tree,), tree.text)]
+    handled = 0
+    while pending:
+        nodes, text = pending.pop()
+        factors = tuple(factor for node in nodes for factor in _factors(node))
+        parts = _opened(factors, text, what)
+        handled += len(factors) * max(1, len(parts))
+        pending += [((*rest, *own), quoted) for rest, own, quoted in parts[::-1] if handled <= _MOST_FACTORS]
+        terms += [] if parts else [(factors, text)]
+        if len(terms) > _MOST_TERMS or handled > _MOST_FACTORS:
+            raise InputError(
+                f"Multiplied out, {what} has over {_MOST_TERMS} terms or {_MOST_FACTORS} factors. "
+                "Write it with fewer."
+            )
+    return terms
+
+
+def _opened(factors: tuple[Node, ...], text: str, what: str) -> list[tuple[list[Node], list[Node], str]]:
+    """For each part of the first sum that must be opened: the other factors, its own, and its text."""
+    varying = [factor for factor in factors if factor.variables]
+    involved = frozenset().union(*map(particles_in, varying))
+    joint = [factor for factor in varying if len(particles_in(factor)) > 1]
+    only_a_sum = len(varying) == 1 and varying[0].kind == "+"
+    # Anything else in two particles stays whole: (1 − exp(−d))/d is finite, and its two parts are not.
+    if not only_a_sum and (len(involved) <= 2 or not joint):
+        return []
+    opened = varying[0] if only_a_sum else joint[0]
+    rest = list(factors)
+    rest.remove(opened)
+    if opened.kind == "+":
+        return [(rest, [child], child.text if only_a_sum else text) for child in opened.children]
+    if 1 <= (power := _whole_power(opened)) <= _HIGHEST_EXPANDED_POWER and opened.children[0].kind == "+":
+        base = opened.children[0]
+        return [(rest, [child, *[base] * (power - 1)], text) for child in base.children]
+    if power > _HIGHEST_EXPANDED_POWER and opened.children[0].kind == "+":
+        raise InputError(
+            f"The term `{text}` in {what} has a sum to the power {power}, and in three or more particles "
+            f"only powers up to {_HIGHEST_EXPANDED_POWER} are multiplied out. Write it as a sum of products."
+        )
+    raise InputError(
+        f"The term `{text}` in {what} ties {len(involved)} particles together "
+        f"({', '.join(sorted(involved))}). A term in three or more particles must be a product of "
+        "one-body factors, such as f(a)*g(b)*h(c). Rewrite it as a sum of such products and pair terms."
+    )
+
+
+def _factors(node: Node) -> Iterator[Node]:
+    """Open products, and reciprocals and whole powers of products."""
+    if node.kind == "*":
+        for child in node.children:
+            yield from _factors(child)
+    elif len(particles_in(node)) > 1 and (power := -1 if node.kind == "1/" else _whole_power(node)):
+        for factor in _factors(node.children[0]):
+            yield _raised(factor, power, node.text)
+    else:
+        yield node
+
+
+def _raised(node: Node, power: int, text: str) -> Node:
+    """A whole power of a whole power is a single one."""
+    if inner := -1 if node.kind == "1/" else _whole_power(node):
+        node, power = node.children[0], inner * power
+    if power == -1:
+        return Node("1/", text, (node,))
+    return node if power == 1 else Node("**", text, (node, Node("number", str(power), value=float(power))))
+
+
+def _whole_power(node: Node) -> int:
+    """The exponent if the node is a constant whole power, else 0."""
+    if node.kind != "**" or node.children[1].variables:
+        return 0
+    exponent = node.children[1].constant
+    return int(exponent) if isinstance(exponent, float) and exponent.is_integer() else 0

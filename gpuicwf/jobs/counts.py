@@ -1,5 +1,0 @@
-"""Counts given as formulas."""
-
-from gpuicwf.system.units import count
-
-__all__ = ["count"]

@@ -1,0 +1,175 @@
+"""[parameters], [particles] and [hamiltonian] to a `System`."""
+
+import typing
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from gpuicwf import checks
+from gpuicwf.errors import InputError
+from gpuicwf.formula.quantities import count, grid_of, quantity, resolve_parameters
+from gpuicwf.formula.text import Sourced
+from gpuicwf.jobs.keys import check_keys, chosen_kind, keys_of, leaves, table
+from gpuicwf.jobs.overrides import with_overrides
+from gpuicwf.methods import METHODS
+from gpuicwf.results.conversion import Units
+from gpuicwf.results.units import STANDARD, UNSTATED, scanned_unit
+from gpuicwf.system.particle import Particle
+from gpuicwf.system.system import System
+from gpuicwf.tasks import VERBS
+from gpuicwf.tasks.ensembles.combining import dimension_names
+from gpuicwf.tasks.ensembles.plan import Scanned
+
+_DIMENSIONS = {"mass": "mass", "charge": None, "absorber": "length"}
+_COUNTS = ("count", "unpaired")
+_GIVEN_ELSEWHERE: tuple[str, ...] = ("system", "observe", "method", "backend", "strict", "progress")
+_FIXED_MOVING_KINDS = ("dynamic", "hermitian")
+# The arrays of each task whose dimension is known beforehand.
+_ARRAYS = {
+    "eigenstates": ("energy",),
+    "surfaces": ("position", "energy"),
+    "spectrum": ("frequency", "absorption"),
+    "evolve": ("time",),
+}
+
+
+def read_system(tables: Mapping[str, Any]) -> System:
+    parameters = resolve_parameters(table(tables, "parameters"))
+    described = table(tables, "particles")
+    if not described or isinstance(described.get("grid"), list):
+        raise InputError("The job needs a table [particles.NAME] for each particle, with its grid.")
+    particles = {
+        name: _particle(table(described, name, f"particles.{name}"), f"particles.{name}", parameters)
+        for name in described
+    }
+    hamiltonian = table(tables, "hamiltonian")
+    known, _ = keys_of(System, without=("particles", "parameters"))
+    check_keys(hamiltonian, "[hamiltonian]", known, ["potential"])
+    return System(particles, parameters=parameters, **hamiltonian)
+
+
+def _particle(given: dict[str, Any], where: str, parameters: Mapping[str, float]) -> Particle:
+    check_keys(given, f"[{where}]", *keys_of(Particle))
+    resolved: dict[str, Any] = {"grid": grid_of(given["grid"], parameters, f"{where}.grid")}
+    for key, dimension in _DIMENSIONS.items():
+        if key in given:
+            resolved[key] = quantity(given[key], parameters, f"{where}.{key}", dimension)
+    resolved |= {key: count(given[key], parameters, f"{where}.{key}") for key in _COUNTS if key in given}
+    try:
+        return Particle(**given | resolved)
+    except InputError as error:
+        raise InputError(f"In [{where}]: {error}") from None
+
+
+_GIVEN_ELSEWHERE += ("repeats", "members", "executor", "folder", "checkpoint", "checkpoint_every", "resume")
+_DRIVEN_KINDS = ("evolve",)
+
+
+def read_task(tables: Mapping[str, Any]) -> tuple[str, dict[str, Any], list[str]]:
+    """The kind of task, its verb's arguments, and notes on the parts of the job that it does not use."""
+    arguments = dict(table(tables, "task"))
+    kind = chosen_kind(arguments.pop("kind", None), "task", VERBS)
+    known, required = keys_of(VERBS[kind], without=_GIVEN_ELSEWHERE)
+    for key in arguments:
+        owners = [other for other, verb in VERBS.items() if key in keys_of(verb, _GIVEN_ELSEWHERE)[0]]
+        if owners and kind not in owners:
+            raise InputError(
+                f"The key {key!r} in [task] belongs to {' and '.join(owners)}. "
+                f"The {kind} task takes: {', '.join(known)}."
+            )
+    check_keys(arguments, f"[task] ({kind})", ["kind", *known], required)
+
+    notes = _encoding_notes(tables)
+    if observe := table(tables, "observe"):
+        if "observe" in keys_of(VERBS[kind])[0]:
+            arguments["observe"] = observe
+        else:
+            notes.append(f"The {kind} task does not use [observe].")
+    if "field" in table(tables, "hamiltonian") and kind not in _DRIVEN_KINDS:
+        notes.append(f"The {kind} task does not use the field.")
+    return kind, arguments, notes
+
+
+def _encoding_notes(tables: Mapping[str, Any]) -> list[str]:
+    """A code page does not name itself, so any text that depends on it is mentioned."""
+    texts = [text for _, text in leaves(dict(tables)) if isinstance(text, str)]
+    assumed = next((text.source.assumed_encoding for text in texts if isinstance(text, Sourced)), None)
+    if assumed and not all(text.isascii() for text in texts):
+        return [f"The job is not UTF-8, and was read as {assumed}."]
+    return []
+
+
+def read_method(given: Mapping[str, Any], parameters: Mapping[str, float]) -> tuple[Any, list[str]]:
+    """The method, and a note if keys of other kinds were left out."""
+    settings = dict(given)
+    kind = chosen_kind(settings.pop("kind", "static"), "method", METHODS)
+    own, required = keys_of(METHODS[kind])
+    others = [key for method in METHODS.values() for key in keys_of(method)[0]]
+    check_keys(settings, "[method]", dict.fromkeys(["kind", *own, *others, "tolerance", "repeats"]), required)
+    if "seed" in own or read_repeats(settings, parameters) == 1:
+        settings.pop("repeats", None)
+
+    ignored = [key for key in settings if key not in own]
+    if "tolerance" in ignored and kind in _FIXED_MOVING_KINDS:
+        raise InputError(
+            f"The {kind} method keeps its number of products, so it cannot meet method.tolerance. "
+            'Set kind = "relaxed", or remove the key.'
+        )
+    types = typing.get_type_hints(METHODS[kind])
+    resolved = {
+        key: _resolved(kind, key, settings[key], types[key], parameters) for key in own if key in settings
+    }
+    try:
+        method = METHODS[kind](**resolved)
+    except InputError as error:
+        raise InputError(f"In [method]: {error}") from None
+    return method, [f"The {kind} method does not use {', '.join(ignored)}."] if ignored else []
+
+
+def read_repeats(given: Mapping[str, Any], parameters: Mapping[str, float]) -> int:
+    return checks.whole(count(given.get("repeats", 1), parameters, "method.repeats"), "method.repeats")
+
+
+def with_method(tables: dict[str, Any], entry: str) -> tuple[dict[str, Any], list[str]]:
+    """The job with a comparison's entry such as "relaxed:samples=8" in [method], and notes on that."""
+    kind, *settings = (part.strip() for part in entry.split(":"))
+    kind = chosen_kind(kind.lower(), "method", METHODS)
+    if any(setting.partition("=")[0].strip().lower() in ("kind", "repeats") for setting in settings):
+        raise InputError("An entry of a comparison sets neither kind nor repeats. Put repeats in [method].")
+    given, notes = table(tables, "method") | {"kind": kind}, []
+    # Here the table itself says how near each method came.
+    if "tolerance" not in keys_of(METHODS[kind])[0] and given.pop("tolerance", None) is not None:
+        notes.append(f"The {kind} method does not use tolerance.")
+    return with_overrides(tables | {"method": given}, [f"method.{setting}" for setting in settings]), notes
+
+
+def _resolved(kind: str, key: str, value: Any, annotation: Any, parameters: Mapping[str, float]) -> Any:
+    allowed = typing.get_args(annotation) or (annotation,)
+    if not isinstance(value, str) or str in allowed:
+        return value
+    if float in allowed:
+        # A moving basis measures its error in the state's norm.
+        is_energy = key == "tolerance" and kind != "relaxed"
+        return quantity(value, parameters, f"method.{key}", "energy" if is_energy else None)
+    return count(value, parameters, f"method.{key}") if int in allowed else value
+
+
+class Output(NamedTuple):
+    units: Units | None
+    members: bool
+
+
+def read_output(
+    tables: Mapping[str, Any], task: str, observe: Sequence[str], axes: Sequence[Scanned]
+) -> Output:
+    given = table(tables, "output")
+    check_keys(given, "[output]", Output._fields)
+    entries = given.get("units", [])
+    units = Units(entries if isinstance(entries, list) else [entries]) if entries else None
+    if units is not None:
+        # A unit that cannot be used must not wait for the end of the run.
+        present = {name: STANDARD[name] for name in _ARRAYS.get(task, ())} | dict.fromkeys(observe, UNSTATED)
+        for name, axis in zip(dimension_names(axes, set(present)), axes, strict=True):
+            if axis.coordinate() is not None:
+                present[name] = scanned_unit(axis.key, axis.values)
+        units.chosen(present, observe)
+    return Output(units, checks.flag(given.get("members", False), "output.members"))

@@ -1,0 +1,168 @@
+"""The lowest eigenpairs of a Hermitian operator by preconditioned block iteration."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from gpuicwf.backend import Array, Backend
+from gpuicwf.checkpoints.journal import Journal
+from gpuicwf.errors import RunError
+from gpuicwf.linalg.subspaces import new_directions, row_norms
+
+_BLOCKS = 5
+MOST_ITERATIONS = 2000
+# Below this size, or for more than this share of the states, a direct solver is faster than iterating.
+_DIRECT_SIZE = 400
+_DIRECT_SHARE = 0.02
+_TOLERANCE = 1e-10
+# The tolerance is relative to the scale, so behind higher walls it would not resolve the low states.
+_LARGEST_SCALE = 1e4
+
+
+def block_size(count: int) -> int:
+    """A few vectors beyond those wanted, so that a degenerate or close level cannot stall the rest."""
+    return count + max(2, count // 4)
+
+
+def vectors_held(count: int) -> int:
+    return (2 * _BLOCKS + 8) * block_size(count)
+
+
+def davidson(
+    backend: Backend,
+    apply: Callable[[Array], Array],
+    precondition: Callable[[Array, Array], Array],
+    start: Array,
+    count: int,
+    tolerance: float,
+    advance: Callable[[float], None] = lambda share: None,
+    project: Callable[[Array], Array] | None = None,
+    iterations: int = MOST_ITERATIONS,
+    journal: Journal | None = None,
+) -> tuple[Array, Array]:
+    """Values (count,) and rows (count, n) with ‖Hv − εv‖ ≤ tolerance, from the block `start`.
+
+    `precondition(residuals, values)` approximates (H − ε)⁻¹ row by row. The whole block is iterated, which
+    is what makes degenerate levels come out complete. `project` confines the search to a subspace that H
+    keeps. Rows of `start` beyond `block_size(count)` only speed up the others, and need not converge.
+    """
+    xp = backend.xp
+
+    def directions(vectors: Array, basis: Array) -> Array:
+        if project is None:
+            return _directions(backend, vectors, basis)
+        # Rescaling a small remainder magnifies its rounding, which a lower state outside would feed on.
+        found = _directions(backend, project(vectors), basis)
+        return new_directions(backend, project(found), basis, 0.5)
+
+    fresh = directions(start, start[:0])
+    if len(fresh) < count:
+        raise ValueError(f"The start spans {len(fresh)} directions, fewer than the {count} wanted.")
+    block, applied = len(fresh), apply(fresh)
+    space = xp.empty((_BLOCKS * block, start.shape[1]), dtype=np.result_type(start.dtype, applied.dtype))
+    image = xp.empty_like(space)
+    small = xp.zeros((len(space), len(space)), dtype=space.dtype)
+    wanted = np.where(np.arange(block) < count, tolerance, max(tolerance, 0.1 * math.sqrt(tolerance)))
+    size, previous, journal, name = 0, None, journal or Journal(), f"search with {block} vectors"
+    with journal.following(name, noted := dict[str, Any](done=0, arrays=None)):
+        if noted["arrays"]:
+            size = len(noted["arrays"][0])
+            space[:size], image[:size], small[:size, :size], previous, fresh, applied = noted.pop("arrays")
+    for done in range(noted["done"] + 1, max(iterations, noted["done"] + 1) + 1):
+        added, size = slice(size, size + len(fresh)), size + len(fresh)
+        space[added], image[added] = fresh, applied
+        small[added, :size] = image[added].conj() @ space[:size].T
+        values, mixing = xp.linalg.eigh(small[:size, :size])
+        values, mixing = values[:block], mixing[:, :block].T
+        vectors = mixing @ space[:size]
+        residuals = mixing @ image[:size] - values[:, None] * vectors
+        norms = backend.to_host(row_norms(backend, residuals))
+        if (norms <= wanted)[: block_size(count)].all():
+            return values[:count], vectors[:count]
+        advance(min(1.0, max(0.0, math.log(norms[:count].max() + tolerance) / math.log(min(tolerance, 0.1)))))
+        active = backend.to_device(np.flatnonzero(norms > wanted))
+        restarts = size + len(active) > len(space)
+        if restarts and previous is not None:
+            # Keeping the previous iterate makes the restarted search converge like conjugate gradients.
+            padded = xp.zeros_like(mixing)
+            padded[:, : previous.shape[1]] = previous
+            kept = xp.linalg.qr(xp.concatenate([mixing, padded]).T)[0].T
+            space[: len(kept)], image[: len(kept)] = kept @ space[:size], kept @ image[:size]
+            size, mixing = len(kept), mixing @ kept.conj().T
+            small[:size, :size] = image[:size].conj() @ space[:size].T
+        previous = mixing
+        fresh = directions(precondition(residuals[active], values[active]), space[:size])
+        if not len(fresh):
+            # An exact preconditioner returns the iterates themselves. The residuals are always new.
+            fresh = directions(residuals[active], space[:size])
+        if not len(fresh):
+            break
+        applied = apply(fresh)
+        if restarts:
+            # The search holds least just now.
+            arrays = [space[:size], image[:size], small[:size, :size], previous, fresh, applied]
+            with journal.following(name, {"done": done, "arrays": arrays}):
+                journal.safe_point()
+    raise RunError(
+        f"The eigensolver stalled at a residual of {norms[:count].max():.1e}, short of {tolerance:.1e}. "
+        "A potential with very high walls can cause this: cap it with min(), or narrow the grid."
+    )
+
+
+def _directions(backend: Backend, vectors: Array, basis: Array) -> Array:
+    norms = backend.xp.maximum(row_norms(backend, vectors), 1e-300)
+    return new_directions(backend, vectors / norms[:, None], basis, 1e-10)
+
+
+def lowest_of_dense(backend: Backend, matrix: Array, count: int) -> tuple[Array, Array]:
+    """Values (count,) and rows (count, n). One Cholesky factor of H − σ replaces the tridiagonalisation."""
+    xp = backend.xp
+    size, block = len(matrix), block_size(count)
+    if size > _DIRECT_SIZE and block <= _DIRECT_SHARE * size:
+        scale = float(xp.maximum(xp.abs(matrix.diagonal()).max(), xp.linalg.norm(matrix) / size**0.5))
+        if 0 < scale <= _LARGEST_SCALE:
+            # Where the iteration stalls, the direct solver still answers.
+            with suppress(RunError):
+                return _iterate(backend, matrix, count, scale)
+    return backend.eigh_lowest(matrix, count)
+
+
+def _iterate(backend: Backend, matrix: Array, count: int, scale: float) -> tuple[Array, Array]:
+    size, block = len(matrix), block_size(count)
+    start = backend.to_device(np.random.default_rng(0).standard_normal((block, size))).astype(matrix.dtype)
+    lower = _factor_below_spectrum(backend, matrix, start[0], 1e-6 * scale)
+
+    def invert(residuals: Array, _: Array) -> Array:
+        return backend.solve_lower(lower, backend.solve_lower(lower, residuals.T), adjoint=True).T
+
+    def apply(vectors: Array) -> Array:
+        return vectors @ matrix.T
+
+    return davidson(backend, apply, invert, invert(start, None), count, _TOLERANCE * scale)
+
+
+def _factor_below_spectrum(backend: Backend, matrix: Array, start: Array, least_margin: float) -> Array:
+    """The factor of H − σ for a σ just below the lowest eigenvalue. Success proves that it is below."""
+    xp = backend.xp
+    krylov = xp.zeros((40, len(matrix)), dtype=matrix.dtype)
+    image = xp.zeros_like(krylov)
+    vector = start
+    for step in range(len(krylov)):
+        for _ in range(2):
+            vector = vector - (krylov.conj() @ vector) @ krylov
+        krylov[step] = vector / xp.maximum(xp.linalg.norm(vector), 1e-300)
+        vector = image[step] = matrix @ krylov[step]
+    values, mixing = xp.linalg.eigh(krylov.conj() @ image.T)
+    margin = least_margin + float(xp.linalg.norm(mixing[:, 0] @ (image - values[0] * krylov)))
+    diagonal = xp.arange(len(matrix))
+    while True:
+        shifted = matrix.copy()
+        shifted[diagonal, diagonal] = matrix.diagonal() - (values[0] - margin)
+        if (lower := backend.cholesky(shifted)) is not None:
+            return lower
+        margin *= 4
+        if not np.isfinite(margin):
+            raise FloatingPointError("The Hamiltonian matrix is not finite.")

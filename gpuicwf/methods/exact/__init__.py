@@ -1,0 +1,1 @@
+"""The full grid, on which small systems are checked."""

@@ -1,1 +1,0 @@
-"""What a solver will cost in memory and time, before it runs."""

@@ -1,1 +1,0 @@
-"""Static ICWF on a basis that grows until a tolerance is met."""

@@ -1,0 +1,219 @@
+"""Rough self-consistent Hartree solutions: where to sample, and which configurations lie lowest."""
+
+import dataclasses
+import heapq
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import ModuleType
+
+import numpy as np
+
+from gpuicwf.backend import Array
+from gpuicwf.errors import InputError
+from gpuicwf.primitives.grid_hamiltonian import TOLERANCE
+from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.states.products import species_of
+from gpuicwf.system.groups import Group
+
+_MINIMA = 4
+_SWEEPS = 16
+_SWEEPS_FROM_GUESSES = 3
+# Distances between densities, in the 1-norm.
+_SETTLED = 0.01
+_SAME = 0.3
+_ROUGH = 1e-4
+_MIXING = 0.7
+_AVERAGED_LEVELS = 4
+
+Densities = dict[str, Array]
+_STARTS = 32
+_DESCENT_SWEEPS = 30
+
+
+@dataclass(frozen=True)
+class MeanField:
+    """Each particle's levels (host) and orbitals (rows, on the device) in the others' average field."""
+
+    energy: float
+    energies: dict[str, np.ndarray]
+    orbitals: dict[str, Array]
+    species: list[Group]
+    densities: Densities
+
+    @property
+    def ground(self) -> tuple[int, ...]:
+        """Each particle's level in the lowest configuration: fermions stack up."""
+        levels = {name: k * (sign < 0) for names, sign in self.species for k, name in enumerate(names)}
+        return tuple(levels[name] for name in self.energies)
+
+    def without(self, name: str) -> "MeanField":
+        """For the other particles. `name` must be in no group."""
+        energies = {other: levels for other, levels in self.energies.items() if other != name}
+        species = [group for group in self.species if name not in group.names]
+        return dataclasses.replace(self, energies=energies, species=species)
+
+    def lowest_configurations(self, count: int) -> np.ndarray:
+        """Each particle's level in the `count` products of least energy, shape (count, particles)."""
+        # Rounded, so that degenerate configurations are ranked alike on every backend.
+        gaps = [np.round(levels - levels[0], 9) for levels in self.energies.values()]
+        queue, seen, found = [(0.0, self.ground)], {self.ground}, list[tuple[int, ...]]()
+        while queue and len(found) < count:
+            found.append(levels := heapq.heappop(queue)[1])
+            for i, level in enumerate(levels):
+                raised = self._allowed((*levels[:i], level + 1, *levels[i + 1 :]))
+                if raised and raised not in seen:
+                    seen.add(raised)
+                    energy = round(sum(gap[n] for gap, n in zip(gaps, raised, strict=True)), 7)
+                    heapq.heappush(queue, (energy, raised))
+        return np.array(found)
+
+    def single_excitations(self, levels: int) -> np.ndarray:
+        """The ground configuration, then one particle at a time raised by fewer than `levels`."""
+        ground = self.ground
+        raised = [
+            self._allowed((*ground[:i], level + n, *ground[i + 1 :]))
+            for n in range(1, levels)
+            for i, level in enumerate(ground)
+        ]
+        return np.array([ground, *dict.fromkeys(filter(None, raised))])
+
+    def stacked(self, raised: np.ndarray) -> np.ndarray:
+        """Levels (…, particles) from each particle's excitation. Like fermions stay in different levels."""
+        levels, columns = raised + self.ground, list(self.energies)
+        for names, sign in self.species:
+            own = [columns.index(name) for name in names]
+            for k, column in enumerate(own if sign < 0 else ()):
+                for _ in range(k):
+                    levels[..., column] += (levels[..., own[:k]] == levels[..., column, None]).any(axis=-1)
+        return levels
+
+    def _allowed(self, levels: tuple[int, ...]) -> tuple[int, ...] | None:
+        """With each group's levels sorted. None if one is missing, or holds two like fermions."""
+        named = dict(zip(self.energies, levels, strict=True))
+        for names, sign in self.species:
+            own = sorted(named[name] for name in names)
+            if own[-1] >= len(self.energies[names[0]]) or (sign < 0 and len(set(own)) < len(own)):
+                return None
+            named |= dict(zip(names, own, strict=True))
+        return tuple(named.values())
+
+
+def solve_mean_fields(
+    hamiltonian: Hamiltonian, levels: int, guesses: Mapping[str, np.ndarray | None]
+) -> list[MeanField]:
+    """The different solutions reached from several starts, lowest first.
+
+    One start is not enough: a heavy particle stays in whichever valley the others first make for it.
+    """
+    found: list[MeanField] = []
+    known: list[Densities] = []
+    sweeps = _SWEEPS if any(guess is None for guess in guesses.values()) else _SWEEPS_FROM_GUESSES
+    for start in _starts(hamiltonian, guesses):
+        if (densities := _settle(hamiltonian, start, known, sweeps)) is not None:
+            known.append(densities)
+            found.append(_solution(hamiltonian, densities, levels))
+    return sorted(found, key=lambda field: round(field.energy, 7))
+
+
+def _starts(hamiltonian: Hamiltonian, guesses: Mapping[str, np.ndarray | None]) -> list[Densities]:
+    """The guesses. Particles without one start in each of the deepest valleys, or spread out."""
+    sizes = {name: own.size for name, own in hamiltonian.one_body.items()}
+    starts = [{name: np.full(size, 1 / size) for name, size in sizes.items()}]
+    given = {name: guess for name, guess in guesses.items() if guess is not None}
+    if hamiltonian.couplings and len(given) < len(sizes):
+        for valley in local_minima(hamiltonian, _MINIMA):
+            starts.append({name: 1.0 * (np.arange(size) == valley[name]) for name, size in sizes.items()})
+    species, to_device = species_of(sizes, hamiltonian.groups), hamiltonian.backend.to_device
+    return [
+        {
+            name: to_device(np.mean([(s | given)[i] for i in names], axis=0))
+            for names, _ in species
+            for name in names
+        }
+        for s in starts
+    ]
+
+
+def _settle(
+    hamiltonian: Hamiltonian, densities: Densities, known: list[Densities], sweeps: int
+) -> Densities | None:
+    """None if it nears a known solution. All particles are updated at once, which keeps symmetries."""
+    xp = hamiltonian.backend.xp
+
+    def distance(first: Densities, second: Densities) -> float:
+        return max(float(xp.abs(first[name] - second[name]).sum()) for name in first)
+
+    for sweep in range(sweeps if hamiltonian.couplings else 0):
+        previous, densities = densities, {}
+        for group, (energies, orbitals) in _solve(hamiltonian, previous, _AVERAGED_LEVELS, _ROUGH).items():
+            density = _occupations(xp, energies, _filled(group)) @ xp.abs(orbitals) ** 2
+            before = previous[group.names[0]]
+            densities |= dict.fromkeys(group.names, before + (_MIXING if sweep else 1.0) * (density - before))
+        if any(distance(densities, other) < _SAME for other in known):
+            return None
+        if distance(densities, previous) < _SETTLED:
+            break
+    return densities
+
+
+def _filled(group: Group) -> int:
+    return len(group.names) if group.sign < 0 else 1
+
+
+def _occupations(xp: ModuleType, energies: Array, filled: int) -> Array:
+    """Levels that are degenerate with the highest filled one share its weight, or rounding would pick one."""
+    gaps = (energies - energies[filled - 1]) / (1e-3 * (energies[-1] - energies[0]) + 1e-9)
+    below = 1.0 * (gaps < -1)
+    shared = (1 - below) * xp.exp(-xp.maximum(gaps, 0.0))
+    return (below + shared * (filled - below.sum()) / shared.sum()) / filled
+
+
+def _solve(
+    hamiltonian: Hamiltonian, densities: Densities, count: int, tolerance: float
+) -> dict[Group, tuple[Array, Array]]:
+    """`count` levels for each kind of particle, from its highest filled one, and those below."""
+    solutions = {}
+    for group in species_of(hamiltonian.one_body, hamiltonian.groups):
+        own = hamiltonian.one_body[group.names[0]].plus(hamiltonian.mean_potential(group.names[0], densities))
+        if _filled(group) > own.size:
+            raise InputError(
+                f"The fermions {', '.join(group.names)} outnumber their grid's points. Use more points."
+            )
+        solutions[group] = own.lowest(min(count + _filled(group) - 1, own.size), tolerance=tolerance)
+    return solutions
+
+
+def _solution(hamiltonian: Hamiltonian, densities: Densities, levels: int) -> MeanField:
+    solutions = _solve(hamiltonian, densities, levels, TOLERANCE)
+    home = {name: group for group in solutions for name in group.names}
+    orbitals = {name: solutions[home[name]][1] for name in hamiltonian.one_body}
+    energies = {name: hamiltonian.backend.to_host(solutions[home[name]][0]) for name in orbitals}
+    field = MeanField(0.0, energies, orbitals, list(solutions), densities)
+    filled = {name: orbitals[name][level] for name, level in zip(orbitals, field.ground, strict=True)}
+    return dataclasses.replace(field, energy=hamiltonian.product_energy(filled))
+
+
+def local_minima(hamiltonian: Hamiltonian, count: int) -> list[dict[str, int]]:
+    """Each particle's grid index in up to `count` minima, the deepest first, no two of them neighbours."""
+    to_host, random = hamiltonian.backend.to_host, np.random.default_rng(0)
+    own = {name: to_host(part.potential) for name, part in hamiltonian.one_body.items()}
+    points = {name: random.integers(len(table), size=_STARTS) for name, table in own.items()}
+    for _ in range(_DESCENT_SWEEPS):
+        before = dict(points)
+        for name, table in own.items():
+            felt = table + to_host(hamiltonian.conditional_potentials(name, points, _STARTS))
+            # Rounded, so that mirror images are ranked alike on every backend.
+            points[name] = felt.round(9).argmin(axis=1)
+        if all((points[name] == before[name]).all() for name in own):
+            break
+    depths = sum(table[points[name]] for name, table in own.items())
+    for coupling in hamiltonian.couplings:
+        depths += np.prod([to_host(f)[:, points[name]] for name, f in coupling.factors.items()], 0).sum(0)
+    shapes = {name: part.shape for name, part in hamiltonian.one_body.items()}
+    places = np.array([axis for name in own for axis in np.unravel_index(points[name], shapes[name])]).T
+    near = np.array([max(1, size // 20) for shape in shapes.values() for size in shape])
+    chosen: list[int] = []
+    for start in np.argsort(np.round(depths, 9), kind="stable"):
+        if len(chosen) < count and (np.abs(places[chosen] - places[start]) > near).any(axis=1).all():
+            chosen.append(start)
+    return [{name: int(indices[start]) for name, indices in points.items()} for start in chosen]

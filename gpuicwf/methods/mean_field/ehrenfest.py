@@ -1,0 +1,153 @@
+"""Multi-trajectory Ehrenfest dynamics: classical particles, drawn from a Wigner function, in a mean field."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from gpuicwf import checks
+from gpuicwf.backend import Array
+from gpuicwf.context import Context
+from gpuicwf.errors import InputError
+from gpuicwf.methods.interface import Request, Response
+from gpuicwf.methods.mean_field.descent import VECTORS_HELD
+from gpuicwf.methods.mean_field.ground import MeanFieldMethod, bytes_per_row
+from gpuicwf.methods.mean_field.initial_conditions import blocks_of, from_ground, from_products
+from gpuicwf.methods.mean_field.motion import MeanFieldMotion, MeanFieldState
+from gpuicwf.methods.mean_field.nuclei import LEAST_POINTS, Nuclei
+from gpuicwf.methods.mean_field.propagation import Propagation
+from gpuicwf.methods.mean_field.quantum import InOrbitals, OnJointGrid, Quantum
+from gpuicwf.methods.mean_field.wigner import even_numbers
+from gpuicwf.methods.schedule import Schedule
+from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.states.interface import States
+from gpuicwf.states.trajectories import EhrenfestEnsemble
+from gpuicwf.system.operator import Operator
+from gpuicwf.system.system import System
+
+# By default a particle is classical from this many times the lightest one's mass.
+_HEAVY = 100
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ehrenfest(MeanFieldMethod):
+    """`samples` trajectories of the `classical` particles: by default, 100 times the lightest mass and up.
+
+    Each carries a state of the other particles, which `quantum` makes "exact" on their joint grid or
+    "hartree-fock". `accuracy` bounds the time steps' error in a typical trajectory. No number of samples
+    makes the method exact, so it has no error estimate.
+    """
+
+    kind: ClassVar[str] = "ehrenfest"
+    has_wavefunction: ClassVar[bool] = False
+    verbs: ClassVar[tuple[str, ...]] = ("spectrum", "evolve")
+    has_trajectories: ClassVar[bool] = True
+    samples: int = 256
+    classical: Sequence[str] = ()
+    quantum: str = "exact"
+    seed: int = 0
+    accuracy: float = 1e-2
+    threshold: float = 1e-7
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        classical = [self.classical] if isinstance(self.classical, str) else self.classical
+        if not checks.is_list(classical) or not all(isinstance(name, str) for name in classical):
+            raise InputError(f'classical must list particles, as in ["R"], not {classical!r}.')
+        self._set(
+            samples=checks.whole(self.samples, "samples"),
+            classical=tuple(classical),
+            quantum=checks.choice(
+                self.quantum, "treatment of the quantum particles", ("exact", "hartree-fock")
+            ),
+            seed=checks.whole(self.seed, "seed", least=0),
+            accuracy=checks.fraction(self.accuracy, "accuracy", least=1e-10),
+        )
+
+    def solver(self, context: Context, system: System, request: Request) -> Any:
+        classical = self._classical(system)
+        names = [name for name in system.particles if name not in classical]
+        hamiltonian, quantum = self._quantum(context, system, request, names)
+        nuclei = Nuclei(hamiltonian, system, classical)
+        numbers = even_numbers(self.samples, 2 * len(nuclei.axes), self.seed)
+        with context.stage("initial state"):
+            if request.start is not None:
+                start, weights = from_products(context, request.start, quantum, nuclei, numbers)
+            else:
+                equivalents = (
+                    [0]
+                    if self.quantum == "exact"
+                    else self._equivalents(hamiltonian, system, quantum.fock.blocks)
+                )
+                start, weights = from_ground(hamiltonian, system, quantum, equivalents, nuclei, numbers)
+        context.record(basis_size=self.samples, rank=self.samples)
+        motion = MeanFieldMotion(quantum.fock, quantum.tables, nuclei, start)
+        return EhrenfestSolver(
+            system, quantum, nuclei, Propagation(context, motion, start, weights, self.accuracy)
+        )
+
+    def _classical(self, system: System) -> list[str]:
+        particles = system.particles
+        least = _HEAVY * min(particle.mass for particle in particles.values())
+        named = [system.particle_name(name, "classical") for name in self.classical]
+        chosen = [name for name, p in particles.items() if (name in named if named else p.mass >= least)]
+        if not chosen:
+            raise InputError(
+                f"No particle has {_HEAVY} times the mass of the lightest, so none is classical by default. "
+                'Name some in `classical`, or use the method "hartree-fock", which keeps all of them quantum.'
+            )
+        if len(chosen) == len(particles):
+            raise InputError("classical names every particle. Leave at least one of them quantum.")
+        for group in system.groups:
+            if 0 < len(set(group.names) & set(chosen)) < len(group.names):
+                raise InputError(
+                    f"{', '.join(group.names)} are identical, so name all or none of them in classical."
+                )
+        for name in chosen:
+            if min(particles[name].grid.shape) < LEAST_POINTS:
+                raise InputError(
+                    f"The forces on {name} need at least {LEAST_POINTS} points on each axis of its grid."
+                )
+        return chosen
+
+    def _quantum(
+        self, context: Context, system: System, request: Request, names: list[str]
+    ) -> tuple[Hamiltonian, Quantum]:
+        what = f"Following {self.samples} trajectories"
+        if self.quantum == "hartree-fock":
+            blocks = blocks_of(system, names, request.start)
+            context.require_memory(2 * self.samples * bytes_per_row(system, blocks), what, "Lower samples.")
+            hamiltonian = self._tables(context, system)
+            return hamiltonian, InOrbitals(hamiltonian, system, blocks)
+        points = min(math.prod(system.particles[name].grid.size for name in names), 10**200)
+        what += f" on {points:.3g} joint grid points"
+        fix = 'Lower samples, use fewer points, or set quantum = "hartree-fock".'
+        context.require_memory(16.0 * VECTORS_HELD * self.samples * points, what, fix)
+        hamiltonian = self._tables(context, system)
+        terms = sum(
+            coupling.rank for coupling in hamiltonian.couplings if coupling.factors.keys() - set(names)
+        )
+        context.require_memory(16.0 * (VECTORS_HELD * self.samples + terms) * points, what, fix)
+        return hamiltonian, OnJointGrid(hamiltonian, system, names)
+
+
+class EhrenfestSolver:
+    def __init__(self, system: System, quantum: Quantum, nuclei: Nuclei, propagation: Propagation) -> None:
+        self.system, self.quantum, self.nuclei, self.propagation = system, quantum, nuclei, propagation
+        self._state = propagation.start
+
+    def positions(self) -> dict[str, Array]:
+        """Where the classical particles are at the state last given."""
+        return {name: self._state.positions[:, columns] for name, columns in self.nuclei.columns.items()}
+
+    def evolve(self, schedule: Schedule) -> Iterator[States]:
+        return map(self._bundle, self.propagation.evolve(schedule))
+
+    def respond(self, dipole: Operator, kick: float, until: float, highest: float) -> Response:
+        times, change = self.propagation.respond(self.system, dipole, kick, until, highest)
+        return Response(times, change, self._bundle(self.propagation.start))
+
+    def _bundle(self, state: MeanFieldState) -> EhrenfestEnsemble:
+        self._state, grids = state, {name: particle.grid for name, particle in self.nuclei.particles.items()}
+        weights = self.propagation.weights * self.nuclei.xp.abs(state.amplitude) ** 2
+        return EhrenfestEnsemble(self.quantum, state.orbitals, grids, self.positions(), weights)

@@ -1,0 +1,173 @@
+"""Wavefunctions that are known only through their overlaps with products, which is all that a fit needs."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from gpuicwf.backend import Array, Backend
+from gpuicwf.errors import RunError
+from gpuicwf.states.expansion import Expansion, Slices, feature_blocks, in_precision_of, moments, real_times
+
+
+class Target(Protocol):
+    def environment(self, name: str, bras: Slices) -> Array:
+        """E[a, x] = ⟨Π_{j ≠ name} bras[j][a] | Φ⟩, with `name` at x."""
+
+
+def overlaps(target: Target, bras: Slices) -> Array:
+    """⟨product a | Φ⟩."""
+    name = min(bras, key=lambda name: bras[name].shape[1])
+    return (bras[name].conj() * target.environment(name, bras)).sum(axis=1)
+
+
+@dataclass
+class Sum:
+    """Φ = Π_{i in factors} (Σ_l factors[i][l](x_i) …) Ψ: an expansion times a factorised function.
+
+    `weigh(name, moments)` contracts the other coupled particles' moments (L, A·B) into weights for the
+    factors of `name`; for a particle outside the coupling it contracts them all, into (A·B,).
+    """
+
+    state: Expansion
+    factors: Slices = field(default_factory=dict)
+    weigh: Callable[[str, dict[str, Array]], Array] | None = None
+    # A sweep changes one particle at a time, so most of these stay valid.
+    _known: dict[str, tuple[Array, Array]] = field(default_factory=dict)
+
+    def environment(self, name: str, bras: Slices) -> Array:
+        backend, kets = self.state.backend, self.state.slices[name]
+        parts = {other: self._part(other, bras[other]) for other in self.state.slices if other != name}
+        weights = backend.xp.ones((len(bras[name]), 1)) * self.state.weights
+        weights = math.prod((part for i, part in parts.items() if i not in self.factors), start=weights)
+        if self.weigh is None:
+            return weights @ kets
+        coupled = self.weigh(name, {i: part for i, part in parts.items() if i in self.factors})
+        if name not in self.factors:
+            return (weights * coupled.reshape(weights.shape)) @ kets
+        return self._spread(self.factors[name], coupled.reshape(-1, *weights.shape) * weights, kets)
+
+    def _part(self, name: str, bras: Array) -> Array:
+        if name not in self._known or self._known[name][0] is not bras:
+            kets, factors = self.state.slices[name], self.factors.get(name)
+            part = (
+                bras.conj() @ kets.T if factors is None else moments(self.state.backend, factors, bras, kets)
+            )
+            self._known[name] = bras, part
+        return self._known[name][1]
+
+    def _spread(self, factors: Array, weights: Array, kets: Array) -> Array:
+        """Σ_lb weights[l, a, b] factors[l, x] kets[b, x]."""
+        backend, xp = self.state.backend, self.state.backend.xp
+        columns = in_precision_of(backend, factors, kets.T)[:, :, None]
+        result = xp.empty((weights.shape[1], kets.shape[1]), dtype=complex)
+        for rows, points in feature_blocks(weights.shape[1], *kets.shape):
+            chosen = in_precision_of(backend, factors, weights[:, rows].reshape(len(factors), -1))
+            fields = real_times(factors[:, points].T, chosen)
+            result[rows, points] = (fields.reshape(len(fields), -1, len(kets)) @ columns[points])[:, :, 0].T
+        return result
+
+
+def coupled(state: Expansion, factors: Slices, coefficients: Array = 1.0) -> Sum:
+    """Σ_l coefficients[l] Π_i factors[i][l](x_i) Ψ, with the coefficients as a column."""
+
+    def weigh(name: str, moments: dict[str, Array]) -> Array:
+        weights: Array = math.prod(moments.values(), start=coefficients)
+        return weights if name in factors else weights.sum(axis=0)
+
+    return Sum(state, factors, weigh)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Φ(x, y) of two particles on the product of their grids."""
+
+    first: str
+    second: str
+    amplitudes: Array
+
+    def environment(self, name: str, bras: Slices) -> Array:
+        other, table = (
+            (self.second, self.amplitudes.T) if name == self.first else (self.first, self.amplitudes)
+        )
+        return (bras[other].conj().astype(table.dtype, copy=False) @ table).astype(complex, copy=False)
+
+
+@dataclass(frozen=True)
+class Difference:
+    minuend: Target
+    subtrahend: Target
+
+    def environment(self, name: str, bras: Slices) -> Array:
+        return self.minuend.environment(name, bras) - self.subtrahend.environment(name, bras)
+
+
+def solve_near(backend: Backend, matrix: Array, wanted: Array, start: Array, cutoff: float) -> Array:
+    """The x with matrix·x = wanted that stays at `start` in the directions weaker than `cutoff`."""
+    lower = backend.cholesky(matrix + cutoff * backend.xp.eye(len(matrix)))
+    if lower is None:
+        raise RunError("The overlap of the products lost its meaning. Raise the cutoff, or shorten the step.")
+    step = backend.solve_lower(lower, wanted - matrix @ start)
+    return start + backend.solve_lower(lower, step, adjoint=True)
+
+
+def project(target: Target, guess: Expansion, cutoff: float) -> Expansion:
+    """The target's projection on the products of `guess`."""
+    wanted = overlaps(target, guess.slices)[:, None]
+    weights = solve_near(guess.backend, guess.overlap(), wanted, guess.weights[:, None], cutoff)
+    return guess.reweighted(weights[:, 0])
+
+
+def refit(target: Target, guess: Expansion, order: Sequence[str], cutoff: float) -> Expansion:
+    """One sweep of alternating least squares: each particle's slices in turn, with the others' fixed."""
+    if len(order) == 2:
+        return _refit_pair(target, guess, *order)
+    backend, xp = guess.backend, guess.backend.xp
+    slices, grams, weights = dict(guess.slices), dict(guess.grams), guess.weights
+    for name in order:
+        metric = math.prod(gram for other, gram in grams.items() if other != name)
+        start = weights[:, None] * slices[name]
+        # The old slice keeps a product alive whose new one vanishes.
+        fitted = (
+            solve_near(backend, metric, target.environment(name, slices), start, cutoff)
+            + 1e-30 * slices[name]
+        )
+        weights = xp.linalg.norm(fitted, axis=1)
+        slices[name] = fitted / weights[:, None]
+        grams[name] = slices[name].conj() @ slices[name].T
+    return Expansion(backend, slices, weights, grams)
+
+
+def _refit_pair(target: Target, guess: Expansion, first: str, second: str) -> Expansion:
+    """Two particles' slices can be kept orthonormal, so no matrix is inverted: the Schmidt form."""
+    backend, xp, slices = guess.backend, guess.backend.xp, dict(guess.slices)
+    slices[first] = backend.orthonormalised(target.environment(first, slices))[0]
+    span, lower = backend.orthonormalised(target.environment(second, slices))
+    left, weights, right = xp.linalg.svd(lower, full_matrices=False)
+    slices[first], slices[second] = left.T @ slices[first], right @ span
+    return Expansion(backend, slices, weights, dict.fromkeys(slices, xp.eye(len(weights))), schmidt=True)
+
+
+def own_weights(state: Expansion, cutoff: float) -> Array:
+    """The norm that each product adds to the state, beyond what the others could take over."""
+    xp = state.backend.xp
+    inverse = xp.linalg.inv(state.overlap() + cutoff * xp.eye(len(state)))
+    return xp.abs(state.weights) / xp.sqrt(xp.abs(inverse.diagonal()))
+
+
+def extended(target: Target, state: Expansion, count: int, random: np.random.Generator) -> Expansion:
+    """With `count` more products, fitted to what the state lacks of the target."""
+    backend, xp = state.backend, state.backend.xp
+    slices = {}
+    for name, part in state.slices.items():
+        # The state's own slices, roughened: that overlaps the residual however many particles there are.
+        typical = part[xp.argsort(-xp.abs(state.weights))[xp.arange(count) % len(state)]]
+        noise = backend.to_device(random.standard_normal((count, part.shape[1])))
+        slices[name] = typical + noise * xp.sqrt(xp.abs(state.density(name)) + 1e-6 / part.shape[1])
+    new = Expansion(backend, slices, xp.zeros(count)).with_unit_slices()
+    residual = Difference(target, Sum(state))
+    for _ in range(3):
+        new = refit(residual, new, list(slices), 1e-3)
+    return state.joined(new)

@@ -1,0 +1,180 @@
+"""The relaxed motion: after every gate the slices themselves are fitted again."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from gpuicwf import checks
+from gpuicwf.context import Context
+from gpuicwf.methods.interface import Request
+from gpuicwf.methods.moving.fitting import Sum, Target, extended, own_weights, refit
+from gpuicwf.methods.moving.gates import Gate
+from gpuicwf.methods.moving.motion import CoherentMotion
+from gpuicwf.methods.moving.options import Moving, absorbs, split_steps
+from gpuicwf.methods.moving.solver import MovingSolver
+from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.states.expansion import Expansion
+from gpuicwf.system.system import System
+
+# So many products are kept below the weight that matters, as places where new correlation can gather.
+_SPARE = 2
+_FIRST_FIT_SWEEPS = 12
+_MOST_PRODUCTS = 256
+# Shares of the tolerance: the weight of a product that is not worth keeping, and the steps' accuracy.
+_NEGLIGIBLE = 0.1
+_STEPS = 0.5
+_THRESHOLD = 1e-4
+
+
+@dataclass(frozen=True)
+class Sizing:
+    """At most `most` products. Those that add less than `negligible` to the state are spare.
+
+    `when_full` is called if that many are too few to leave one spare.
+    """
+
+    most: int
+    negligible: float
+    extra_spares: int
+    cutoff: float
+    seed: int
+    when_full: Callable[[], None]
+
+
+class RefittedMotion(CoherentMotion):
+    saved = (*CoherentMotion.saved, "_random")
+
+    def __init__(
+        self, hamiltonian: Hamiltonian, gates: list[Gate], absorbs: bool, start: Expansion, sizing: Sizing
+    ) -> None:
+        self.sizing, self._random = sizing, np.random.default_rng(sizing.seed)
+        sizes = sorted(own.size for own in hamiltonian.one_body.values())
+        self._most = min(sizing.most, math.prod(sizes[:-1]))
+        super().__init__(hamiltonian, gates, absorbs, self._first_fit(start.with_unit_slices()))
+
+    def _first_fit(self, start: Expansion) -> Expansion:
+        names = list(start.slices)
+        if len(names) <= 2 or len(start) <= min(self._most, 24):
+            return start[: self._most]
+        target, fit = Sum(start), start[start.backend.xp.argsort(-abs(start.weights))[:1]]
+        while True:
+            for _ in range(_FIRST_FIT_SWEEPS):
+                fit = refit(target, fit, names, self.sizing.cutoff)
+            if len(fit) >= self._most or 1 - float(fit.squared_norm()) < max(
+                self.sizing.negligible**2, 1e-13
+            ):
+                return fit
+            fit = extended(target, fit, min(1 + len(fit) // 4, self._most - len(fit)), self._random)
+
+    def _couple(self, gate: Gate, dt: float, backward: bool, slack: float) -> Expansion:
+        target, coupled = gate.apply(self.state, dt, slack), list(gate.coupling.factors)
+        order = coupled[:: -1 if backward else 1] + [
+            name for name in self.state.slices if name not in coupled
+        ]
+        fit = refit(target, self._in_mean_field(gate, dt, order[0]), order, self.sizing.cutoff)
+        return self._resized(target, fit, order)
+
+    def _in_mean_field(self, gate: Gate, dt: float, first: str) -> Expansion:
+        """The state after the gate's mean field, from which the fit has little left to do."""
+        xp, state, factors = self.backend.xp, self.state, gate.coupling.factors
+        if len(state.slices) == 2:
+            # The fit reads only the second particle's slices, and not their common phase.
+            (second,) = set(factors) - {first}
+            felt = (factors[first] @ state.density(first)) @ factors[second]
+            return state.rotated(state.slices | {second: state.slices[second] * xp.exp(-1j * dt * felt)})
+        means = {name: factor @ state.density(name) for name, factor in factors.items()}
+        mean = xp.sum(math.prod(means.values()))
+        slices = dict(state.slices)
+        for name, factor in factors.items():
+            felt = math.prod(value for other, value in means.items() if other != name) @ factor
+            slices[name] = slices[name] * xp.exp(-1j * dt * (felt - mean * (1 - 1 / len(factors))))
+        return state.rotated(slices)
+
+    def _resized(self, target: Target, fit: Expansion, order: list[str]) -> Expansion:
+        xp, sizing = self.backend.xp, self.sizing
+        if len(fit) == self._most and not sizing.negligible:
+            return fit
+        weights = own_weights(fit, sizing.cutoff)
+        spare = int((weights * self.survival**0.5 < sizing.negligible).sum())
+        wanted = _SPARE + sizing.extra_spares + len(fit) // 16
+        if spare > 2 * wanted:
+            fit = fit[xp.sort(xp.argsort(weights)[1:])]
+        elif spare < wanted and len(fit) < self._most:
+            fit = extended(target, fit, min(2 * wanted - spare, self._most - len(fit)), self._random)
+        else:
+            if not spare and len(fit) == sizing.most:
+                sizing.when_full()
+            return fit
+        return refit(target, fit, order, sizing.cutoff)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Relaxed(Moving):
+    """Up to `samples` products, or as many as keep the state's error within `tolerance` in norm.
+
+    `accuracy` sets the steps, and `threshold` drops the pair potentials' smaller singular values. A tolerance
+    tightens both as needed. With `estimate`, a coarser run estimates the error.
+    """
+
+    kind: ClassVar[str] = "relaxed"
+    # With a tolerance, each finer run has one more step between stops and one more spare product. Both are
+    # whole numbers, so two runs might otherwise coincide, and hide their error from each other.
+    _level: ClassVar[int] = 1
+    samples: int = 16
+    tolerance: float | None = None
+    cutoff: float = 1e-8
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(cutoff=checks.fraction(self.cutoff, "cutoff", least=1e-12))
+        if self.tolerance is not None:
+            self._set(tolerance=checks.fraction(self.tolerance, "tolerance", least=1e-6))
+
+    def solver(self, context: Context, system: System, request: Request) -> MovingSolver:
+        most, negligible, accuracy, threshold = self.samples, 0.0, self.accuracy, self.threshold
+        level = self._level if self.tolerance is not None and self.estimate else 0
+        if self.tolerance is not None:
+            most, negligible = max(most, _MOST_PRODUCTS), _NEGLIGIBLE * self.tolerance
+            accuracy, threshold = _STEPS * self.tolerance, min(threshold, _THRESHOLD * self.tolerance)
+        self._check_size(context, system, most)
+        hamiltonian, gates = self._tables(context, system, request, threshold)
+        states = self._start(context, system, request, accuracy)
+        # Exchanges commute with H, so they can wait until the state is reported. An absorber's yield cannot.
+        deferred = request.start is not None and len(states.products) == 1 and not absorbs(system)
+        start = Expansion.unexchanged(states) if deferred else Expansion.of(states)
+        with context.stage("first fit"):
+            sizing = Sizing(
+                most, negligible, level, self.cutoff, self.seed, partial(_report_full, context, most)
+            )
+            motion = RefittedMotion(hamiltonian, gates, absorbs(system), start, sizing)
+        return MovingSolver(
+            context, hamiltonian, motion, split_steps(system, hamiltonian, motion, gates, accuracy, level)
+        )
+
+    def coarser(self, in_time: bool) -> "Relaxed | None":
+        if self.tolerance is not None:
+            return self._moved(self.tolerance, -1) if self.estimate else None
+        coarse = super().coarser(in_time)
+        return coarse and dataclasses.replace(coarse, samples=math.ceil(2 * self.samples / 3))
+
+    def finer(self) -> "Relaxed | None":
+        return None if self.tolerance is None else self._moved(self.tolerance, 1)
+
+    def _moved(self, tolerance: float, levels: int) -> "Relaxed":
+        # Not through `replace`, since it may go beyond what a user may ask for.
+        moved = copy.copy(self)
+        moved._set(tolerance=tolerance / 4**levels, _level=self._level + levels)
+        return moved
+
+
+def _report_full(context: Context, most: int) -> None:
+    context.facts["missed_tolerance"] = True
+    context.warn(
+        f"The tolerance needs more than {most} products. Raise samples above that, or the tolerance."
+    )

@@ -1,0 +1,171 @@
+"""What the two routes of static ICWF share: the verbs, in an orthonormal orthogonaliser of a fixed basis."""
+
+import math
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from gpuicwf.backend import Array
+from gpuicwf.context import Context
+from gpuicwf.errors import InputError
+from gpuicwf.methods.interface import Request, Response
+from gpuicwf.methods.schedule import Schedule, bandwidth, response_times
+from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.primitives.pseudoinverse import Orthogonaliser
+from gpuicwf.states.elements import ReducedOperator
+from gpuicwf.states.interface import States
+from gpuicwf.states.products import Products
+from gpuicwf.states.sum_of_products import ProductStates
+from gpuicwf.system.operator import Operator
+from gpuicwf.system.system import System
+
+# States are measured in batches of this many numbers, since each batch rebuilds the observables' tiles.
+BATCH_ELEMENTS = 2**23
+
+
+class FixedBasis(ABC):
+    """A state is a column in `orthogonaliser`. Energies leave out the potential's constant."""
+
+    products: Products
+    orthogonaliser: Orthogonaliser
+
+    def __init__(self, context: Context, system: System, hamiltonian: Hamiltonian, request: Request) -> None:
+        self.context, self.system, self.hamiltonian, self.request = context, system, hamiltonian, request
+        self.backend = context.backend
+        self._matrices = weakref.WeakKeyDictionary[Operator, Array]()
+
+    @abstractmethod
+    def _lowest(self, count: int) -> tuple[Array, Array]:
+        """Energies (count,) and columns (rank, count)."""
+
+    @abstractmethod
+    def _apply(self, column: Array) -> Array:
+        """H v."""
+
+    @abstractmethod
+    def _propagate(self, column: Array, schedule: Schedule, dipoles: list[Array]) -> Iterator[Array]:
+        """Blocks of columns, at the schedule's times after 0, under H less the column's `_mean_energy`."""
+
+    def lowest(self) -> tuple[Array, States]:
+        energies, columns = self._lowest(self.request.count)
+        return energies + self.hamiltonian.constant, self._states(columns)
+
+    def evolve(self, schedule: Schedule) -> Iterator[States]:
+        dipoles = [self.matrix(dipole) for dipole in self.system.dipoles()] if schedule.driven else []
+        start, done = self._as_before(self.start()), 0
+        energy = self._mean_energy(start) + self.hamiltonian.constant
+        # A run that continues is propagated from its start again, and spared only the measuring.
+        for block in self.batches(start, schedule, dipoles):
+            first, done = max(done, schedule.done), done + block.shape[1]
+            if done <= first:
+                continue
+            times = self.backend.to_device(schedule.times[first - schedule.done : done - schedule.done])
+            for states in self._split(block[:, first - done :] * self.backend.xp.exp(-1j * energy * times)):
+                self.context.journal.safe_point()
+                yield states
+
+    def respond(self, dipole: Operator, kick: float, until: float, highest: float) -> Response:
+        backend, matrix = self.backend, self.matrix(dipole)
+        energies, ground = self._lowest(1)
+        kicked = self.kicked(ground[:, 0], matrix, kick)
+        band = bandwidth(backend, lambda v: self._apply(v) - energies[0] * v, ground[:, 0], kicked)
+        schedule = Schedule.of(response_times(until, highest, band))
+        values = [
+            backend.to_host((columns.conj() * backend.matmul(matrix, columns)).real.sum(axis=0))
+            for columns in self.batches(kicked, schedule, [])
+        ]
+        signal = np.concatenate(values)
+        return Response(schedule.times, signal - signal[0], self._states(ground))
+
+    def _as_before(self, start: Array) -> Array:
+        """With the phase that it had when the run began, since another machine's eigensolver has its own."""
+        if not self.context.journal.is_open or self.request.start is not None:
+            return start
+        state, random = self._states(start[:, None]), np.random.default_rng(0)
+        noise = {
+            name: self.backend.to_device(random.standard_normal((1, basis.shape[1])))
+            for name, basis in state.products.bases.items()
+        }
+        now = complex((state.products.projected(noise).overlap(state.products) @ state.coefficients).sum())
+        turn = self.context.journal.once("phase", lambda: now) / now
+        if abs(abs(turn) - 1) > 1e-3:
+            raise InputError(
+                "The ground state is not the one that the checkpoint began with, as happens if it is "
+                "degenerate. Continue on the machine and backend that saved it, or start afresh."
+            )
+        return start if abs(turn - 1) < 1e-9 else start * (turn / abs(turn))
+
+    def _mean_energy(self, column: Array) -> Array:
+        return (column.conj() * self._apply(column)).real.sum()
+
+    def _hamiltonian_matrix(self, rank: int) -> Array:
+        self.context.record(rank=rank)
+        if self.request.count > rank:
+            raise InputError(
+                f"{self.request.count} states were asked for, and the basis holds only {rank} independent "
+                "products. Raise levels or samples, or lower count."
+            )
+        with self.context.stage("matrix elements"):
+            reduced = ReducedOperator.of_hamiltonian(self.products, self.hamiltonian)
+            elements = reduced.matrix(self.products, self.context.advance)
+        with self.context.stage("orthonormalising"):
+            return self.orthogonaliser.matrix(elements)
+
+    def matrix(self, operator: Operator) -> Array:
+        """An operator in the orthogonaliser. It is kept for as long as the operator lives."""
+        if operator not in self._matrices:
+            with self.context.stage("dipole matrix"):
+                self._matrices[operator] = self._in_frame(operator)
+        return self._matrices[operator]
+
+    def _in_frame(self, operator: Operator) -> Array:
+        return self.orthogonaliser.matrix(
+            ReducedOperator.of_operator(self.products, operator).matrix(self.products)
+        )
+
+    def start(self) -> Array:
+        """The column that a run in time begins with."""
+        start = self.request.start
+        if start is None:
+            return self._lowest(1)[1][:, 0]
+        overlaps = self.products.overlap(self.products.projected(start.products.on_grids()))
+        column = self.orthogonaliser.columns(overlaps @ start.coefficients)[:, 0]
+        return column / self.backend.xp.linalg.norm(column)
+
+    def kicked(self, column: Array, dipole: Array, kick: float) -> Array:
+        """exp(iκD) v, by Taylor series in parts short enough to converge without cancellation."""
+        xp = self.backend.xp
+        parts = max(1, math.ceil(kick * float(xp.linalg.norm(dipole)) / 2))
+        state = column[:, None].astype(complex)
+        for _ in range(parts):
+            term, order = state, 0
+            while float(xp.linalg.norm(term)) > 1e-17:
+                order += 1
+                term = self.backend.matmul(dipole, term) * (1j * kick / parts / order)
+                state = state + term
+        return state[:, 0]
+
+    def batches(self, column: Array, schedule: Schedule, dipoles: list[Array]) -> Iterator[Array]:
+        column = column.astype(complex)
+        with self.context.stage("propagating"):
+            yield from self._joined([column[:, None]], self._propagate(column, schedule, dipoles))
+
+    def _joined(self, held: list[Array], blocks: Iterable[Array]) -> Iterator[Array]:
+        count = 1
+        for block in blocks:
+            if count * len(self.products) >= BATCH_ELEMENTS:
+                yield self.backend.xp.concatenate(held, axis=1)
+                held, count = [], 0
+            held.append(block)
+            count += block.shape[1]
+        if count:
+            yield self.backend.xp.concatenate(held, axis=1)
+
+    def _split(self, columns: Array) -> Iterator[ProductStates]:
+        yield self._states(columns)
+
+    def _states(self, columns: Array) -> ProductStates:
+        norms = (columns * columns.conj()).real.sum(axis=0)
+        return ProductStates(self.products, self.orthogonaliser.coefficients(columns), norms)

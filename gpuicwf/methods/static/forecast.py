@@ -1,0 +1,145 @@
+"""The cost of a static basis. Its rank is not known in advance, so a small one is built for the trend."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Mapping
+
+import numpy as np
+
+from gpuicwf.context import Context
+from gpuicwf.methods.forecast import Cost, Range, Split, Work
+from gpuicwf.methods.static.footprint import TYPICAL_WIDTH, Footprint
+from gpuicwf.methods.static.independent import independent_products
+from gpuicwf.methods.static.method import Static
+from gpuicwf.primitives.hamiltonian import Hamiltonian
+
+_PROBED_PRODUCTS = 3072
+_GROWING_SECONDS = 3.0
+# The error of a growing basis falls as a power of its size, between these.
+_POWERS = (1.0, 5.0)
+# Growth does the work of about so many solutions on its final basis.
+_ROUNDS = 6
+# The run that estimates the error adds this share to the time.
+_ESTIMATE = 0.35
+_MEMORY_SLACK, _TIME_SLACK = 1.2, 2.0
+
+
+@dataclasses.dataclass(frozen=True)
+class StaticCost:
+    method: Static
+    work: Work
+    split: Split
+    rate: float
+
+    def bounded(self) -> Cost:
+        """From the limits on the rank alone."""
+        method, least = self.method, self.work.request.count
+        points = math.prod(float(particle.grid.size) for particle in self.work.system.particles.values())
+        if method.tolerance is not None:
+            most = min(method.max_products, points)
+            size = Range.between(min(8 * least, most), most)
+            return self._grown(size, 0.0, "the basis may grow to any size up to max_products")
+        most = min(self._samples * method.levels, points)
+        size = Range.between(max(least, min(most, 3 * math.sqrt(most))), most)
+        return self._sampled(size, self._typical_widths(), 0.0, "up to all products may be independent")
+
+    def probed(self, context: Context) -> Cost:
+        return self._probe_samples(context) if self.method.tolerance is None else self._probe_growth(context)
+
+    @property
+    def _samples(self) -> int:
+        return self.method.samples or 1
+
+    def _probe_samples(self, context: Context) -> Cost:
+        method, system, start = self.method, self.work.system, time.perf_counter()
+        samples = min(self._samples, max(1, _PROBED_PRODUCTS // method.levels))
+        hamiltonian = Hamiltonian(context.backend, system, method._pair_threshold)
+        products = method._products(context, system, hamiltonian, self.work.request, samples)
+        more = self._samples / samples
+        setup = (time.perf_counter() - start) * math.sqrt(more)
+        widths = {name: len(basis) for name, basis in products.bases.items()}
+        rank = len(independent_products(context, products, method.cutoff)[0])
+        if more == 1:
+            return self._sampled(Range.around(rank), widths, setup, "the rank was counted")
+        chosen = np.random.default_rng(0).permutation(len(products))[: (len(products) + 1) // 2]
+        half = len(
+            independent_products(context, products[context.backend.to_device(chosen)], method.cutoff)[0]
+        )
+        # Each doubling of the samples adds at least as much as the last one did, and at most its share.
+        gain, doublings = max(1.0, min(2.0, rank / half)), math.log2(more)
+        size = Range.between(rank * (1 + (1 - 1 / gain) * doublings), rank * gain**doublings)
+        grounds = f"the rank is extrapolated from {rank} among {len(products)} products"
+        return self._sampled(size, widths, setup, grounds)
+
+    def _probe_growth(self, context: Context) -> Cost:
+        method, work, start = self.method, self.work, time.perf_counter()
+        brief = dataclasses.replace(method, max_seconds=min(method.max_seconds or math.inf, _GROWING_SECONDS))
+        work.begin(
+            brief.solver(context, work.system, dataclasses.replace(work.request, shared={}, carried={}))
+        )
+        taken, reached = time.perf_counter() - start, context.facts["rank"]
+        if not context.facts.get("missed_tolerance") or reached >= method.max_products:
+            return self._grown(Range.around(reached), taken, "a trial grew the whole basis", reached)
+        known = [(row["products"], row["estimate"]) for row in context.facts["history"] if row["estimate"]]
+        size, grounds = Range.between(reached, method.max_products), "too few to show a trend"
+        if known:
+            (first, before), (last, error) = known[0], known[-1]
+            slope = math.log(before / error) / math.log(last / first) if last > 1.2 * first else 2.0
+            power, left = min(max(slope, _POWERS[0]), _POWERS[1]), max(1.0, error / (method.tolerance or 1))
+            sizes = (min(method.max_products, reached * left ** (1 / (power * k))) for k in (2, 1, 0.5))
+            size, grounds = Range(*sizes), "and the fall of its error is extrapolated"
+        return self._grown(size, taken, f"a trial grew {reached} products, {grounds}", reached)
+
+    def _sampled(self, size: Range, widths: Mapping[str, float], setup: float, grounds: str) -> Cost:
+        method, footprint, work = self.method, self._footprint(widths), self.work
+        products, paper = self._samples * method.levels, method.route == "paper"
+
+        def seconds(rank: float) -> float:
+            flops = self._flops(rank, widths) + (15.0 * products**3 if paper else 2 * products * rank**2)
+            if paper:
+                steps = work.until / min(work.step or 0.01, 1 / work.fastest)
+                # A product with one vector runs at a tenth of the rate.
+                flops += 160 * steps * rank**2 + 50 * work.request.count * rank**3
+            return (setup + flops / self.rate) * (1 + _ESTIMATE * method.estimate)
+
+        arrays = size.map(
+            lambda rank: footprint.sampled(self._samples, products, rank, paper, work.times), _MEMORY_SLACK
+        )
+        return Cost(arrays, size.map(seconds, _TIME_SLACK), grounds, size)
+
+    def _grown(self, size: Range, taken: float, grounds: str, reached: float = 0) -> Cost:
+        widths = self._typical_widths()
+        footprint = self._footprint(dict.fromkeys(widths, TYPICAL_WIDTH / 2))
+
+        def seconds(rank: float) -> float:
+            if not reached:
+                return _ROUNDS * self._flops(rank, widths) / self.rate
+            # Fitting grows with the size and its square, and only a large basis feels the cube.
+            growing = taken * (rank / reached) ** 1.6 + _ROUNDS * 4 * (rank**3 - reached**3) / self.rate
+            running = self._flops(rank, widths) / self.rate if self.work.request.in_time else 0.0
+            return min(growing, self.method.max_seconds or math.inf) + running
+
+        arrays = size.map(lambda rank: footprint.grown(rank, self.work.times), _MEMORY_SLACK)
+        return Cost(arrays, size.map(seconds, _TIME_SLACK), grounds, size)
+
+    def _typical_widths(self) -> dict[str, float]:
+        return {name: min(p.grid.size, TYPICAL_WIDTH) for name, p in self.work.system.particles.items()}
+
+    def _factors(self, widths: Mapping[str, float]) -> list[float]:
+        """For each coupling. A member of a group meets every other member's slice."""
+        members = {name: len(group.names) for group in self.work.system.groups for name in group.names}
+        return [
+            rank * sum(widths[i] * members.get(i, 1) for i in names) for names, rank in self.split.couplings
+        ]
+
+    def _footprint(self, widths: Mapping[str, float]) -> Footprint:
+        return Footprint(self.work.system, self.work.request, max(self._factors(widths), default=0.0))
+
+    def _flops(self, rank: float, widths: Mapping[str, float]) -> float:
+        """Each step counts as the flops of a matrix product that takes as long."""
+        work, squares = self.work, sum(self._factors(widths)) + 3 * sum(widths.values())
+        if work.request.in_time:
+            squares += 10 * work.times + 6 * work.driven * work.fastest
+        flops = squares * rank**2 + (21 if work.request.in_time else 3) * rank**3
+        return flops * (self._footprint(widths).each / 8) ** 2

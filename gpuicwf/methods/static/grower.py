@@ -1,0 +1,219 @@
+"""One basis on its way to a tolerance: adding products to it, and knowing when to give up."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpuicwf.backend import Array
+from gpuicwf.checkpoints import storable
+from gpuicwf.context import Context
+from gpuicwf.linalg.eigensolvers import block_size, lowest_of_dense
+from gpuicwf.methods.hartree import MeanField
+from gpuicwf.methods.static.corrections import Corrections
+from gpuicwf.methods.static.nested import NestedBasis
+from gpuicwf.methods.static.residuals import Residuals
+from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.states.elements import tile_area
+
+# So many products at most are fitted together.
+_BLOCK = 192
+# A direction enters a particle's basis if it carries this share of a correction.
+_NOTICEABLE = 0.03
+# Each round tries this share as many products as all before it, and at least this many.
+_GROWTH = 0.36
+_LEAST = 6
+# Gains are compared over spans in which the effort grew by this factor.
+_SPAN = 1.3
+# Gains are never trusted to shrink faster than the first ratio, nor feared to shrink slower than the second.
+_RATIOS = (0.6, 0.85)
+# One poor round must not look like convergence.
+_STEEPEST = 0.2
+# A state above those wanted is improved until its error is this share of its distance from them.
+_CLEAR = 0.1
+
+
+@dataclass(frozen=True)
+class Limits:
+    """`deadline` is on the clock of `time.monotonic`."""
+
+    tolerance: float
+    cutoff: float
+    seed: int
+    most: int
+    deadline: float
+    # Why `most` is what it is, as the fix to offer.
+    remedy: str
+
+
+class Grower:
+    saved = ("grown", "random", "records", "_first_estimate")
+
+    def __init__(self, context: Context, hamiltonian: Hamiltonian, field: MeanField, limits: Limits) -> None:
+        self.context, self.hamiltonian, self.limits = context, hamiltonian, limits
+        self.backend, self.random = context.backend, np.random.default_rng(limits.seed)
+        self.basis, self.field = NestedBasis.empty(hamiltonian), field
+        self.corrections = Corrections(hamiltonian, field, self.random)
+        self.records: list[dict[str, float | None]] = []
+        self._first_estimate = 0.0
+
+    @property
+    def grown(self) -> NestedBasis:
+        """The basis, which comes from a checkpoint without its Hamiltonian."""
+        return self.basis
+
+    @grown.setter
+    def grown(self, basis: NestedBasis) -> None:
+        self.basis = replace(basis, hamiltonian=self.hamiltonian)
+
+    @property
+    def block(self) -> int:
+        """How many products can be fitted together."""
+        return max(16, min(_BLOCK, 4 * tile_area(self.basis.products, 3) // len(self.basis)))
+
+    def move_to(self, hamiltonian: Hamiltonian) -> None:
+        """Go on with the same products under another Hamiltonian."""
+        self.hamiltonian, self.corrections = hamiltonian, Corrections(hamiltonian, self.field, self.random)
+        with self.context.stage("matrix elements"):
+            self.basis = self.basis.under(hamiltonian)
+
+    def add(self, amplitudes: dict[str, Array], roughly: bool = False) -> None:
+        """Take in products. Taken `roughly`, they keep the particles' bases small."""
+        weights = self.backend.xp.full(
+            len(next(iter(amplitudes.values()))), 1 / _NOTICEABLE if roughly else 1e6
+        )
+        with self.context.stage("matrix elements"):
+            self.basis = self.basis.extended(amplitudes, weights, self.limits.cutoff)
+
+    def energy_residuals(self, energies: Array, columns: Array) -> Residuals:
+        products, coefficients = self.basis.products, self.basis.transform @ columns
+        images = {
+            name: self.hamiltonian.one_body[name].apply(basis) for name, basis in products.bases.items()
+        }
+        return Residuals(products, images, self.hamiltonian.couplings, coefficients, -energies * coefficients)
+
+    def affordable(self, counts: np.ndarray) -> np.ndarray:
+        """As many products for each state as can be fitted together within the size limit."""
+        running = np.cumsum([0, *np.minimum(counts, self.block)])
+        share = min(1.0, max(0, self.limits.most - len(self.basis)) / max(1, running[-1]))
+        return np.diff(np.ceil(share * running - 1e-9).astype(int))
+
+    def improve(
+        self, residuals: Residuals, columns: Array, excitations: np.ndarray, counts: np.ndarray
+    ) -> None:
+        """Add up to counts[t] products for residual t, which arose from the state in columns[:, t]."""
+        backend, xp, basis = self.backend, self.backend.xp, self.basis.leading(len(columns))
+        importance = backend.to_host(basis.importance(columns)).round(9) + 1e-9
+        batches, fits = np.cumsum(counts) // (self.block + 1), []
+        for batch in np.unique(batches[counts > 0]):
+            own = counts * (batches == batch)
+            parents = [
+                self.random.choice(len(p), n, p=p / p.sum())
+                for p, n in zip(importance.T, own, strict=True)
+                if n
+            ]
+            with self.context.stage("fitting products"):
+                fits.append(self.corrections.fit(residuals, excitations, own, np.concatenate(parents)))
+        if not fits:
+            return
+        sizes = backend.to_host(xp.concatenate([amplitudes for _, amplitudes in fits]))
+        parts = np.split(sizes, np.cumsum(counts)[:-1])
+        weights = np.concatenate([part / (_NOTICEABLE * np.linalg.norm(part) + 1e-13) for part in parts])
+        slices = {name: xp.concatenate([fit[name] for fit, _ in fits]) for name in basis.products.slices}
+        with self.context.stage("matrix elements"):
+            self.basis = self.basis.extended(slices, backend.to_device(weights), self.limits.cutoff)
+
+    def note(self, energy: float, estimate: float, size: int) -> None:
+        known = estimate if math.isfinite(estimate) else None
+        energy += self.hamiltonian.constant
+        self.records.append({"products": size, "energy": energy, "estimate": known})
+        self._first_estimate = max(self._first_estimate, known or 0.0)
+        gone, whole = (
+            math.log(max(e / self.limits.tolerance, 1.001)) for e in (estimate, self._first_estimate)
+        )
+        self.context.advance(max(0.0, 1 - gone / whole))
+
+    def gives_up(self, estimate: float, size: int) -> bool:
+        """Whether a limit is reached. The result then says that it missed its tolerance."""
+        if max(size, len(self.basis)) >= self.limits.most:
+            cause = f"the limit of {self.limits.most} products. {self.limits.remedy}"
+        elif time.monotonic() > self.limits.deadline:
+            cause = "the time limit. Raise max_seconds, or the tolerance."
+        else:
+            return False
+        error = f"about {estimate:.1g}" if math.isfinite(estimate) else "unknown"
+        self.context.facts["missed_tolerance"] = True
+        self.context.warn(
+            f"The tolerance of {self.limits.tolerance:g} was missed: the error is {error}, "
+            f"and growth stopped at {cause}"
+        )
+        return True
+
+
+@storable
+class History:
+    """A value that falls towards its limit as more products are tried."""
+
+    def __init__(self, value: float, head_start: int = 0) -> None:
+        self.efforts, self.values = [head_start], [value]
+
+    @property
+    def next_effort(self) -> int:
+        return max(_LEAST, math.ceil(_GROWTH * self.efforts[-1]))
+
+    def note(self, tried: int, value: float) -> None:
+        if tried:
+            self.efforts.append(self.efforts[-1] + tried)
+            self.values.append(value)
+        else:
+            self.values[-1] = value
+
+    @property
+    def estimate(self) -> float:
+        """The rest of a geometric series through the last two spans' gains. Infinite before there are two."""
+        middle = self._earlier(len(self.efforts) - 1)
+        first = self._earlier(middle)
+        if first < 1:
+            return math.inf
+        before, last = (max(0.0, self.values[a] - self.values[b]) for a, b in ((first, middle), (middle, -1)))
+        ratio = min(max(last / (before + 1e-300), _RATIOS[0]), _RATIOS[1])
+        return max(last, _STEEPEST * before) * ratio / (1 - ratio)
+
+    def _earlier(self, index: int) -> int:
+        return max((k for k in range(index) if self.efforts[k] * _SPAN <= self.efforts[index]), default=-1)
+
+
+def grow_lowest(grower: Grower, count: int, head_start: int = 0) -> tuple[float, Array]:
+    """The largest estimated error in the lowest `count` energies, and their states as columns.
+
+    A few more states are followed, since one that the first products describe badly may belong among them.
+    """
+    at: dict[str, Any] = {"histories": [], "tried": [0] * min(block_size(count), len(grower.basis))}
+    with grower.context.journal.following("rounds for the lowest", at, grower):
+        return _rounds(grower, count, head_start, at)
+
+
+def _rounds(grower: Grower, count: int, head_start: int, at: dict[str, Any]) -> tuple[float, Array]:
+    backend, followed = grower.backend, len(at["tried"])
+    while True:
+        grower.context.journal.safe_point()
+        with grower.context.stage("diagonalising"):
+            values, rows = lowest_of_dense(backend, grower.basis.matrix, followed)
+        energies = backend.to_host(values)
+        histories = at["histories"] = at["histories"] or [
+            History(e, head_start * (k < count)) for k, e in enumerate(energies.tolist())
+        ]
+        for history, tried, energy in zip(histories, at["tried"], energies.tolist(), strict=True):
+            history.note(tried, energy)
+        estimates = np.array([history.estimate for history in histories])
+        unsettled = estimates > np.maximum(grower.limits.tolerance, _CLEAR * (energies - energies[count - 1]))
+        # One that might still come down among the wanted states is part of their error.
+        estimate = float((estimates - np.maximum(energies - energies[count - 1], 0.0)).max())
+        grower.note(float(energies[0]), estimate, len(grower.basis))
+        if not unsettled.any() or grower.gives_up(estimate, len(grower.basis)):
+            return estimate, rows[:count].T
+        counts = grower.affordable(unsettled * np.array([history.next_effort for history in histories]))
+        grower.improve(grower.energy_residuals(values, rows.T), rows.T, energies - energies[0], counts)
+        at["tried"] = counts.tolist()

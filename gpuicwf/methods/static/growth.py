@@ -1,0 +1,185 @@
+"""The verbs on a growing basis. Growth waits for the verb, since each needs other states."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from gpuicwf.backend import Array
+from gpuicwf.checkpoints import restore, state_of
+from gpuicwf.context import Context
+from gpuicwf.errors import InputError
+from gpuicwf.linalg.eigensolvers import block_size
+from gpuicwf.methods.hartree import solve_mean_fields
+from gpuicwf.methods.interface import Request, Response
+from gpuicwf.methods.schedule import Schedule
+from gpuicwf.methods.static.by_sites import BySites, slow_particle
+from gpuicwf.methods.static.contracted import ContractedRoute, Factors
+from gpuicwf.methods.static.grower import Grower, Limits, grow_lowest
+from gpuicwf.methods.static.nested import NestedBasis
+from gpuicwf.methods.static.refinement import (
+    ByProducts,
+    RefinementWeights,
+    Refiner,
+    check_times,
+    grow_in_time,
+    kick_weights,
+    run_weights,
+)
+from gpuicwf.methods.static.routes import FastRoute
+from gpuicwf.methods.static.sampling import configuration_products
+from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.primitives.pseudoinverse import DenseOrthogonaliser
+from gpuicwf.states.interface import States
+from gpuicwf.system.operator import Operator
+from gpuicwf.system.system import System
+
+# The run that estimates the other results' errors uses this share of the products.
+_COARSER = 0.7
+# The next system, such as a surface's next position, inherits this share of them.
+_INHERITED = 0.25
+_EXCITATIONS = 4
+
+
+# What a route is built from: a basis, or a contracted one's factors and its states at each site.
+Recipe = NestedBasis | tuple[Factors, list[int]]
+
+
+class GrowingSolver:
+    def __init__(
+        self, context: Context, system: System, request: Request, limits: Limits, threshold: float
+    ) -> None:
+        self.context, self.system, self.request, self.limits = context, system, request, limits
+        self._threshold = threshold
+
+    def lowest(self) -> tuple[Array, States]:
+        return self._route(None).lowest()
+
+    def evolve(self, schedule: Schedule) -> Iterator[States]:
+        dipoles, looks = self.system.dipoles() if schedule.driven else [], check_times(schedule)
+        if self.request.start is None and not dipoles:
+            return self._route(None).evolve(schedule)
+        return self._route(lambda route, gap: run_weights(route, dipoles, looks, gap)).evolve(schedule)
+
+    def respond(self, dipole: Operator, kick: float, until: float, highest: float) -> Response:
+        route = self._route(lambda route, _: kick_weights(route, dipole, kick, until, highest))
+        return route.respond(dipole, kick, until, highest)
+
+    @cached_property
+    def _hamiltonian(self) -> Hamiltonian:
+        with self.context.stage("tables"):
+            return Hamiltonian(self.context.backend, self.system, self._threshold)
+
+    def _route(self, demand_of: Callable[[FastRoute, float], RefinementWeights] | None) -> FastRoute:
+        shared, carried = self.request.shared, self.request.carried
+        if "coarser" in carried and carried["tolerance"] != self.limits.tolerance:
+            # Asked again for the error estimate, which is under the first run's Hamiltonian.
+            self._threshold = carried["threshold"]
+            if "hamiltonian" in shared:
+                self._hamiltonian = shared["hamiltonian"]
+            route = shared.get("coarser") or self._route_on(carried["coarser"])
+            route.context = self.context
+            return route
+        built: list[FastRoute] = []
+
+        def grow() -> Recipe:
+            grower = self._anchored()
+            with self.context.within("growing"):
+                if demand_of is None:
+                    return self._for_lowest(grower)
+                built.append(self._for_run(grower, demand_of))
+                return built[0].recipe
+
+        recipe = self.context.journal.once("grown", grow)
+        shared["hamiltonian"] = self._hamiltonian
+        return built[0] if built else self._route_on(recipe)
+
+    def _for_lowest(self, grower: Grower) -> NestedBasis:
+        anchors = len(grower.basis)
+        estimate, columns = grow_lowest(grower, self.request.count, self._inherit(grower))
+        self._carry(grower.basis.leading(max(anchors, math.floor(_COARSER * len(grower.basis)))))
+        self.request.carried["lowest"] = grower.basis, columns
+        self._report(grower, estimate, len(grower.basis))
+        return grower.basis
+
+    def _for_run(
+        self, grower: Grower, demand_of: Callable[[FastRoute, float], RefinementWeights]
+    ) -> FastRoute:
+        def with_ground_state() -> object:
+            grow_lowest(grower, 1)
+            return state_of(grower)
+
+        refiner: Refiner = ByProducts(grower, self._route_on)
+        if self.request.start is None and (slow := slow_particle(grower)):
+            refiner = BySites(grower, slow, self._route_on)
+        elif self.request.start is None:
+            restore(grower, self.context.journal.once("ground state", with_ground_state))
+        estimate, route, earlier = grow_in_time(
+            refiner, lambda route: demand_of(route, grower.corrections.gap), self._route_on
+        )
+        self.request.shared["coarser"] = earlier
+        self._carry(earlier.recipe)
+        self._report(refiner.grower, estimate, len(route.energies))
+        return route
+
+    def _carry(self, coarser: Recipe) -> None:
+        self.request.carried.update(
+            coarser=coarser, tolerance=self.limits.tolerance, threshold=self._threshold
+        )
+
+    def _anchored(self) -> Grower:
+        """With the start, and the lowest configurations of every mean-field solution."""
+        context, request, hamiltonian = self.context, self.request, self._hamiltonian
+        count, excitations = 2 * block_size(request.count), _EXCITATIONS * request.in_time
+        with context.stage("mean field"):
+            guesses = {name: self.system.guess(name) for name in self.system.particles}
+            fields = solve_mean_fields(hamiltonian, count, guesses)
+            grower = Grower(context, hamiltonian, fields[0], self.limits)
+        if request.start is not None:
+            grower.add(request.start.products.normalised().on_grids())
+        for field in fields:
+            levels = np.concatenate(
+                [field.lowest_configurations(count), field.single_excitations(excitations)[1:]]
+            )
+            grower.add(configuration_products(hamiltonian, field, levels))
+        if len(grower.basis) < request.count:
+            raise InputError(
+                f"{request.count} states were asked for, and the grids hold only {len(grower.basis)}. "
+                "Lower count, or use more points."
+            )
+        return grower
+
+    def _inherit(self, grower: Grower) -> int:
+        """Take in the previous system's most important products. Returns their count for each state."""
+        if "lowest" not in self.request.carried:
+            return 0
+        basis, columns = self.request.carried["lowest"]
+        backend, before = self.context.backend, len(grower.basis)
+        importance = backend.to_host(replace(basis, hamiltonian=grower.hamiltonian).importance(columns)).max(
+            axis=1
+        )
+        count = min(int(_INHERITED * len(basis)), (self.limits.most - before) // 2)
+        if count > 0:
+            chosen = np.argsort(-importance.round(9), kind="stable")[:count]
+            grower.add(basis.products[backend.to_device(chosen)].normalised().on_grids(), roughly=True)
+        return (len(grower.basis) - before) // self.request.count
+
+    def _route_on(self, recipe: Recipe) -> FastRoute:
+        common = self.context, self.system, self._hamiltonian, self.request
+        if isinstance(recipe, NestedBasis):
+            orthogonaliser = DenseOrthogonaliser(self.context.backend, recipe.transform)
+            route = FastRoute(*common, recipe.products, orthogonaliser, recipe.matrix)
+        else:
+            route = ContractedRoute(*common, recipe[0], np.array(recipe[1]))
+        route.recipe = recipe
+        return route
+
+    def _report(self, grower: Grower, estimate: float, size: int) -> None:
+        context = self.context
+        context.record(basis_size=size, rank=size)
+        if estimate >= context.estimates.get("energy", 0.0):
+            context.facts["history"] = grower.records
+        if math.isfinite(estimate):
+            context.estimate("energy", estimate)

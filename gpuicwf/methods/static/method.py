@@ -1,0 +1,186 @@
+"""Static ICWF: a basis that stays in place, sampled as in the paper or grown to a tolerance."""
+
+import bisect
+import dataclasses
+import math
+import time
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from gpuicwf import checks
+from gpuicwf.context import Context
+from gpuicwf.errors import InputError
+from gpuicwf.linalg.eigensolvers import block_size
+from gpuicwf.linalg.low_rank import THRESHOLD
+from gpuicwf.methods.hartree import solve_mean_fields
+from gpuicwf.methods.interface import Method, Request, Solver
+from gpuicwf.methods.static.footprint import Footprint
+from gpuicwf.methods.static.grower import Limits
+from gpuicwf.methods.static.growth import GrowingSolver
+from gpuicwf.methods.static.independent import independent_products
+from gpuicwf.methods.static.routes import FastRoute, PaperRoute
+from gpuicwf.methods.static.sampling import (
+    Recipe,
+    configuration_products,
+    draw_samples,
+    mixed_levels,
+    paper_levels,
+    sampled_products,
+    sampling_regions,
+)
+from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.primitives.pseudoinverse import CholeskyOrthogonaliser
+from gpuicwf.states.products import Products
+from gpuicwf.system.system import System
+
+_TOLERANCE = 1e-5
+# The share of a tolerance by which a pair potential may be changed.
+_THRESHOLD_SHARE = 1e-2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Static(Method):
+    """A basis that grows until energies are within `tolerance` hartree, or a fixed one of `samples`.
+
+    Growth is the default, to 1e-5, and stops short at `max_products` or after `max_seconds`. A fixed basis
+    has `samples` random positions times `levels` conditional eigenstates. For it, `products="paper"` keeps
+    all particles of a product in one level, and `route="paper"` uses the pseudoinverse, imaginary time and
+    Runge-Kutta steps. Products that the others span to within `cutoff` are dropped, and so are the pair
+    potentials' singular values below `threshold`. With `estimate`, a smaller basis estimates the errors.
+    """
+
+    kind: ClassVar[str] = "static"
+    tolerance: float | None = None
+    samples: int | None = None
+    levels: int = 3
+    cutoff: float = 1e-8
+    seed: int = 0
+    products: str = "mixed"
+    route: str = "fast"
+    threshold: float | None = None
+    max_products: int = 8000
+    max_seconds: float | None = None
+    estimate: bool = True
+
+    def __post_init__(self) -> None:
+        self._set(
+            levels=checks.whole(self.levels, "levels"),
+            cutoff=checks.fraction(self.cutoff, "cutoff", least=1e-12),
+            seed=checks.whole(self.seed, "seed", least=0),
+            products=checks.choice(self.products, "kind of products", ("mixed", "paper")),
+            route=checks.choice(self.route, "route", ("fast", "paper")),
+            max_products=checks.whole(self.max_products, "max_products"),
+            estimate=checks.flag(self.estimate, "estimate"),
+        )
+        if self.samples is not None:
+            self._set(samples=checks.whole(self.samples, "samples"))
+        if self.threshold is not None:
+            self._set(threshold=checks.fraction(self.threshold, "threshold", least=1e-14))
+        if self.max_seconds is not None:
+            self._set(max_seconds=checks.positive(self.max_seconds, "max_seconds"))
+        if self.tolerance is not None or self.samples is None:
+            tolerance = _TOLERANCE if self.tolerance is None else self.tolerance
+            self._set(tolerance=checks.fraction(tolerance, "tolerance", least=1e-10))
+            if "paper" in (self.products, self.route):
+                raise InputError(
+                    "The paper's products and route have a fixed basis. Give samples, and no tolerance."
+                )
+
+    @property
+    def _pair_threshold(self) -> float:
+        """The threshold in effect."""
+        return self.threshold or max(THRESHOLD, _THRESHOLD_SHARE * (self.tolerance or 0.0))
+
+    def solver(self, context: Context, system: System, request: Request) -> Solver:
+        absorbing = [name for name, particle in system.particles.items() if particle.absorber]
+        if request.in_time and absorbing:
+            raise InputError(
+                f"The static method cannot apply the absorber of {', '.join(absorbing)}. Remove it, or use "
+                "relaxed, dynamic, hermitian or exact for evolve, and exact for spectrum."
+            )
+        if self.tolerance is not None:
+            limits = self._limits(context, system, request, self.tolerance)
+            return GrowingSolver(context, system, request, limits, self._pair_threshold)
+        assert self.samples is not None
+        self._check_size(context, system, request, self.samples)
+        with context.stage("tables"):
+            hamiltonian = Hamiltonian(context.backend, system, self._pair_threshold)
+        products = self._products(context, system, hamiltonian, request, self.samples)
+        context.record(basis_size=len(products))
+        if self.route == "paper":
+            return PaperRoute(context, system, hamiltonian, products, request, self.cutoff)
+        with context.stage("independent products"):
+            products, lower = independent_products(context, products, self.cutoff)
+        needed = Footprint(system, request).diagonalised(len(products)) - lower.nbytes
+        context.require_memory(needed, f"A basis of rank {len(products)}", "Lower samples or levels.")
+        return FastRoute(
+            context, system, hamiltonian, request, products, CholeskyOrthogonaliser(context.backend, lower)
+        )
+
+    def coarser(self, in_time: bool) -> "Static | None":
+        if not self.estimate:
+            return None
+        if self.tolerance is not None:
+            return dataclasses.replace(self, tolerance=min(0.9, 8 * self.tolerance))
+        assert self.samples is not None
+        # More samples reveal neither too few levels for a run in time, nor the floor that the cutoff sets.
+        levels = math.ceil(2 * self.levels / 3) if in_time else self.levels
+        samples, cutoff = max(1, self.samples // 2), min(0.5, 10 * self.cutoff)
+        if (samples, levels) == (self.samples, self.levels):
+            return None
+        return dataclasses.replace(self, samples=samples, levels=levels, cutoff=cutoff)
+
+    def _limits(self, context: Context, system: System, request: Request, tolerance: float) -> Limits:
+        if request.count > self.max_products:
+            raise InputError(
+                f"{request.count} states need more than max_products = {self.max_products}. Raise it."
+            )
+        grown, least = Footprint(system, request).grown, 8 * request.count
+        context.require_memory(
+            grown(least), f"A basis of {least} products", "Lower count, or use fewer points."
+        )
+        fitting = bisect.bisect(range(1, 2**24), 0.8 * context.backend.free_bytes(), key=grown)
+        remedy = (
+            "Raise max_products, or the tolerance."
+            if self.max_products <= fitting
+            else "No more fit in memory. Raise the tolerance."
+        )
+        # All the positions of a surface share one deadline.
+        deadline = request.shared.setdefault("deadline", time.monotonic() + (self.max_seconds or math.inf))
+        return Limits(tolerance, self.cutoff, self.seed, min(self.max_products, fitting), deadline, remedy)
+
+    def _products(
+        self, context: Context, system: System, hamiltonian: Hamiltonian, request: Request, samples: int
+    ) -> Products:
+        excitations = self.levels * (1 + int(math.log2(samples)) // 3) if request.in_time else 0
+        configurations = block_size(request.count)
+        guesses = {name: system.guess(name) for name in system.particles}
+        with context.stage("mean field"):
+            fields = solve_mean_fields(hamiltonian, max(self.levels, excitations, configurations), guesses)
+        anchors = [] if request.start is None else [request.start.products.on_grids()]
+        for field in fields if self.products == "mixed" else ():
+            levels = [field.lowest_configurations(configurations), field.single_excitations(excitations)[1:]]
+            anchors.append(configuration_products(hamiltonian, field, np.concatenate(levels)))
+        random = np.random.default_rng(self.seed)
+        regions = sampling_regions(context.backend, fields, self.levels, request.start, guesses)
+        points = draw_samples(regions, samples, random)
+        shape = samples, self.levels, len(points)
+        raised = mixed_levels(*shape, random) if self.products == "mixed" else paper_levels(*shape)
+        recipe = Recipe(points, fields[0].stacked(raised))
+        with context.stage("slices"):
+            return sampled_products(hamiltonian, recipe, anchors, self.cutoff)
+
+    def _check_size(self, context: Context, system: System, request: Request, samples: int) -> None:
+        size = samples * self.levels
+        if request.count > size:
+            raise InputError(
+                f"{request.count} states were asked for, and the basis holds only {size} "
+                f"({samples} samples × {self.levels} levels). Raise samples or levels, or lower count."
+            )
+        paper, points = self.route == "paper", math.prod(p.grid.size for p in system.particles.values())
+        # The fast route checks what depends on the rank once that is known.
+        rank = min(size, points) if paper else request.count
+        needed = Footprint(system, request).sampled(samples, size, rank, paper)
+        context.require_memory(needed, f"A basis of {size} products", "Lower samples or levels.")

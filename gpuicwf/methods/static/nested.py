@@ -1,0 +1,106 @@
+"""A basis that is only ever extended, with its orthonormal frame and its Hamiltonian matrix."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from gpuicwf.backend import Array, Backend
+from gpuicwf.linalg.subspaces import row_norms, tie_break
+from gpuicwf.methods.static.sampling import span
+from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.states.elements import ReducedOperator
+from gpuicwf.states.products import Products
+
+
+@dataclass(frozen=True)
+class NestedBasis:
+    """`transform` is the upper triangular X with X†SX = 1, and `matrix` is X†HX.
+
+    The leading part of each belongs to the leading products, so earlier states stay valid with zeros added.
+    """
+
+    hamiltonian: Hamiltonian
+    products: Products
+    transform: Array
+    matrix: Array
+
+    @classmethod
+    def empty(cls, hamiltonian: Hamiltonian) -> "NestedBasis":
+        xp = hamiltonian.backend.xp
+        bases = {name: xp.zeros((0, own.size)) for name, own in hamiltonian.one_body.items()}
+        nothing = xp.zeros((0, 0))
+        products = Products(hamiltonian.backend, bases, dict.fromkeys(bases, nothing), hamiltonian.groups)
+        return cls(hamiltonian, products, nothing, nothing)
+
+    def __len__(self) -> int:
+        return len(self.products)
+
+    def leading(self, size: int) -> "NestedBasis":
+        part = slice(size)
+        return NestedBasis(
+            self.hamiltonian, self.products[part], self.transform[part, part], self.matrix[part, part]
+        )
+
+    def under(self, hamiltonian: Hamiltonian) -> "NestedBasis":
+        """The same products for another Hamiltonian of the same particles."""
+        elements = ReducedOperator.of_hamiltonian(self.products, hamiltonian).matrix(self.products)
+        return NestedBasis(
+            hamiltonian, self.products, self.transform, self.transform.conj().T @ elements @ self.transform
+        )
+
+    def importance(self, columns: Array) -> Array:
+        """The norm that each product adds to each state, beyond what the others could take over."""
+        backend = self.hamiltonian.backend
+        return backend.xp.abs(self.transform @ columns) / row_norms(backend, self.transform)[:, None]
+
+    def extended(self, amplitudes: Mapping[str, Array], weights: Array, cutoff: float) -> "NestedBasis":
+        """With the independent ones of some products, given by unit slices on the grids.
+
+        A one-particle basis takes in the directions in which the slices, times `weights`, exceed 1.
+        """
+        backend, xp, bases = self.hamiltonian.backend, self.hamiltonian.backend.xp, dict(self.products.bases)
+        for names, _ in self.products.species:
+            basis, wanted = bases[names[0]], xp.concatenate([amplitudes[i] * weights[:, None] for i in names])
+            extra = span(self.hamiltonian.one_body[names[0]], wanted, basis, 1.0)
+            bases |= dict.fromkeys(names, xp.concatenate([basis, extra]))
+        old = self.products.widened(bases)
+        new, inside, inverse = self._independent(old, old.projected(amplitudes).normalised(), cutoff)
+        if not len(new):
+            return self
+        products, size = old.joined(new), len(old)
+        elements = ReducedOperator.of_hamiltonian(products, self.hamiltonian).between(products, new)
+        across = self.transform.conj().T @ elements[:size]
+        outside = across - self.matrix @ inside
+        corner = (
+            inverse.conj().T
+            @ (elements[size:] - inside.conj().T @ outside - across.conj().T @ inside)
+            @ inverse
+        )
+        edge = outside @ inverse
+        return NestedBasis(
+            self.hamiltonian,
+            products,
+            _bordered(backend, self.transform, -(self.transform @ (inside @ inverse)), 0.0, inverse),
+            _bordered(backend, self.matrix, edge, edge.conj().T, (corner + corner.conj().T) / 2),
+        )
+
+    def _independent(self, old: Products, new: Products, cutoff: float) -> tuple[Products, Array, Array]:
+        """The products to keep, their components in the frame, and the X of what they add to it."""
+        backend, xp = old.backend, old.backend.xp
+        inside = self.transform.conj().T @ old.overlap(new) if len(old) else xp.zeros((0, len(new)))
+        added = new.overlap(new) - inside.conj().T @ inside
+        # Measured against the coefficients that cancel in it, which bounds how far X magnifies rounding.
+        scale = tie_break(backend, len(new)) / xp.sqrt(1 + (xp.abs(self.transform @ inside) ** 2).sum(axis=0))
+        pivots, lower = backend.fused.pivoted_cholesky(added * scale * scale[:, None], cutoff)
+        if not len(pivots):
+            return new[:0], inside, added
+        identity = xp.eye(len(pivots), dtype=lower.dtype)
+        inverse = backend.solve_lower(lower / scale[pivots][:, None], identity, adjoint=True)
+        return new[pivots], inside[:, pivots], inverse
+
+
+def _bordered(backend: Backend, matrix: Array, right: Array, below: Array, corner: Array) -> Array:
+    size, is_complex = len(matrix), "c" in (matrix.dtype.kind, right.dtype.kind, corner.dtype.kind)
+    whole = backend.xp.empty((size + len(corner),) * 2, dtype=complex if is_complex else float)
+    whole[:size, :size], whole[:size, size:] = matrix, right
+    whole[size:, :size], whole[size:, size:] = below, corner
+    return whole

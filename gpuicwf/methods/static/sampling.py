@@ -1,0 +1,150 @@
+"""Random choices, all made on the host, so that a seed gives the same basis on every backend."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuicwf.backend import Array, Backend
+from gpuicwf.linalg.subspaces import new_directions
+from gpuicwf.methods.hartree import MeanField
+from gpuicwf.primitives.conditional import conditional_slices
+from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
+from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.states.products import Products, species_of
+from gpuicwf.states.sum_of_products import ProductStates
+
+# A slice's residual may be this many times √cutoff of the level spread: its energy errs by the square.
+_RESIDUAL = 10.0
+
+
+class Region(NamedTuple):
+    """A product of one density for each particle, and its share of the samples."""
+
+    weight: float
+    densities: dict[str, np.ndarray]
+
+
+def sampling_regions(
+    backend: Backend,
+    fields: Sequence[MeanField],
+    levels: int,
+    start: ProductStates | None,
+    guesses: Mapping[str, np.ndarray | None],
+) -> list[Region]:
+    """Around each mean-field solution and the starting state. A particle's guess takes precedence.
+
+    The square root broadens a density: far samples differ more, and so add more to the basis.
+    """
+    gap = np.mean([energies[1] - energies[0] for energies in fields[0].energies.values()]) + 1e-9
+    regions = [
+        Region(
+            1 / (1 + (4 * (field.energy - fields[0].energy) / gap) ** 2),
+            {
+                i: (np.abs(backend.to_host(o[level : level + max(2, levels)])) ** 2).mean(0)
+                for (i, o), level in zip(field.orbitals.items(), field.ground, strict=True)
+            },
+        )
+        for field in fields
+    ]
+    if start is not None:
+        densities = {name: backend.to_host(start.probabilities(name))[0] for name in guesses}
+        regions.append(Region(sum(region.weight for region in regions), densities))
+    given = {name: guess for name, guess in guesses.items() if guess is not None}
+    return [Region(weight, {i: np.sqrt(d) for i, d in found.items()} | given) for weight, found in regions]
+
+
+def draw_samples(regions: Sequence[Region], count: int, random: np.random.Generator) -> dict[str, np.ndarray]:
+    """Each particle's grid index in each of `count` samples."""
+    weights = np.cumsum([0, *(region.weight for region in regions)])
+    shares = np.diff(np.rint(count * weights / weights[-1] + 1e-6).astype(int))
+    return {
+        name: np.concatenate(
+            [draw_points(r.densities[name], n, random) for r, n in zip(regions, shares, strict=True)]
+        )
+        for name in regions[0].densities
+    }
+
+
+def draw_points(probabilities: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """Grid indices, one from each of `count` equally likely strata, in random order."""
+    cumulative = np.cumsum(probabilities)
+    quantiles = (random.permutation(count) + random.random(count)) / count
+    return np.searchsorted(cumulative / cumulative[-1], quantiles, side="right")
+
+
+def paper_levels(samples: int, levels: int, particles: int) -> np.ndarray:
+    """Each particle's level in each product, (samples, levels, particles): all in the same level."""
+    return np.broadcast_to(np.arange(levels)[:, None], (samples, levels, particles)).copy()
+
+
+def mixed_levels(samples: int, levels: int, particles: int, random: np.random.Generator) -> np.ndarray:
+    """As `paper_levels`, but product ν raises one particle, in turn, to level ν, and few of the others.
+
+    Low-lying states excite one or two particles, so these products overlap them far better.
+    """
+    chosen = np.zeros((samples, levels, particles), dtype=int)
+    sample = np.arange(samples)
+    for level in range(1, levels):
+        raised = random.random((samples, particles)) < 1 / particles
+        chosen[:, level] = raised * random.integers(1, level + 1, (samples, particles))
+        chosen[sample, level, (sample + level) % particles] = level
+    return chosen
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Product (s, ν) puts particle i in level levels[s, ν, i], with the others at points[·][s]."""
+
+    points: dict[str, np.ndarray]
+    levels: np.ndarray
+
+
+def sampled_products(
+    hamiltonian: Hamiltonian, recipe: Recipe, anchors: list[dict[str, Array]], cutoff: float
+) -> Products:
+    """The anchors, given by their slices on the grids, followed by the recipe's products."""
+    backend, xp = hamiltonian.backend, hamiltonian.backend.xp
+    columns, bases, slices = list(hamiltonian.one_body), dict[str, Array](), {}
+    for names, _ in species_of(columns, hamiltonian.groups):
+        own = hamiltonian.one_body[names[0]]
+        fixed = {i: xp.concatenate([xp.zeros((0, own.size)), *(a[i] for a in anchors)]) for i in names}
+        basis = span(own, xp.concatenate(list(fixed.values())), xp.zeros((0, own.size)), 1e-7)
+        for name in names:
+            levels = np.minimum(recipe.levels[:, :, columns.index(name)], own.size - 1)
+            distinct, problem = _distinct(recipe.points, hamiltonian.partners(name), len(levels))
+            potentials = hamiltonian.conditional_potentials(name, distinct, int(problem.max()) + 1)
+            basis, found = conditional_slices(
+                own, potentials, int(levels.max()) + 1, basis, _RESIDUAL * cutoff**0.5
+            )
+            chosen = found[backend.to_device(problem[:, None]), backend.to_device(levels)]
+            slices[name] = xp.concatenate([fixed[name] @ basis.conj().T, chosen.reshape(-1, len(basis))])
+        bases |= dict.fromkeys(names, basis)
+    products = Products(backend, {}, {name: slices[name] for name in columns}, hamiltonian.groups)
+    return products.widened({name: bases[name] for name in columns}).compressed(cutoff)
+
+
+def configuration_products(
+    hamiltonian: Hamiltonian, field: MeanField, levels: np.ndarray
+) -> dict[str, Array]:
+    """The slices of mean-field configurations, for levels of shape (configurations, particles)."""
+    columns = hamiltonian.backend.to_device(np.ascontiguousarray(levels.T))
+    return {name: orbitals[columns[i]] for i, (name, orbitals) in enumerate(field.orbitals.items())}
+
+
+def _distinct(
+    points: dict[str, np.ndarray], partners: list[str], samples: int
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The partners' different positions, and which of them each sample has."""
+    if not partners:
+        return {}, np.zeros(samples, dtype=int)
+    rows, inverse = np.unique(np.stack([points[name] for name in partners], 1), axis=0, return_inverse=True)
+    return dict(zip(partners, rows.T, strict=True)), inverse.ravel()
+
+
+def span(own: GridHamiltonian, vectors: Array, basis: Array, floor: float) -> Array:
+    """What `vectors` add to a particle's basis beyond `floor`. It is real unless H is complex."""
+    if vectors.dtype.kind == "c" and own.dtype.kind != "c":
+        vectors = own.backend.xp.concatenate([vectors.real, vectors.imag])
+    return new_directions(own.backend, vectors, basis, floor)

@@ -1,0 +1,111 @@
+"""One particle's eigenstates with the others clamped at their grid points."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuicwf.backend import Array, Backend
+from gpuicwf.context import Context
+from gpuicwf.primitives.conditional import conditional_slices
+from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
+from gpuicwf.primitives.hamiltonian import own_hamiltonian
+from gpuicwf.system.system import System
+
+# Residuals, as shares of the level spread. They lie at high energies, so the states are closer than this.
+_RESIDUAL = 1e-5
+_RESIDUAL_WHEN_LARGE = 1e-3
+_LARGE = 10**6
+# Up to this many operations, every problem of a 1D particle is diagonalised in full.
+_DIRECT_WORK = 5e9
+# Levels closer than this share of the kinetic energy count as one.
+_DEGENERATE = 1e-5
+
+
+@dataclass(frozen=True)
+class AdiabaticStates:
+    """State n at point s is coefficients[s, n] @ basis: of arbitrary sign, or phase if it is magnetic.
+
+    `tied[s, n]`, on the host, says whether level n is degenerate there with level n + 1.
+    """
+
+    basis: Array
+    coefficients: Array
+    tied: np.ndarray
+
+    def degenerate(self, level: int) -> np.ndarray:
+        return self.tied[:, level] | self.tied[:, max(0, level - 1)]
+
+
+def partners_of(system: System, name: str) -> list[str]:
+    terms = [names for names in (*system.potential.pairs, *system.potential.products) if name in names]
+    return [other for other in system.particles if other != name and any(other in names for names in terms)]
+
+
+def require_room(context: Context, system: System, name: str, levels: int, points: float, fix: str) -> None:
+    context.require_memory(
+        (8.0 if system.gauge_phases(name) is None else 16.0)
+        * points
+        * (levels + 4)
+        * system.particles[name].grid.size,
+        f"Finding the adiabatic states of {name} at {points:.3g} joint positions of the other particles",
+        fix,
+    )
+
+
+def adiabatic_states(
+    backend: Backend, system: System, name: str, levels: int, points: Mapping[str, np.ndarray]
+) -> AdiabaticStates:
+    """The lowest `levels` states at each joint position, given as every partner's flat grid index.
+
+    Without `points` they are the states of the particle's own terms.
+    """
+    xp, own = backend.xp, own_hamiltonian(backend, system, name)
+    potentials = backend.to_device(_felt(system, name, points))
+    solved = min(levels + 1, own.size)
+    if len(potentials) == 1 or (len(own.shape) == 1 and len(potentials) * own.size**3 <= _DIRECT_WORK):
+        states = xp.stack([own.plus(potential).lowest(solved)[1] for potential in potentials])
+        _, weights, basis = xp.linalg.svd(states.reshape(-1, own.size), full_matrices=False)
+        basis = basis[: int((weights > 1e-11).sum())]
+        coefficients = states @ basis.conj().T
+    else:
+        residual = _RESIDUAL_WHEN_LARGE if potentials.size > _LARGE else _RESIDUAL
+        basis, coefficients = conditional_slices(own, potentials, solved, xp.zeros((0, own.size)), residual)
+    tied = np.zeros((len(potentials), levels), dtype=bool)
+    tied[:, : solved - 1] = _ties(own, potentials, basis, coefficients)
+    return AdiabaticStates(basis, coefficients[:, :levels], tied)
+
+
+def _felt(system: System, name: str, points: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The couplings, from their tables as they are, with shape (positions, points of `name`)."""
+    count = max(map(len, points.values()), default=1)
+    own = np.arange(system.particles[name].grid.size)
+    total = np.zeros((count, len(own)))
+    if not points:
+        return total
+    for (first, second), table in system.potential.pairs.items():
+        if name == first:
+            total += _block(table, own, points[second]).T
+        elif name == second:
+            total += _block(table, points[first], own)
+    for names, factors in system.potential.products.items():
+        if name in names:
+            others = (f[:, points[i]] for i, f in zip(names, factors, strict=True) if i != name)
+            total += math.prod(others, start=np.ones(1)).T @ factors[names.index(name)]
+    return total
+
+
+def _block(table: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return table[np.ix_(rows, columns)] if isinstance(table, np.ndarray) else table.entries(rows, columns)
+
+
+def _ties(own: GridHamiltonian, potentials: Array, basis: Array, coefficients: Array) -> np.ndarray:
+    motion = own.plus(-own.potential).apply(basis) @ basis.conj().T
+    kinetic = ((coefficients @ motion) * coefficients.conj()).real.sum(axis=2)
+    energies = kinetic.copy()
+    for level in range(coefficients.shape[1]):
+        density = own.backend.xp.abs(coefficients[:, level] @ basis) ** 2
+        energies[:, level] += density @ own.potential + own.backend.xp.einsum("sx,sx->s", density, potentials)
+    return own.backend.to_host(energies[:, 1:] - energies[:, :-1] < _DEGENERATE * kinetic[:, 1:])

@@ -1,0 +1,60 @@
+"""Orthonormal combinations of products. A state is a column v in a frame, and Σ_a (X v)_a products[a]."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from gpuicwf.backend import Array, Backend
+
+# Eigenvalues below this share of the largest are noise.
+_ROUNDING = 1e-14
+
+
+class Orthogonaliser(Protocol):
+    def matrix(self, elements: Array) -> Array:
+        """X† M X. M may be overwritten."""
+
+    def coefficients(self, columns: Array) -> Array:
+        """X v."""
+
+    def columns(self, overlaps: Array) -> Array:
+        """X† b: the projection of states whose overlaps with the products are the columns b."""
+
+
+@dataclass(frozen=True)
+class CholeskyOrthogonaliser:
+    """X = L⁻†, for the Cholesky factor L of the overlap."""
+
+    backend: Backend
+    lower: Array
+
+    def matrix(self, elements: Array) -> Array:
+        return self.backend.congruence(self.lower, elements)
+
+    def coefficients(self, columns: Array) -> Array:
+        return self.backend.solve_lower(self.lower, columns, adjoint=True)
+
+    def columns(self, overlaps: Array) -> Array:
+        return self.backend.solve_lower(self.lower, overlaps)
+
+
+@dataclass(frozen=True)
+class DenseOrthogonaliser:
+    backend: Backend
+    transform: Array
+
+    def matrix(self, elements: Array) -> Array:
+        return self.transform.conj().T @ (elements @ self.transform)
+
+    def coefficients(self, columns: Array) -> Array:
+        return self.backend.matmul(self.transform, columns)
+
+    def columns(self, overlaps: Array) -> Array:
+        return self.backend.matmul(self.transform.conj().T, overlaps)
+
+
+def canonical_orthogonaliser(backend: Backend, overlap: Array, cutoff: float) -> DenseOrthogonaliser:
+    """X X† is then the Moore-Penrose inverse of the overlap, without its values below `cutoff`."""
+    values, vectors = backend.eigh(overlap)
+    share = max(cutoff / float(values[-1]), _ROUNDING)
+    dropped = int((values <= share * values[-1]).sum())
+    return DenseOrthogonaliser(backend, backend.fused.whiten(values, vectors, share)[:, dropped:].copy())

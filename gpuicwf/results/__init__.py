@@ -1,0 +1,1 @@
+"""What a verb returns, and its units, tables, files and pictures."""

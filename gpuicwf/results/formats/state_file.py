@@ -1,0 +1,98 @@
+"""Wavefunctions in an archive, with the grids and groups that they live on."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuicwf.analysis.reading import State, backend_of
+from gpuicwf.backend import Backend
+from gpuicwf.errors import InputError
+from gpuicwf.results.formats import archive
+from gpuicwf.states.grid import GridStates
+from gpuicwf.states.products import Products
+from gpuicwf.states.sum_of_products import ProductStates
+from gpuicwf.system.groups import KEYS
+from gpuicwf.system.system import System
+
+FORMAT_VERSION = 1
+
+
+def write(path: Path, system: System, states: Mapping[int, State], usual: int) -> None:
+    """`usual` is the index that is meant when none is given."""
+    arrays: dict[int, tuple[str, Any]] = {}
+
+    def named(array: Any) -> str:
+        # States that share their products name the same arrays.
+        return arrays.setdefault(id(array), (f"array_{len(arrays)}", array))[0]
+
+    def described(state: State) -> dict[str, Any]:
+        if isinstance(state, GridStates):
+            return {"amplitudes": named(state.amplitudes)}
+        return {
+            "coefficients": named(state.coefficients),
+            "bases": {name: named(part) for name, part in state.products.bases.items()},
+            "slices": {name: named(part) for name, part in state.products.slices.items()},
+            "exchanged": bool(state.products.groups),
+        }
+
+    record = {"format": "gpuicwf state file", "format_version": FORMAT_VERSION, "usual": usual}
+    record |= {"grids": _grids(system), "groups": _groups(system)}
+    text = json.dumps(record | {"states": {index: described(state) for index, state in states.items()}})
+    to_host = backend_of(states[usual]).to_host
+    archive.write(path, text, ((name, to_host(array)) for name, array in arrays.values()))
+
+
+def read(path: Path, system: System, index: int | None) -> State:
+    """On the host, with the particles in the system's order. Its `norms` are left at 1."""
+    with archive.opened(
+        path, "state file", FORMAT_VERSION, "Write one with --states or save_states."
+    ) as file:
+        record, host = file.record, Backend()
+        _check_same(path, record, system)
+        key = str(record["usual"] if index is None else index)
+        if key not in record["states"]:
+            first, *others = record["states"]
+            held = f"the states {first} to {others[-1]}" if others else f"only state {first}"
+            raise InputError(f"{path} holds {held}, so no state {key}. They count from 0.")
+        entry, sizes = record["states"][key], {name: p.grid.size for name, p in system.particles.items()}
+        if "amplitudes" in entry:
+            order = list(record["grids"])
+            table = file[entry["amplitudes"]].reshape([sizes[name] for name in order])
+            return GridStates(host, sizes, table.transpose([order.index(i) for i in sizes]).reshape(1, -1))
+        column = file[entry["coefficients"]].reshape(-1, 1)
+        slices = {name: file[entry["slices"][name]].reshape(len(column), -1) for name in sizes}
+        bases = {i: file[entry["bases"][i]].reshape(slices[i].shape[1], size) for i, size in sizes.items()}
+        groups = system.groups if entry["exchanged"] else ()
+        return ProductStates(Products(host, bases, slices, groups), column, np.ones(1))
+
+
+def _grids(system: System) -> dict[str, list[list[float]]]:
+    return {i: [[a.first, a.last, a.count] for a in p.grid.axes] for i, p in system.particles.items()}
+
+
+def _groups(system: System) -> list[str]:
+    return sorted(f"{KEYS[group.sign]} in {', '.join(sorted(group.names))}" for group in system.groups)
+
+
+def _check_same(path: Path, record: Mapping[str, Any], system: System) -> None:
+    there, here = record["grids"], _grids(system)
+    if there.keys() != here.keys():
+        raise InputError(
+            f"The state in {path} has the particles {', '.join(there)}, and this system has "
+            f"{', '.join(here)}. Give both jobs the same particles."
+        )
+    for name, grid in here.items():
+        if len(there[name]) != len(grid) or not np.allclose(there[name], grid, rtol=1e-12, atol=1e-12):
+            raise InputError(
+                f"The state in {path} has the grid {there[name]} for {name}, and this system has {grid}. "
+                "Give both jobs the same grids."
+            )
+    if record["groups"] != _groups(system):
+        theirs, ours = (" and ".join(g) or "without symmetry" for g in (record["groups"], _groups(system)))
+        raise InputError(
+            f"The state in {path} is {theirs}, and this system is {ours}. "
+            "Give both jobs the same groups of identical particles."
+        )

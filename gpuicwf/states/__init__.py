@@ -1,0 +1,1 @@
+"""The ways to hold a wavefunction, behind the one interface `States`."""

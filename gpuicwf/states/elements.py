@@ -1,0 +1,147 @@
+"""Matrix elements between products, tile by tile. Each is a sum of Hadamard products of small factors."""
+
+import functools
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+from gpuicwf.backend import Array
+from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.states.couplings import couplings_of
+from gpuicwf.states.products import Products
+from gpuicwf.system.operator import Coupling, Operator
+
+_TILE_ROWS = 2048
+_TILE_COLUMNS = 384
+# Each tile forms its kets' images anew, so tiles are taller where few particles leave the room.
+_SLICE_ROWS = 2**14
+# The minors of one tile hold at most about this many numbers.
+_MINOR_ELEMENTS = 2**23
+
+# Σ_l Π_i term[i][l], with term[i] of shape (rank, d_i, d_i) in particle i's basis.
+ReducedTerm = dict[str, Array]
+
+
+@dataclass(frozen=True)
+class ReducedOperator:
+    """A Hermitian operator in the small bases of a set of products. Matrices leave out the constant."""
+
+    constant: float
+    terms: list[ReducedTerm]
+
+    @classmethod
+    def of_operator(cls, products: Products, operator: Operator) -> "ReducedOperator":
+        backend = products.backend
+        one_body = [Coupling({name: backend.to_device(t[None])}) for name, t in operator.one_body.items()]
+        terms = _reduce(products, one_body + couplings_of(backend, operator))
+        return cls(operator.constant, _averaged_over_exchanges(products, terms) if products.groups else terms)
+
+    @classmethod
+    def of_couplings(cls, products: Products, couplings: Iterable[Coupling]) -> "ReducedOperator":
+        """One part of a symmetric sum. With groups, only `between` applies, and only the sum counts."""
+        return cls(0.0, _reduce(products, couplings))
+
+    @classmethod
+    def of_hamiltonian(cls, products: Products, hamiltonian: Hamiltonian) -> "ReducedOperator":
+        one_body = [
+            {name: (basis.conj() @ hamiltonian.one_body[name].apply(basis).T)[None]}
+            for name, basis in products.bases.items()
+        ]
+        return cls(hamiltonian.constant, one_body + _reduce(products, hamiltonian.couplings))
+
+    def matrix(self, products: Products, advance: Callable[[float], None] = lambda share: None) -> Array:
+        size = len(products)
+        matrix = products.backend.xp.zeros((size, size), dtype=products.dtype)
+        for rows, columns, tile in self._tiles(products, products, lower=True):
+            matrix[rows, columns] = tile
+            advance(1 - (1 - columns.start / size) ** 2)
+        return products.backend.mirror_lower(matrix)
+
+    def between(self, bras: Products, kets: Products) -> Array:
+        matrix = bras.backend.xp.zeros((len(bras), len(kets)), dtype=_dtype(bras, kets))
+        for rows, columns, tile in self._tiles(bras, kets, lower=False):
+            matrix[rows, columns] = tile
+        return matrix
+
+    def expect(self, products: Products, coefficients: Array) -> Array:
+        """C† O C for each column C of a normalised state, without storing O."""
+        backend = products.backend
+        total = backend.xp.full(coefficients.shape[1], self.constant, dtype=float)
+        for rows, columns, tile in self._tiles(products, products, lower=True):
+            if rows.start == columns.start:
+                tile[: tile.shape[1]] *= 0.5
+            bras = backend.matmul(tile.conj().T, coefficients[rows])
+            total += 2 * (bras.conj() * coefficients[columns]).real.sum(axis=0)
+        return total
+
+    def _tiles(self, bras: Products, kets: Products, lower: bool) -> Iterator[tuple[slice, slice, Array]]:
+        area = tile_area(bras, max(map(len, self.terms), default=0))
+        width = min(_TILE_COLUMNS, math.isqrt(area))
+        if lower:
+            # Wide tiles waste work above the diagonal, and narrow ones repeat the work on the bras.
+            width = min(width, max(_TILE_COLUMNS // 2, 5 * math.isqrt(len(kets))))
+        height = min(max(_TILE_ROWS, _SLICE_ROWS // len(bras.slices)), area // min(width, len(kets)))
+        for first in range(0, len(kets) if self.terms else 0, width):
+            columns = slice(first, first + width)
+            for start in range(first if lower else 0, len(bras), height):
+                rows = slice(start, start + height)
+                work = functools.partial(self._in_strips, bras[rows], kets[columns])
+                yield rows, columns, bras.backend.in_tiles(work, width)
+
+    def _in_strips(self, bras: Products, kets: Products, width: int) -> Array:
+        strips = [self._tile(bras, kets[first : first + width]) for first in range(0, len(kets), width)]
+        return strips[0] if len(strips) == 1 else bras.backend.xp.concatenate(strips, axis=1)
+
+    def _tile(self, bras: Products, kets: Products) -> Array:
+        backend = bras.backend
+        tile = backend.xp.zeros((len(bras), len(kets)), dtype=_dtype(bras, kets))
+        for index, pairings in bras.overlaps(kets).pairings([list(term) for term in self.terms]):
+            term, images = self.terms[index], dict[tuple[str, str], Array]()
+            for met, weight in pairings:
+                pairs = list(zip(term, met, strict=True))
+                for i, j in set(pairs) - set(images):
+                    images[i, j] = _images(term[i], kets.slices[j])
+                backend.fused.coupling_tile(
+                    tile, weight, [bras.slices[i] for i in term], [images[p] for p in pairs]
+                )
+        return tile
+
+
+def tile_area(products: Products, order: int) -> int:
+    """How many pairs of products to take at once, when a term holds up to `order` particles."""
+    sizes = [len(group.names) for group in products.groups]
+    minors = sum(math.comb(size, k) ** 2 for size in sizes for k in range(order + 1))
+    return max(64, _MINOR_ELEMENTS // (1 + minors))
+
+
+def _images(factors: Array, slices: Array) -> Array:
+    """images[b, l] = factors[l] @ slices[b]. `contract` would scatter each ket's block in memory."""
+    rank, rows, columns = factors.shape
+    return (slices @ factors.reshape(rank * rows, columns).T).reshape(len(slices), rank, rows)
+
+
+def _dtype(bras: Products, kets: Products) -> type:
+    return complex if complex in (bras.dtype, kets.dtype) else float
+
+
+def _reduce(products: Products, couplings: Iterable[Coupling]) -> list[ReducedTerm]:
+    def project(name: str, factor: Array) -> Array:
+        basis = products.bases[name]
+        return products.backend.contract("lx,px,qx->lpq", factor, basis.conj(), basis)
+
+    return [{name: project(name, factor) for name, factor in c.factors.items()} for c in couplings]
+
+
+def _averaged_over_exchanges(products: Products, terms: list[ReducedTerm]) -> list[ReducedTerm]:
+    """The operator's symmetric part, which has the same elements between (anti)symmetric states."""
+    members = {name: group.names for group in products.species for name in group.names}
+    parts: dict[frozenset[str], list[ReducedTerm]] = defaultdict(list)
+    for term in terms:
+        images = [n for n in itertools.product(*(members[i] for i in term)) if len(set(n)) == len(term)]
+        first, *rest = term.values()
+        for names in images:
+            parts[frozenset(names)].append(dict(zip(names, [first / len(images), *rest], strict=True)))
+    join = products.backend.xp.concatenate
+    return [{name: join([part[name] for part in alike]) for name in alike[0]} for alike in parts.values()]

@@ -1,0 +1,151 @@
+"""Products of slices. Over a group of identical particles, a product is a determinant or permanent."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from gpuicwf.backend import Array, Backend
+from gpuicwf.context import require_memory
+from gpuicwf.linalg.subspaces import row_norms
+from gpuicwf.states.lowdin import Overlaps, parity
+from gpuicwf.system.groups import Group
+
+
+def species_of(names: Iterable[str], groups: Iterable[Group]) -> list[Group]:
+    """The groups, and every other particle as a group of one, in the order of their first members."""
+    home = {name: group for group in groups for name in group.names}
+    return list(dict.fromkeys(home.get(name, Group((name,), 1)) for name in names))
+
+
+@dataclass(frozen=True)
+class Products:
+    """Product a is Π_i Σ_p slices[i][a, p] bases[i][p](x_i), with bases[i] orthonormal and small.
+
+    For each of the `groups` it is summed, with signs, over the n! exchanges and divided by √n!. The members
+    of a group share one basis.
+    """
+
+    backend: Backend
+    bases: dict[str, Array]
+    slices: dict[str, Array]
+    groups: tuple[Group, ...] = ()
+
+    @classmethod
+    def of(
+        cls, backend: Backend, amplitudes: Mapping[str, Array], groups: tuple[Group, ...] = ()
+    ) -> "Products":
+        """From each particle's slices on its grid, shape (products, points)."""
+        bases, slices = dict(amplitudes), dict(amplitudes)
+        for names, _ in species_of(amplitudes, groups):
+            span, triangle = backend.xp.linalg.qr(backend.xp.concatenate([amplitudes[i] for i in names]).T)
+            for name, part in zip(names, triangle.T.reshape(len(names), -1, len(triangle)), strict=True):
+                bases[name], slices[name] = span.T, part
+        return cls(backend, bases, slices, groups)
+
+    def __len__(self) -> int:
+        return len(next(iter(self.slices.values())))
+
+    def __getitem__(self, chosen: Any) -> "Products":
+        return self.with_slices({name: part[chosen] for name, part in self.slices.items()})
+
+    @property
+    def dtype(self) -> type:
+        parts = (*self.slices.values(), *self.bases.values())
+        return complex if any(part.dtype.kind == "c" for part in parts) else float
+
+    @property
+    def species(self) -> list[Group]:
+        return species_of(self.slices, self.groups)
+
+    def with_slices(self, slices: dict[str, Array]) -> "Products":
+        return dataclasses.replace(self, slices=slices)
+
+    def joined(self, other: "Products") -> "Products":
+        """Followed by other products in the same bases."""
+        join = self.backend.xp.concatenate
+        return self.with_slices(
+            {name: join([part, other.slices[name]]) for name, part in self.slices.items()}
+        )
+
+    def widened(self, bases: dict[str, Array]) -> "Products":
+        """The same products in bases that begin with their own."""
+        xp = self.backend.xp
+        slices = {
+            name: xp.concatenate([part, xp.zeros((len(part), len(bases[name]) - part.shape[1]))], axis=1)
+            for name, part in self.slices.items()
+        }
+        return Products(self.backend, bases, slices, self.groups)
+
+    def overlap(self, kets: "Products") -> Array:
+        if self.groups:
+            return self.overlaps(kets).whole()
+        return self.backend.fused.overlap_tile(list(self.slices.values()), list(kets.slices.values()))
+
+    def overlaps(self, kets: "Products") -> Overlaps:
+        return Overlaps(self.backend, self.species, self.slices, kets.slices)
+
+    def on_grids(self) -> dict[str, Array]:
+        return {name: part @ self.bases[name] for name, part in self.slices.items()}
+
+    def projected(self, amplitudes: Mapping[str, Array]) -> "Products":
+        """Other products, given by their slices on the grids, in these bases."""
+        return self.with_slices(
+            {name: amplitudes[name] @ basis.conj().T for name, basis in self.bases.items()}
+        )
+
+    def normalised(self) -> "Products":
+        """Each scaled to norm 1. A determinant's slices are made orthonormal, which only scales it."""
+        backend, xp, slices = self.backend, self.backend.xp, dict(self.slices)
+        for names, sign in self.species:
+            for index, name in enumerate(names):
+                part = slices[name]
+                for other in 2 * names[:index] if sign < 0 else ():
+                    part = part - (slices[other].conj() * part).sum(axis=1, keepdims=True) * slices[other]
+                slices[name] = part / xp.maximum(row_norms(backend, part), 1e-150)[:, None]
+            if sign > 0 and len(names) > 1:
+                stack = xp.stack([slices[name] for name in names], axis=1)
+                grams = xp.ascontiguousarray((stack.conj() @ stack.transpose(0, 2, 1)).transpose(1, 2, 0))
+                permanents = xp.maximum(backend.fused.minors(grams, 0, 1)[0, 0].real, 1e-150)
+                slices |= {
+                    name: slices[name] * (permanents ** (-0.5 / len(names)))[:, None] for name in names
+                }
+        return self.with_slices(slices)
+
+    def compressed(self, cutoff: float) -> "Products":
+        """Drop the directions in which all slices together weigh less than `cutoff`, and normalise.
+
+        This changes the functions, not their matrix elements, so energies stay variational.
+        """
+        bases, slices = dict(self.bases), dict(self.slices)
+        for names, _ in self.species:
+            basis = bases[names[0]]
+            density = sum(slices[name].conj().T @ slices[name] for name in names)
+            weights, directions = self.backend.xp.linalg.eigh(
+                density if basis.dtype.kind == "c" else self.backend.xp.real(density)
+            )
+            kept = directions[:, int((weights <= cutoff).sum()) :]
+            bases |= dict.fromkeys(names, kept.conj().T @ basis)
+            slices |= {name: slices[name] @ kept for name in names}
+        return Products(self.backend, bases, slices, self.groups).normalised()
+
+
+def written_out(products: Products, coefficients: Array) -> tuple[Products, Array]:
+    """The same states, with one product for each exchange and no groups."""
+    backend, slices = products.backend, dict(products.slices)
+    count = len(products) * math.prod(float(math.factorial(min(len(g.names), 50))) for g in products.groups)
+    require_memory(
+        48.0 * count * (coefficients.shape[1] + sum(basis.shape[1] for basis in products.bases.values())),
+        backend.free_bytes(),
+        f"Writing out the exchanges of the identical particles, in {count:.3g} products,",
+        "Use the static method, and ask only for observables and densities.",
+    )
+    for names, sign in products.groups:
+        orders = list(itertools.permutations(range(len(names))))
+        sources = [{name: names[k] for name, k in zip(names, order, strict=True)} for order in orders]
+        slices = {i: backend.xp.concatenate([slices[source.get(i, i)] for source in sources]) for i in slices}
+        scaled = coefficients / math.sqrt(len(orders))
+        coefficients = backend.xp.concatenate([sign ** parity(order) * scaled for order in orders])
+    return Products(backend, products.bases, slices), coefficients

@@ -1,0 +1,1 @@
+"""The points on which a particle lives."""

@@ -1,0 +1,194 @@
+"""The mean and standard deviation over the repeats of one run."""
+
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpuicwf.backend.machine import free_host_bytes
+from gpuicwf.context import require_memory
+from gpuicwf.errors import InputError
+from gpuicwf.results.parts import MEMBERS, STD, is_coordinate
+from gpuicwf.results.result import Result
+from gpuicwf.results.units import scanned_unit
+from gpuicwf.tasks.ensembles.plan import Scanned
+
+_OWN = ("seed", "basis_size", "rank", "error_estimate", "missed_tolerance")
+_NUMBER = re.compile(r"(?<![\w.])\d[\d.e+-]*")
+
+
+class Statistics:
+    """Welford's running sums. Members are added in the order of their seeds, so the sums are reproducible."""
+
+    def __init__(self, with_spread: bool, with_members: bool) -> None:
+        self._with_spread, self._with_members = with_spread, with_members
+        self._count = 0
+        self._means: dict[str, np.ndarray] = {}
+        self._squares: dict[str, np.ndarray] = {}
+        self._kept: dict[str, list[np.ndarray]] = defaultdict(list)
+
+    def add(self, member: Result) -> None:
+        if not self._count:
+            self._first = member
+        self._count += 1
+        for name in member:
+            if is_coordinate(member, name):
+                continue
+            values, pooled = member[name], "sample" in member.dimensions[name]
+            if pooled or self._with_members:
+                self._kept[name].append(values)
+            if not pooled:
+                change = values - self._means.get(name, 0.0)
+                self._means[name] = self._means.get(name, 0.0) + change / self._count
+                gain = np.abs(change) ** 2 * ((self._count - 1) / self._count)
+                self._squares[name] = self._squares.get(name, 0.0) + gain
+
+    def result(self) -> Result:
+        first = self._first
+        data, dimensions, units = dict(first), dict(first.dimensions), dict(first.units)
+
+        def add(name: str, suffix: str, values: np.ndarray, *leading: str) -> None:
+            if name + suffix in data:
+                raise InputError(
+                    f"Two arrays would be named {name + suffix}. Rename an observable or particle."
+                )
+            data[name + suffix], units[name + suffix] = values, units[name]
+            dimensions[name + suffix] = (*leading, *dimensions[name])
+
+        for name in first:
+            if name in self._means:
+                data[name] = self._means[name]
+                if self._with_spread:
+                    add(name, STD, np.sqrt(self._squares[name] / self._count))
+                if self._with_members:
+                    add(name, MEMBERS, np.stack(self._kept[name]), "member")
+            elif name in self._kept:
+                # Trajectories of different members are unrelated, so a mean of them would mean nothing.
+                data[name] = np.concatenate(self._kept[name], axis=dimensions[name].index("sample"))
+        return Result(data, dimensions, {}, units=units)
+
+
+def joined(results: Sequence[Result], axes: Sequence[Scanned], meta: dict[str, Any]) -> Result:
+    """Where the points differ in their times, grids or counts, all are listed and NaN fills the gaps."""
+    dimensions = {name: result.dimensions[name] for result in results for name in result}
+    units = {name: result.units[name] for result in results for name in result}
+    if not axes:
+        return Result(dict(results[0]), dimensions, meta, units=units)
+    outer = dimension_names(
+        axes, {*dimensions, *(axis for own in dimensions.values() for axis in own), "meta"}
+    )
+    coordinates = {name: _union(results, name) for name in dimensions if dimensions[name] == (name,)}
+    data, labels = {}, {}
+    for name, axis in zip(outer, axes, strict=True):
+        if (values := axis.coordinate()) is None:
+            labels[name] = list(axis.labels)
+        else:
+            data[name], units[name] = values, scanned_unit(axis.key, axis.values)
+    for name, own in dimensions.items():
+        if name in coordinates:
+            data[name] = coordinates[name]
+            continue
+        stack = _stacked(results, name, own, coordinates)
+        data[name] = stack.reshape(*(len(axis.values) for axis in axes), *stack.shape[1:])
+        dimensions[name] = (*outer, *own)
+    dimensions |= {name: (name,) for name in outer}
+    return Result(data, dimensions, meta | {"scan": outer, "labels": labels}, units=units)
+
+
+def dimension_names(axes: Sequence[Scanned], taken: set[str]) -> list[str]:
+    """The last part of each key, or all its parts where that is ambiguous."""
+    shorts, names = [axis.key.rpartition(".")[2] for axis in axes], []
+    for axis, short in zip(axes, shorts, strict=True):
+        name = axis.key.replace(".", "_") if short in taken or Counter(shorts)[short] > 1 else short
+        while name in taken or name in names:
+            name += "_"
+        names.append(name)
+    return names
+
+
+def _union(results: Sequence[Result], name: str) -> np.ndarray:
+    every = [result[name] for result in results if name in result]
+    return (
+        every[0] if all(np.array_equal(own, every[0]) for own in every) else np.unique(np.concatenate(every))
+    )
+
+
+def _stacked(
+    results: Sequence[Result], name: str, axes: Sequence[str], coordinates: dict[str, np.ndarray]
+) -> np.ndarray:
+    present = [result[name] for result in results if name in result]
+    shape = [
+        len(coordinates[axis]) if axis in coordinates else max(values.shape[k] for values in present)
+        for k, axis in enumerate(axes)
+    ]
+    needed, fix = 16.0 * len(results) * math.prod(shape), "Give all points the same times and grids."
+    require_memory(needed, free_host_bytes(), f"Joining {name} over the scan", fix)
+    stack = np.full((len(results), *shape), np.nan, dtype=np.result_type(float, *{v.dtype for v in present}))
+    for row, result in zip(stack, results, strict=True):
+        if name in result:
+            places = [
+                np.searchsorted(coordinates[axis], result[axis])
+                if axis in coordinates and not np.array_equal(coordinates[axis], result[axis])
+                else np.arange(size)
+                for axis, size in zip(axes, result[name].shape, strict=True)
+            ]
+            row[np.ix_(*places)] = result[name]
+    return stack
+
+
+class Record:
+    """Sizes and errors are the largest over the members, and the stages' times are summed."""
+
+    def __init__(self) -> None:
+        self._meta: dict[str, Any] = {}
+        self._members: list[dict[str, Any]] = []
+        self._estimates: dict[str, float] = {}
+        self._seconds: Counter[str] = Counter()
+        self._notes: dict[str, None] = {}
+        # A doubt that differs only in its figures is quoted once, with the first member that had it.
+        self._doubts: dict[tuple[str, str], tuple[str, str]] = {}
+        self._doubted: Counter[tuple[str, str]] = Counter()
+
+    def add(self, meta: Mapping[str, Any], point: Mapping[str, str], where: str, saved: bool) -> None:
+        for key, value in meta.items():
+            known = self._meta.get(key)
+            if known is None or (isinstance(value, int | float) and value > known):
+                self._meta[key] = value
+        own = {key: meta[key] for key in _OWN if meta.get(key) is not None}
+        self._members.append({"point": dict(point), **own, **meta["ran_on"], "reused": saved})
+        for name, error in (meta.get("error_estimate") or {}).items():
+            if error is not None:
+                self._estimates[name] = max(error, self._estimates.get(name, 0.0))
+        self._seconds.update({stage: time for stage, time in meta["seconds"].items() if stage != "total"})
+        self._notes |= dict.fromkeys(meta["notes"])
+        for kind, doubt in {
+            (_NUMBER.sub("", text), point.get("method", "")): text for text in meta["warnings"]
+        }.items():
+            self._doubts.setdefault(kind, (doubt, where))
+            self._doubted[kind] += 1
+
+    def merged(self, seed: int | None, repeats: int, seconds: float) -> dict[str, Any]:
+        count = len(self._members)
+        # A history belongs to one run.
+        meta = {k: v for k, v in self._meta.items() if k != "ran_on" and (k != "history" or count == 1)}
+        method = meta["job"]["method"] | ({} if seed is None else {"seed": seed})
+        doubts = [
+            f"{doubt} (In {self._doubted[kind]} of {count} members, first with {where}.)"
+            if count > 1
+            else doubt
+            for kind, (doubt, where) in self._doubts.items()
+        ]
+        return meta | {
+            "job": meta["job"] | {"method": method | ({"repeats": repeats} if repeats > 1 else {})},
+            "seed": seed,
+            "repeats": repeats,
+            "backend": "+".join(sorted({member["backend"] for member in self._members})),
+            "error_estimate": self._estimates or None,
+            "warnings": doubts,
+            "notes": list(self._notes),
+            "seconds": {**self._seconds, "total": seconds},
+            "members": self._members,
+        }

@@ -1,0 +1,161 @@
+"""A run's checkpoint: when it is read, refused, written and removed."""
+
+import os
+import signal
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gpuicwf import checks
+from gpuicwf.checkpoints.packing import Packer
+from gpuicwf.context import Context
+from gpuicwf.errors import InputError, RunError
+from gpuicwf.results.files import check_place, clear_leftovers, writing
+from gpuicwf.system.system import System
+from gpuicwf.tasks.resuming import checkpoint_file
+from gpuicwf.tasks.resuming.fingerprint import fingerprint
+from gpuicwf.version import __version__
+
+EVERY = 60.0  # seconds
+_VERSION = "the version of gpuicwf"
+
+
+class Terminated(SystemExit):
+    """SIGTERM, as an exception, so that the run can be saved on the way out."""
+
+
+@dataclass
+class Place:
+    """Where a checkpoint goes that nobody has named, so that an unwritable one only warns when it is due.
+
+    One that `lingers` outlasts the run, for a caller that has yet to save the result.
+    """
+
+    path: Path
+    lingers: bool = False
+    # A digest of the job, from a caller that has one.
+    job: str | None = None
+    # Whether the file is this run's own: it has written it, or continued from it.
+    used: bool = False
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    def clear(self) -> None:
+        with suppress(OSError):
+            if self.used:
+                self.path.unlink()
+
+
+class Checkpoint:
+    """Making it checks the verbs' keywords."""
+
+    def __init__(self, path: Any, every: Any, resume: Any) -> None:
+        self._every, self._resume = checks.real(every, "checkpoint_every"), checks.flag(resume, "resume")
+        if self._every < 0:
+            raise InputError(f"checkpoint_every is a number of seconds, 0 or more, not {every!r}.")
+        if path is None and self._resume:
+            raise InputError('resume needs the checkpoint to continue, as in checkpoint="run.checkpoint".')
+        self.place = path if path is None or isinstance(path, Place) else named_place(path)
+        self.notes: list[str] = []
+        self._warned = False
+
+    @contextmanager
+    def kept(self, context: Context, system: System, job: Mapping[str, Any]) -> Iterator[None]:
+        """Open the context's journal. `job` names all else that decides the numbers."""
+        if (place := self.place) is None:
+            yield
+            return
+        parts = {"the system": system, **job} if place.job is None else {"the job": place.job}
+        digests = {_VERSION: __version__} | {name: fingerprint(part) for name, part in parts.items()}
+        backend, journal = context.backend, context.journal
+        journal.open(
+            Packer({"backend": backend, "system": system}, backend.to_device),
+            self._read(place, digests),
+            lambda entries: self._write(place, digests, entries, context),
+            self._every,
+        )
+        try:
+            with terminable():
+                yield
+        except (KeyboardInterrupt, SystemExit) as stop:
+            journal.write()
+            if place.used and os.path.exists(place.path):
+                stop.add_note(f"The run is saved in {place.path}.")
+            raise
+        finally:
+            journal.close()
+        if not place.lingers:
+            place.clear()
+
+    def _read(self, place: Place, digests: Mapping[str, str]) -> dict[str, Any]:
+        path = place.path
+        if self._resume:
+            clear_leftovers(path)
+        if not os.path.exists(path):
+            self.notes += [f"There was no checkpoint {path}, so the run began afresh."] * self._resume
+            return {}
+        found = checkpoint_file.read_job(path)
+        if not self._resume:
+            warnings.warn(
+                f"{path} holds an unfinished run, and this one begins afresh. To continue the other, stop "
+                f"and resume; otherwise delete it. It becomes {path.name}.previous if this run saves.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+            return {}
+        if changed := [name for name in {**digests, **found} if digests.get(name) != found.get(name)]:
+            what = _VERSION if _VERSION in changed else ", ".join(changed)
+            raise InputError(
+                f"The checkpoint {path} comes from a different job. What has changed: {what}. "
+                "Undo the change to continue it, or delete it to start afresh."
+            )
+        entries, place.used = checkpoint_file.read_entries(path), True
+        self.notes.append(f"The run was continued from {path}.")
+        return entries
+
+    def _write(
+        self, place: Place, digests: Mapping[str, str], entries: Mapping[str, Any], context: Context
+    ) -> None:
+        try:
+            with writing(place.path) as temporary:
+                checkpoint_file.write(temporary, digests, entries, context.backend.to_host)
+                if not place.used and os.path.exists(place.path):
+                    os.replace(place.path, f"{place.path}.previous")
+                # Set first, or a signal just after the replacement would take the new file for another run's.
+                place.used = True
+        except RunError as error:  # the run may well finish without it
+            if not self._warned:
+                self._warned = True
+                warnings.warn(f"No checkpoint could be saved. {error}", RuntimeWarning, stacklevel=1)
+
+
+def named_place(path: Any, lingers: bool = False) -> Place:
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise InputError(f'checkpoint must be the path of a file, as in "run.checkpoint", not {path!r}.')
+    check_place(path)
+    return Place(Path(os.path.realpath(os.path.expanduser(path))), lingers)
+
+
+@contextmanager
+def terminable() -> Iterator[None]:
+    """Turn SIGTERM into `Terminated`, unless the program has its own use for it."""
+
+    def stop(number: int, _: Any) -> None:
+        # A batch system signals every process, and a wrapper passes it on: the second must not cut the save.
+        signal.signal(number, signal.SIG_IGN)
+        raise Terminated(128 + number)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
