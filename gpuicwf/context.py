@@ -6,16 +6,14 @@ from contextlib import contextmanager
 from typing import Any
 
 from gpuicwf.backend import Backend
-from gpuicwf.checkpoints import Journal
 from gpuicwf.errors import InputError
+from gpuicwf.journal import Journal
 
 # Called with the running stages, outermost first, and the innermost one's finished share if known.
 Progress = Callable[[str, float | None], None]
 
 
 class Context:
-    saved = ("warnings", "facts", "estimates")
-
     def __init__(
         self, backend: Backend, progress: Progress | None = None, journal: Journal | None = None
     ) -> None:

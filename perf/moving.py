@@ -9,11 +9,11 @@ import numpy as np
 import gpuicwf as gw
 from gpuicwf.backend import select_backend
 from gpuicwf.context import Context
+from gpuicwf.methods.exact.solver import GridSteps
 from gpuicwf.methods.interface import Request
 from gpuicwf.methods.moving.fitting import Table, coupled, overlaps
 from gpuicwf.methods.moving.solver import MovingSolver
 from gpuicwf.methods.schedule import Schedule
-from gpuicwf.methods.split_operator import SplitOperator
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.expansion import Expansion
 from gpuicwf.tasks.initial import initial_state
@@ -100,13 +100,13 @@ def exact() -> None:
     assert request.start is not None
     solver: Any = gw.Exact().solver(context, system, request)
     schedule = Schedule.of(np.array([0, _BERRY_UNTIL]))
-    stepper = SplitOperator(solver.hamiltonian, [0, 1, 0, 1], [], schedule, relaxed.accuracy)
     states = [request.start.on_grid().astype(complex)]
+    stepper = GridSteps(solver, schedule, states[0], relaxed.accuracy)
     # One step against two of half its length tells which length the accuracy allows. The search for that
     # length, and the step doubling with which the exact method checks itself, are not charged to it.
-    whole = stepper._step(states[0], 0, _TRIED, False)
-    halfway = stepper._step(states[0], 0, _TRIED / 2, False)
-    cost = _seconds(lambda: states.append(stepper._step(halfway, 0, _TRIED / 2, False)))
+    whole = stepper.step(states[0], 0, _TRIED, False)
+    halfway = stepper.step(states[0], 0, _TRIED / 2, False)
+    cost = _seconds(lambda: states.append(stepper.step(halfway, 0, _TRIED / 2, False)))
     error = np.linalg.norm(whole - states[-1]) * _BERRY_UNTIL / _TRIED
     length = _TRIED * (relaxed.accuracy / error) ** 0.25
     totals.append(cost * _BERRY_UNTIL / length)

@@ -30,8 +30,6 @@ class GridLimits:
     The edges in momentum are watched with those in position.
     """
 
-    saved = ("_largest", "_momenta")
-
     def __init__(self, context: Context, system: System, absorbing: bool = False) -> None:
         """With `absorbing`, the particles that have an absorber are not watched."""
         self.context = context
@@ -77,8 +75,6 @@ class MomentumWatch:
     The waves are sines that vanish just outside the grid, so a state that leans on a wall is still smooth.
     Ehrenfest's trajectories are not watched.
     """
-
-    saved = ("_largest",)
 
     def __init__(self, context: Context, system: System) -> None:
         self.context, self.system = context, system

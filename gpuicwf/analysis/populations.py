@@ -7,6 +7,7 @@ import numpy as np
 from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
+from gpuicwf.formula.units import Dimension
 from gpuicwf.primitives.adiabatic import adiabatic_states, partners_of, require_room
 from gpuicwf.states.grid import GridStates
 from gpuicwf.states.interface import States
@@ -121,3 +122,8 @@ class Populations:
             shares = shares + (bundle.weights * weights[:, node])[:, None] * found.reshape(len(states), -1)
         spread = (bundle.histogram(list(bundle.grids)).T @ shares).reshape(joint.size, -1)
         return spread.sum(axis=0), spread.T @ spread, (spread * self._tied[joint.ravel()]).sum()
+
+
+def coherence_dimension(system: System, name: str) -> Dimension:
+    """D_nm is a density in all coordinates but those of the particle `name`."""
+    return 0, -sum(len(p.grid.axes) for other, p in system.particles.items() if other != name)

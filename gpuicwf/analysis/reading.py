@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
-from gpuicwf.primitives.grid_hamiltonian import along_axis
+from gpuicwf.linalg.tensors import along_axis
 from gpuicwf.states.grid import GridStates
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.particle import Particle

@@ -15,8 +15,8 @@ from gpuicwf.errors import InputError, RunError
 from gpuicwf.jobs import Job, load_job
 from gpuicwf.methods import Ehrenfest, Hermitian
 from gpuicwf.results.files import clear_leftovers
+from gpuicwf.results.outcome import check_states_path
 from gpuicwf.results.result import Result
-from gpuicwf.results.stored_states import check_states_path
 from gpuicwf.tasks.ensembles.cluster import joined_client, local_client
 from gpuicwf.tasks.ensembles.store import discard
 from gpuicwf.tasks.resuming.checkpoint import EVERY, Place, named_place, terminable

@@ -4,6 +4,7 @@ A plain number may be an atomic quantity of any dimension, so nothing is conclud
 has one. A formula with no unit is never refused.
 """
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -157,3 +158,37 @@ def _product(nodes: Sequence[Node], parts: Sequence[Measure]) -> Measure:
 def _raised(base: Measure, power: float) -> Measure:
     dimension = base.dimension and (base.dimension[0] * power, base.dimension[1] * power)
     return Measure(dimension, base.stated, base.intensity * power)
+
+
+def observed_dimension(tree: Node) -> Dimension | None:
+    """Of a formula in coordinates, numbers and units. Without a unit, plain numbers count as pure."""
+    if any(node.kind == "unit" for node in tree.walk()):
+        return measure(tree, "an observable").dimension
+    return None if (degree := _degree(tree)) is None else (0, degree)
+
+
+def _degree(node: Node) -> float | None:
+    """The power of length, with plain numbers taken to have none."""
+    if node.kind == "variable":
+        return 1
+    if node.kind in COMPARISONS:
+        return 0
+    if node.kind == "number":
+        if node.dimension == PURE:
+            return 0
+        # A number with a unit has a letter in its text.
+        return None if re.search(r"[^\W\deEdDj]", node.text.replace("pi", "")) else 0
+    found = [_degree(child) for child in node.children]
+    degrees = [degree for degree in found if degree is not None]
+    if len(degrees) < len(found):
+        return None
+    if node.kind == "*":
+        return sum(degrees)
+    if node.kind in ("+", "abs"):
+        return degrees[0] if len(set(degrees)) == 1 else None
+    if node.kind in ("1/", "sqrt"):
+        return degrees[0] * (-1 if node.kind == "1/" else 0.5)
+    if node.kind == "**" and not node.children[1].variables:
+        power = degrees[0] * complex(node.children[1].evaluate({})).real
+        return power if abs(power) < 100 else None
+    return None if any(degrees) else 0

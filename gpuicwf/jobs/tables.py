@@ -12,7 +12,7 @@ from gpuicwf.jobs.keys import check_keys, chosen_kind, keys_of, leaves, table
 from gpuicwf.jobs.overrides import with_overrides
 from gpuicwf.methods import METHODS
 from gpuicwf.results.conversion import Units
-from gpuicwf.results.units import STANDARD, UNSTATED, scanned_unit
+from gpuicwf.results.units import UNSTATED, atomic_unit, scanned_unit, usual_dimension
 from gpuicwf.system.particle import Particle
 from gpuicwf.system.system import System
 from gpuicwf.tasks import VERBS
@@ -167,7 +167,9 @@ def read_output(
     units = Units(entries if isinstance(entries, list) else [entries]) if entries else None
     if units is not None:
         # A unit that cannot be used must not wait for the end of the run.
-        present = {name: STANDARD[name] for name in _ARRAYS.get(task, ())} | dict.fromkeys(observe, UNSTATED)
+        present = {
+            name: atomic_unit(usual_dimension(name)) for name in _ARRAYS.get(task, ())
+        } | dict.fromkeys(observe, UNSTATED)
         for name, axis in zip(dimension_names(axes, set(present)), axes, strict=True):
             if axis.coordinate() is not None:
                 present[name] = scanned_unit(axis.key, axis.values)

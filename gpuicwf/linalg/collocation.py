@@ -1,6 +1,6 @@
-"""i ċ = (Λ − Σ_k E_k(t) D_k) c for a diagonal Λ and dense D_k, by Gauss-Legendre collocation.
+"""i ċ = (Λ + Σ_k f_k(t) O_k) c for a diagonal Λ and dense O_k, by Gauss-Legendre collocation.
 
-A window of time is solved at all its nodes at once: Λ exactly, and the field's term by fixed-point
+A window of time is solved at all its nodes at once: Λ exactly, and the drives' term by fixed-point
 iteration. Each iteration is then one GEMM, where stepping would make memory-bound matrix-vector products.
 The scheme is unitary, and stable however large Λ is.
 """
@@ -37,17 +37,22 @@ class Collocation:
         self,
         backend: Backend,
         energies: Array,
-        dipoles: Sequence[Array],
-        field: Callable[[np.ndarray], np.ndarray],
+        operators: Sequence[Array],
+        amplitudes: Callable[[np.ndarray], np.ndarray],
     ) -> None:
-        self.backend, self.energies, self.dipoles, self.field = backend, energies, dipoles, field
+        self.backend, self.energies, self.operators, self.amplitudes = (
+            backend,
+            energies,
+            operators,
+            amplitudes,
+        )
         self._integrate = backend.to_device(_integrals(_POINTS))
         self._tail = backend.to_device(np.ascontiguousarray(_TO_INTEGRAL[-2:].T))
         self._resolvents: dict[float, Array] = {}
         self._longest = np.inf
 
     def run(self, state: Array, start: float, times: np.ndarray, longest: float) -> Iterator[Array]:
-        """The state at each of the ascending `times`, in blocks of columns. The field must be smooth."""
+        """The state at each of the ascending `times`, in blocks of columns. The drives must be smooth."""
         total = times[-1] - start
         if total == 0:
             yield self.backend.xp.stack([state.astype(complex)] * len(times), axis=1)
@@ -77,13 +82,13 @@ class Collocation:
     def _window(self, state: Array, begin: float, dt: float) -> tuple[Array, float]:
         """dt · ċ at the nodes, shape (n, NODES), and the size of what they fail to resolve."""
         backend, xp = self.backend, self.backend.xp
-        pushes = backend.to_device(1j * dt * self.field(begin + dt * (_POINTS + 1) / 2).T)
+        pushes = backend.to_device(-1j * dt * self.amplitudes(begin + dt * (_POINTS + 1) / 2).T)
         rates = -1j * dt * self.energies[:, None]
         resolvent = self._resolvent(dt)
         drive = xp.zeros((len(state), NODES), dtype=complex)
         for _ in range(_MOST_ITERATIONS):
             nodes = (resolvent @ (state[:, None] + drive @ self._integrate.T)[:, :, None])[:, :, 0]
-            updated = sum(backend.matmul(d, nodes) * pushes[k] for k, d in enumerate(self.dipoles))
+            updated = sum(backend.matmul(d, nodes) * pushes[k] for k, d in enumerate(self.operators))
             change, drive = float(xp.linalg.norm(updated - drive)) / NODES**0.5, updated
             slopes = rates * nodes + drive
             tail = float(xp.linalg.norm(slopes @ self._tail))

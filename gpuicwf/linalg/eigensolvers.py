@@ -1,14 +1,13 @@
 """The lowest eigenpairs of a Hermitian operator by preconditioned block iteration."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
-from gpuicwf.checkpoints.journal import Journal
 from gpuicwf.errors import RunError
 from gpuicwf.linalg.subspaces import new_directions, row_norms
 
@@ -31,6 +30,36 @@ def vectors_held(count: int) -> int:
     return (2 * _BLOCKS + 8) * block_size(count)
 
 
+class Restart(NamedTuple):
+    """The search just after a thick restart, when it holds least. Nothing changes these arrays later.
+
+    `space` has orthonormal rows, `image` is H on them, and `small` is H among them. `previous` has the last
+    iterate's coefficients in the space. `fresh` holds the rows to add, and `applied` is H on those.
+    """
+
+    done: int
+    space: Array
+    image: Array
+    small: Array
+    previous: Array
+    fresh: Array
+    applied: Array
+
+
+class Monitor(NamedTuple):
+    """`advance` hears the finished share of a search, and `restarted` each restart with its block size.
+
+    A search goes on from the entry for its block size in `restarts`, if there is one.
+    """
+
+    advance: Callable[[float], None] = lambda share: None
+    restarted: Callable[[int, Restart], None] | None = None
+    restarts: Mapping[int, Restart] = {}
+
+
+UNMONITORED = Monitor()
+
+
 def davidson(
     backend: Backend,
     apply: Callable[[Array], Array],
@@ -38,10 +67,9 @@ def davidson(
     start: Array,
     count: int,
     tolerance: float,
-    advance: Callable[[float], None] = lambda share: None,
+    monitor: Monitor = UNMONITORED,
     project: Callable[[Array], Array] | None = None,
     iterations: int = MOST_ITERATIONS,
-    journal: Journal | None = None,
 ) -> tuple[Array, Array]:
     """Values (count,) and rows (count, n) with ‖Hv − εv‖ ≤ tolerance, from the block `start`.
 
@@ -66,12 +94,11 @@ def davidson(
     image = xp.empty_like(space)
     small = xp.zeros((len(space), len(space)), dtype=space.dtype)
     wanted = np.where(np.arange(block) < count, tolerance, max(tolerance, 0.1 * math.sqrt(tolerance)))
-    size, previous, journal, name = 0, None, journal or Journal(), f"search with {block} vectors"
-    with journal.following(name, noted := dict[str, Any](done=0, arrays=None)):
-        if noted["arrays"]:
-            size = len(noted["arrays"][0])
-            space[:size], image[:size], small[:size, :size], previous, fresh, applied = noted.pop("arrays")
-    for done in range(noted["done"] + 1, max(iterations, noted["done"] + 1) + 1):
+    size, previous, before = 0, None, 0
+    if restart := monitor.restarts.get(block):
+        size = len(restart.space)
+        before, space[:size], image[:size], small[:size, :size], previous, fresh, applied = restart
+    for done in range(before + 1, max(iterations, before + 1) + 1):
         added, size = slice(size, size + len(fresh)), size + len(fresh)
         space[added], image[added] = fresh, applied
         small[added, :size] = image[added].conj() @ space[:size].T
@@ -82,7 +109,8 @@ def davidson(
         norms = backend.to_host(row_norms(backend, residuals))
         if (norms <= wanted)[: block_size(count)].all():
             return values[:count], vectors[:count]
-        advance(min(1.0, max(0.0, math.log(norms[:count].max() + tolerance) / math.log(min(tolerance, 0.1)))))
+        share = math.log(norms[:count].max() + tolerance) / math.log(min(tolerance, 0.1))
+        monitor.advance(min(1.0, max(0.0, share)))
         active = backend.to_device(np.flatnonzero(norms > wanted))
         restarts = size + len(active) > len(space)
         if restarts and previous is not None:
@@ -101,11 +129,9 @@ def davidson(
         if not len(fresh):
             break
         applied = apply(fresh)
-        if restarts:
-            # The search holds least just now.
-            arrays = [space[:size], image[:size], small[:size, :size], previous, fresh, applied]
-            with journal.following(name, {"done": done, "arrays": arrays}):
-                journal.safe_point()
+        if restarts and monitor.restarted:
+            held = (part.copy() for part in (space[:size], image[:size], small[:size, :size]))
+            monitor.restarted(block, Restart._make([done, *held, previous, fresh, applied]))
     raise RunError(
         f"The eigensolver stalled at a residual of {norms[:count].max():.1e}, short of {tolerance:.1e}. "
         "A potential with very high walls can cause this: cap it with min(), or narrow the grid."

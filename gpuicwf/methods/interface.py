@@ -1,9 +1,10 @@
 """What a verb asks of a method, and what the method's solver answers."""
 
+import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, cast
 
 import numpy as np
 
@@ -61,6 +62,10 @@ class Method(ABC):
 
     @abstractmethod
     def solver(self, context: Context, system: System, request: Request) -> Solver: ...
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments that would make this method again."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(cast(Any, self))}
 
     def coarser(self, in_time: bool) -> "Method | None":
         """A cheaper method whose distance from this one's result estimates the error, if that is wanted."""

@@ -1,16 +1,17 @@
-"""The times to report, cut into legs on which the field is smooth."""
+"""The times to report, cut into legs on which the drives are smooth; and the times for a kick's response."""
 
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
-from gpuicwf.system.drives import Field, Stretch
+from gpuicwf.system.drives import Drives, Stretch
+from gpuicwf.system.operator import Operator
 
 # Lines that weigh less than this share together may be aliased.
 _TAIL = 1e-6
@@ -26,6 +27,19 @@ class Leg(NamedTuple):
     reported: int
     driven: bool
 
+    @property
+    def duration(self) -> float:
+        return float(self.stops[-1]) - self.start
+
+
+class Interval(NamedTuple):
+    """From one stop of a leg to the next, at which the state may be `reported`."""
+
+    start: float
+    stop: float
+    reported: bool
+    leg: Leg
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -35,20 +49,22 @@ class Schedule:
     """
 
     times: np.ndarray
-    field: Field | None
+    drives: Drives | None
     legs: list[Leg]
     step: float | None
     done: int = 0
 
     @classmethod
-    def of(cls, times: np.ndarray, field: Field | None = None, step: float | None = None) -> "Schedule":
+    def of(cls, times: np.ndarray, drives: Drives | None = None, step: float | None = None) -> "Schedule":
         until = float(times[-1])
-        stretches = [Stretch(0.0, until, False)] if field is None else field.stretches(until, step)
+        stretches = (
+            [Stretch(0.0, until, False)] if drives is None else drives.amplitudes.stretches(until, step)
+        )
         legs = []
         for start, stop, driven in stretches:
             wanted = times[np.searchsorted(times, start, "right") : np.searchsorted(times, stop, "right")]
             legs.append(Leg(start, np.union1d(wanted, [stop]), len(wanted), driven))
-        return cls(times, field, legs, step)
+        return cls(times, drives, legs, step)
 
     def after(self, done: int) -> "Schedule":
         return dataclasses.replace(self, times=self.times[done:], done=done)
@@ -58,18 +74,18 @@ class Schedule:
         return float(self.times[-1])
 
     @property
-    def driven(self) -> bool:
-        return any(leg.driven for leg in self.legs)
+    def operators(self) -> Sequence[Operator]:
+        """The O_k of the drives, or none if they never act."""
+        return self.drives.operators if self.drives and any(leg.driven for leg in self.legs) else ()
 
-    def intervals(self, passed: int = 0) -> Iterator[tuple[float, float, bool, Leg]]:
-        """For a stepping solver: each (start, stop) not yet `passed`, whether it is reported, and its leg."""
-        return itertools.islice(self._intervals(), passed, None)
+    def amplitudes(self, times: np.ndarray, driven: bool = True) -> np.ndarray:
+        """The f_k(t) as [time, k]. Where the run is not `driven` there is no k."""
+        return self.drives.amplitudes(times) if self.drives and driven else np.zeros((len(times), 0))
 
-    def _intervals(self) -> Iterator[tuple[float, float, bool, Leg]]:
+    def intervals(self) -> Iterator[Interval]:
         for leg in self.legs:
-            starts = [leg.start, *leg.stops[:-1].tolist()]
-            for index, (start, stop) in enumerate(zip(starts, leg.stops.tolist(), strict=True)):
-                yield start, stop, index < leg.reported, leg
+            for index, (start, stop) in enumerate(itertools.pairwise([leg.start, *leg.stops.tolist()])):
+                yield Interval(start, stop, index < leg.reported, leg)
 
 
 def bandwidth(backend: Backend, excite: Callable[[Array], Array], ground: Array, kicked: Array) -> float:

@@ -1,19 +1,27 @@
 """T + V on a product of axes, without its matrix: one particle's problem, or the whole system's."""
 
 import copy
-import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
-from gpuicwf.checkpoints.journal import Journal
 from gpuicwf.errors import RunError
-from gpuicwf.linalg.eigensolvers import MOST_ITERATIONS, block_size, davidson, vectors_held
+from gpuicwf.linalg.eigensolvers import (
+    MOST_ITERATIONS,
+    UNMONITORED,
+    Monitor,
+    block_size,
+    davidson,
+    vectors_held,
+)
+from gpuicwf.linalg.tensors import along_axes, along_axis, outer
 from gpuicwf.primitives.gauge import quiet_gauge
-from gpuicwf.states.grid import ExchangeSubspace
-from gpuicwf.system.particle import Particle
+from gpuicwf.states.grid import ExchangeSubspace, on_full_grid
+from gpuicwf.system.operator import Operator
+from gpuicwf.system.system import System
 
 _DENSE_SIZE = 600
 # In a magnetic field, a search that takes this many iterations starts again with a wider block.
@@ -22,25 +30,25 @@ _WIDENING = 6
 TOLERANCE = 1e-9
 
 
-def along_axis(backend: Backend, matrix: Array, vectors: Array, shape: Sequence[int], axis: int) -> Array:
-    """Apply a square matrix along one axis of flat rows (k, Π shape)."""
-    if axis == len(shape) - 1:
-        return (vectors.reshape(-1, shape[axis]) @ matrix.T).reshape(vectors.shape)
-    stacked = vectors.reshape(-1, shape[axis], math.prod(shape[axis + 1 :]))
-    return backend.matmul(matrix, stacked).reshape(vectors.shape)
+class SeparablePart(NamedTuple):
+    """H₀ = Σ_k (T_k + potentials[k]), with `modes[k]` the eigenvalues and real columns of its term k.
 
+    `energies` are those of the modes' products, flat. Times the phase `gauge`, they resemble states of H.
+    """
 
-def along_axes(backend: Backend, matrices: Sequence[Array], vectors: Array) -> Array:
-    """Apply the Kronecker product of one matrix for each axis."""
-    shape = [len(matrix) for matrix in matrices]
-    for axis, matrix in enumerate(matrices):
-        vectors = along_axis(backend, matrix, vectors, shape, axis)
-    return vectors
+    backend: Backend
+    potentials: list[Array]
+    modes: list[tuple[Array, ...]]
+    energies: Array
+    gauge: Array = None
 
+    def to_modes(self, rows: Array) -> Array:
+        rows = rows if self.gauge is None else rows * self.gauge.conj()
+        return along_axes(self.backend, [vectors.T for _, vectors in self.modes], rows)
 
-def outer(operation: Callable[[Array, Array], Array], tables: Iterable[Array]) -> Array:
-    """The flat outer sum or product of one table for each axis."""
-    return functools.reduce(lambda left, right: operation(left[:, None], right).ravel(), tables)
+    def from_modes(self, amplitudes: Array) -> Array:
+        rows = along_axes(self.backend, [vectors for _, vectors in self.modes], amplitudes)
+        return rows if self.gauge is None else rows * self.gauge
 
 
 class GridHamiltonian:
@@ -67,16 +75,24 @@ class GridHamiltonian:
 
     @classmethod
     def of(
-        cls,
-        backend: Backend,
-        particles: Iterable[Particle],
-        potential: Array,
-        angles: Sequence[Array] | None = None,
-        subspace: ExchangeSubspace | None = None,
+        cls, backend: Backend, system: System, potential: Operator, names: Sequence[str]
     ) -> "GridHamiltonian":
-        kinetic = [backend.to_device(axis.kinetic(p.mass)) for p in particles for axis in p.grid.axes]
-        angles = None if angles is None else [backend.to_device(angle) for angle in angles]
-        return cls(backend, kinetic, backend.to_device(potential), angles, subspace)
+        """For the particles `names` on the product of their grids. `potential` involves no others."""
+        particles = {name: system.particles[name] for name in names}
+        sizes = {name: particle.grid.size for name, particle in particles.items()}
+        kinetic = [
+            backend.to_device(axis.kinetic(p.mass)) for p in particles.values() for axis in p.grid.axes
+        ]
+        phases, angles = {name: system.gauge_phases(name) for name in names}, None
+        if any(phases.values()):
+            angles = [
+                on_full_grid(backend, sizes, Operator(one_body={name: tables[k]} if tables else {}))
+                for name, tables in phases.items()
+                for k in range(len(particles[name].grid.axes))
+            ]
+        groups = [group for group in system.groups if set(group.names) <= set(names)]
+        subspace = ExchangeSubspace(backend, particles, groups) if groups else None
+        return cls(backend, kinetic, on_full_grid(backend, sizes, potential), angles, subspace)
 
     def plus(self, potential: Array) -> "GridHamiltonian":
         shifted = copy.copy(self)
@@ -106,9 +122,8 @@ class GridHamiltonian:
     def lowest(
         self,
         count: int,
-        advance: Callable[[float], None] = lambda share: None,
         tolerance: float = TOLERANCE,
-        journal: Journal | None = None,
+        monitor: Monitor = UNMONITORED,
     ) -> tuple[Array, Array]:
         """The lowest energies (count,) and states (count, size)."""
         dimension, block = self.subspace.dimension if self.subspace else self.size, count
@@ -119,9 +134,7 @@ class GridHamiltonian:
                 self.phases is not None and 32 * vectors_held(wider) * self.size < self.backend.free_bytes()
             )
             try:
-                return self._search(
-                    count, block, _PATIENCE if room else MOST_ITERATIONS, advance, tolerance, journal
-                )
+                return self._search(count, block, _PATIENCE if room else MOST_ITERATIONS, tolerance, monitor)
             except RunError as error:
                 if self.phases is None:
                     raise
@@ -134,30 +147,17 @@ class GridHamiltonian:
         return self._lowest_of_matrix(count)
 
     def _search(
-        self,
-        count: int,
-        block: int,
-        iterations: int,
-        advance: Callable[[float], None],
-        tolerance: float,
-        journal: Journal | None,
+        self, count: int, block: int, iterations: int, tolerance: float, monitor: Monitor
     ) -> tuple[Array, Array]:
-        backend, xp, subspace = self.backend, self.backend.xp, self.subspace
-        energies, modes, gauge = self.gauged_separable_part()
-        inverse = [mode.T for mode in modes]
-        allowed = subspace.ordered if subspace else xp.arange(self.size)
+        backend, xp, subspace, part = self.backend, self.backend.xp, self.subspace, self.separable_part()
+        energies, allowed = part.energies, subspace.ordered if subspace else xp.arange(self.size)
         lowest = allowed[xp.argsort(energies[allowed])[: block_size(block)]]
         # At least a typical gap, so that no denominator vanishes.
         spread = xp.maximum(energies[lowest[-1]] - energies[lowest[0]], 1e-6)
         denominators = xp.maximum(energies - energies[lowest[0]], 0.0) + spread
 
-        def from_modes(amplitudes: Array) -> Array:
-            vectors = along_axes(backend, inverse, amplitudes)
-            return vectors if gauge is None else vectors * gauge
-
         def precondition(residuals: Array, _: Array) -> Array:
-            residuals = residuals if gauge is None else residuals * gauge.conj()
-            return from_modes(along_axes(backend, modes, residuals) / denominators)
+            return part.from_modes(part.to_modes(residuals) / denominators)
 
         # Noise gives every symmetry a foothold, whichever states the separable part ranks lowest.
         noise = backend.to_device(np.random.default_rng(0).standard_normal((len(lowest), self.size)))
@@ -165,45 +165,54 @@ class GridHamiltonian:
         start *= 0.3 / xp.linalg.norm(start, axis=1)[:, None]
         start[xp.arange(len(lowest)), lowest] += 1
         tolerance = max(tolerance, 1e-14 * float(xp.abs(self.potential).max() + energies.max()))
-        project = subspace.project if subspace else None
+        start, project = part.from_modes(start), subspace.project if subspace else None
         return davidson(
-            backend,
-            self.apply,
-            precondition,
-            from_modes(start),
-            count,
-            tolerance,
-            advance,
-            project,
-            iterations,
-            journal,
+            backend, self.apply, precondition, start, count, tolerance, monitor, project, iterations
         )
 
-    def gauged_separable_part(self) -> tuple[Array, list[Array], Array | None]:
-        """Eigenvalues (flat) and per-axis eigenvectors (rows) of a mean-field sum of one-axis terms.
+    def bounds(self) -> tuple[float, float]:
+        """An interval that holds the whole spectrum."""
+        fastest = sum(self.backend.xp.linalg.eigvalsh(kinetic)[-1] for kinetic in self.kinetic)
+        return float(self.potential.min()), float(self.potential.max() + fastest)
 
-        Also the flat phase, or None, with which their products resemble states of H.
-        """
-        xp, gauge = self.backend.xp, None
-        solutions, densities = self._mean_field(self.potential)
-        if self.angles is not None:
-            chi, diamagnetic = quiet_gauge(self.backend, self.angles, self.kinetic, densities)
-            gauge, solutions = xp.exp(1j * chi), self._mean_field(self.potential + diamagnetic)[0]
-        return outer(xp.add, (values for values, _ in solutions)), [v.T for _, v in solutions], gauge
+    def separable_part(self) -> SeparablePart:
+        """The sum of one-axis Hamiltonians, each in the mean field of the other axes, that resembles H."""
+        part, densities = self._mean_field(self.potential)
+        if self.angles is None:
+            return part
+        chi, diamagnetic = quiet_gauge(self.backend, self.angles, self.kinetic, densities)
+        return self._mean_field(self.potential + diamagnetic)[0]._replace(gauge=self.backend.xp.exp(1j * chi))
 
-    def _mean_field(self, potential: Array) -> tuple[list[tuple[Array, Array]], list[Array]]:
-        """Each axis's eigenpairs and density. Identical particles share theirs."""
+    def preconditioner(self, filled: int) -> Callable[[Array], Array]:
+        """About (H − ε)⁻¹ on rows, for ε below the top of the lowest `filled` levels. Positive definite."""
+        xp, part, subspace = self.backend.xp, self.separable_part(), self.subspace
+        ascending = xp.sort(part.energies)
+        # Two levels further up, since the nearest may be degenerate.
+        gap = xp.maximum(ascending[min(filled + 1, len(ascending) - 1)] - ascending[0], 1e-6)
+        inverse = 1 / (part.energies - ascending[0] + gap / 2)
+
+        def precondition(vectors: Array) -> Array:
+            rows = part.from_modes(part.to_modes(vectors.reshape(-1, self.size)) * inverse)
+            return (subspace.project(rows) if subspace else rows).reshape(vectors.shape)
+
+        return precondition
+
+    def _mean_field(self, potential: Array) -> tuple[SeparablePart, list[Array]]:
+        """With each axis's density. Identical particles share theirs."""
         xp = self.backend.xp
         alike = self.subspace.alike if self.subspace else range(len(self.shape))
-        densities, solutions = {axis: xp.full(self.shape[axis], 1 / self.shape[axis]) for axis in alike}, {}
+        densities = {axis: xp.full(self.shape[axis], 1 / self.shape[axis]) for axis in alike}
+        means, solutions = {}, {}
         for _ in range(4):
             for axis in densities:
                 before = outer(xp.multiply, [xp.ones(1), *(densities[k] for k in alike[:axis])])
                 after = outer(xp.multiply, [xp.ones(1), *(densities[k] for k in alike[axis + 1 :])])
-                mean = (before @ potential.reshape(len(before), -1)).reshape(-1, len(after)) @ after
-                solutions[axis] = xp.linalg.eigh(self.kinetic[axis] + xp.diag(mean))
+                means[axis] = (before @ potential.reshape(len(before), -1)).reshape(-1, len(after)) @ after
+                solutions[axis] = tuple(xp.linalg.eigh(self.kinetic[axis] + xp.diag(means[axis])))
                 densities[axis] = (solutions[axis][1][:, :2] ** 2).mean(axis=1)
-        return [solutions[k] for k in alike], [densities[k] for k in alike]
+        energies = outer(xp.add, (solutions[k][0] for k in alike))
+        part = SeparablePart(self.backend, [means[k] for k in alike], [solutions[k] for k in alike], energies)
+        return part, [densities[k] for k in alike]
 
     def _lowest_of_matrix(self, count: int) -> tuple[Array, Array]:
         backend, xp = self.backend, self.backend.xp

@@ -10,15 +10,15 @@ from gpuicwf.backend import Array, Backend
 from gpuicwf.linalg.low_rank import THRESHOLD
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.states.couplings import couplings_of
-from gpuicwf.system.operator import Coupling
+from gpuicwf.system.operator import Coupling, Operator
 from gpuicwf.system.system import System
 
 
 def own_hamiltonian(backend: Backend, system: System, name: str) -> GridHamiltonian:
-    """A particle's kinetic energy and one-body terms."""
-    particle = system.particles[name]
-    potential = system.potential.one_body.get(name, np.zeros(particle.grid.size))
-    return GridHamiltonian.of(backend, [particle], potential, system.gauge_phases(name))
+    """A particle's kinetic energy and one-body potential."""
+    return GridHamiltonian.of(
+        backend, system, Operator(one_body=system.potential.one_body).among([name]), [name]
+    )
 
 
 class Hamiltonian:

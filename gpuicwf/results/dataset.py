@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuicwf.errors import InputError, unknown
-from gpuicwf.results.units import atomic_unit
+from gpuicwf.results.units import atomic_unit, usual_dimension
 
 FORMAT_VERSION = 1
 
@@ -63,9 +63,7 @@ class Dataset:
     ) -> None:
         for name, values in data.items():
             self._data[name], self.dimensions[name] = _numbers(name, values), tuple(dimensions[name])
-            self.units[name] = (units or {}).get(name) or atomic_unit(
-                name, dimensions[name], self.meta.get("job")
-            )
+            self.units[name] = (units or {}).get(name) or atomic_unit(usual_dimension(name, dimensions[name]))
         _check_shapes(self._data, self.dimensions)
 
 

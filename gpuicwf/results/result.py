@@ -12,7 +12,7 @@ from gpuicwf.results.conversion import Units
 from gpuicwf.results.dataset import FORMAT_VERSION, Dataset
 from gpuicwf.results.formats import strict_json
 from gpuicwf.results.formats.result_file import read, save
-from gpuicwf.results.stored_states import StoredStates
+from gpuicwf.results.outcome import StoredStates
 from gpuicwf.results.table import html_table, table
 
 if TYPE_CHECKING:

@@ -3,25 +3,27 @@
 import functools
 import itertools
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
+from gpuicwf.system.groups import Group
 from gpuicwf.system.operator import Operator
-from gpuicwf.system.system import System
+from gpuicwf.system.particle import Particle
 
 
 class ExchangeSubspace:
     """Vectors are flat rows over all particles. `alike[k]` is the first axis that exchanges with axis k."""
 
-    def __init__(self, backend: Backend, system: System) -> None:
-        self.backend, names = backend, list(system.particles)
-        self._sizes = [particle.grid.size for particle in system.particles.values()]
-        self._groups = [([names.index(name) for name in group.names], group.sign) for group in system.groups]
-        first = {name: group.names[0] for group in system.groups for name in group.names}
-        axes = [(name, k) for name in names for k in range(len(system.particles[name].grid.axes))]
+    def __init__(self, backend: Backend, particles: Mapping[str, Particle], groups: Sequence[Group]) -> None:
+        self.backend, names = backend, list(particles)
+        self._sizes = [particle.grid.size for particle in particles.values()]
+        self._groups = [([names.index(name) for name in group.names], group.sign) for group in groups]
+        first = {name: group.names[0] for group in groups for name in group.names}
+        axes = [(name, k) for name in names for k in range(len(particles[name].grid.axes))]
         self.alike = [axes.index((first.get(name, name), k)) for name, k in axes]
         self.dimension = math.prod(s for name, s in zip(names, self._sizes, strict=True) if name not in first)
         for members, sign in self._groups:

@@ -1,8 +1,9 @@
-"""A time-dependent electric field, and the stretches of time on which it is smooth."""
+"""The terms that depend on time, H(t) = H₀ + Σ_k f_k(t) O_k, and the stretches on which they are smooth."""
 
 import itertools
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from gpuicwf.formula import callables, limits
 from gpuicwf.formula.expression import COMPARISONS, Node
 from gpuicwf.formula.functions import is_real
 from gpuicwf.formula.parser import parse
+from gpuicwf.system.operator import Operator
 
 _PROBES = 2**17
 _DEGREE = 15
@@ -146,3 +148,14 @@ def _sign_changes(left: Node, right: Node, times: np.ndarray) -> list[float]:
         same = above(middle) == side[changes]
         low, high = np.where(same, middle, low), np.where(same, high, middle)
     return [t for t in high.tolist() if 1e-13 < t / times[-1] < 1 - 1e-13]
+
+
+@dataclass(frozen=True)
+class Drives:
+    """Σ_k f_k(t) O_k. `amplitudes` takes times to the f_k, [time, k], and `operators` lists the O_k.
+
+    An electric field has f_k = E_k and O_k = −Σ q x_k.
+    """
+
+    amplitudes: Field
+    operators: Sequence[Operator]

@@ -1,12 +1,13 @@
 """A pair's table that is too large to store."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from gpuicwf.backend import Array
+from gpuicwf.formula.units import Dimension
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,19 @@ class Operator:
     one_body: dict[str, np.ndarray] = field(default_factory=dict)
     pairs: dict[tuple[str, ...], np.ndarray | LazyTable] = field(default_factory=dict)
     products: dict[tuple[str, ...], list[np.ndarray]] = field(default_factory=dict)
+
+    dimension: Dimension | None = None
+
+    def among(self, names: Collection[str]) -> "Operator":
+        """The terms that involve only these particles, without the constant."""
+        return Operator(
+            one_body={name: table for name, table in self.one_body.items() if name in names},
+            pairs={key: table for key, table in self.pairs.items() if set(key) <= set(names)},
+            products={key: rows for key, rows in self.products.items() if set(key) <= set(names)},
+        )
+
+    def __bool__(self) -> bool:
+        return bool(self.constant or self.one_body or self.pairs or self.products)
 
 
 @dataclass(frozen=True)

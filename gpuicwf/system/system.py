@@ -3,14 +3,19 @@
 import copy
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpuicwf.errors import InputError, unknown
+from gpuicwf.formula.dimensions import observed_dimension
+from gpuicwf.formula.parser import parse
 from gpuicwf.formula.quantities import resolve_parameters
-from gpuicwf.system.drives import Field
+from gpuicwf.formula.units import Dimension
+from gpuicwf.system.drives import Drives, Field
 from gpuicwf.system.groups import as_keywords, check_exchange, read_groups
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.particle import Particle, implied_groups, read_particles
@@ -56,7 +61,8 @@ class System:
             check_exchange(group, self.particles, self._terms)
         if field is not None and "t" in self.parameters:
             raise InputError("A parameter is named t, which is the time in the field. Rename the parameter.")
-        self.field = None if field is None else Field(field, self._dimensions, self.parameters)
+        is_electric = field is not None and not isinstance(field, Drives)
+        self.field = Field(field, self._dimensions, self.parameters) if is_electric else None
         self._given = {"potential": potential, "field": field}
         self._given |= as_keywords(tuple(g for g in self.groups if list(g.names) not in implied[g.sign]))
         self._magnetic: dict[str, tuple[list[np.ndarray], list[np.ndarray]]] = {}
@@ -79,14 +85,43 @@ class System:
     def _dimensions(self) -> int:
         return max(len(particle.grid.axes) for particle in self.particles.values())
 
+    @property
+    def is_magnetic(self) -> bool:
+        return any(name in self._magnetic for name in self.particles)
+
+    @property
+    def absorbers(self) -> Operator:
+        """Γ of the absorbing potential −iΓ."""
+        return Operator(one_body={name: p.damping() for name, p in self.particles.items() if p.absorber})
+
     @cached_property
     def potential(self) -> Operator:
         return Tabulator(self._grids, self._fixed, "the potential").operator(self._terms)
 
+    @cached_property
+    def drives(self) -> Drives | None:
+        """H(t) − H₀, if the Hamiltonian depends on time."""
+        if self.field is None:
+            return self._given["field"]
+        operators = [{name: -table for name, table in dipole.one_body.items()} for dipole in self.dipoles()]
+        return Drives(self.field, [Operator(one_body=tables) for tables in operators])
+
     def operator(self, given: Any, what: str) -> Operator:
         """Any real function of the coordinates, in the forms that the potential takes."""
         terms = read_terms(given, self._grids, self.parameters, what, families=self._families)
-        return Tabulator(self._grids, self._fixed, what).operator(terms)
+        return replace(
+            Tabulator(self._grids, self._fixed, what).operator(terms), dimension=self.dimension_of(given)
+        )
+
+    def dimension_of(self, given: Any) -> Dimension | None:
+        """Of an observable, if it is a formula that shows it. A parameter may carry any unit."""
+        variables = [label for name, grid in self._grids.items() for label in grid.coordinate_names(name)]
+        with suppress(InputError):
+            if isinstance(given, str):
+                return observed_dimension(
+                    parse(given, variables, {}, "an observable", families=self._families)
+                )
+        return None
 
     def one_body_table(self, given: Any, particle: str, what: str) -> np.ndarray:
         """A function of one particle on its grid, real or complex."""

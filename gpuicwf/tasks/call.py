@@ -3,21 +3,18 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-import gpuicwf.methods.storable  # noqa: F401
 from gpuicwf.analysis.overlap import inner
 from gpuicwf.backend import Backend, package_versions, select_backend
-from gpuicwf.checkpoints import restore, state_of, storable
 from gpuicwf.context import Context, Progress
 from gpuicwf.errors import AccuracyWarning, InputError, RunError
 from gpuicwf.methods import METHODS, Method, Static
+from gpuicwf.results.outcome import Outcome
 from gpuicwf.results.result import Result
-from gpuicwf.results.stored_states import StoredStates
-from gpuicwf.states.interface import States
+from gpuicwf.results.units import atomic_unit
 from gpuicwf.system.system import System
 from gpuicwf.tasks.resuming.checkpoint import EVERY, Checkpoint
 from gpuicwf.tasks.resuming.checkpoint_file import FORMAT_VERSION
@@ -29,30 +26,6 @@ _MOST_REFINEMENTS = 4
 # Arrays that nobody asked for, and that are not worth a second run.
 _LABELS = {"spin_squared"}
 
-
-@dataclass
-class Outcome:
-    """A verb's arrays, on the host, before they are wrapped as a result."""
-
-    data: dict[str, np.ndarray] = field(default_factory=dict)
-    dimensions: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    measure: Callable[[Any], np.ndarray] | None = None
-    wavefunction: StoredStates | None = None
-    # Single states at a few fixed times, by which two runs are compared in norm.
-    landmarks: list[States] = field(default_factory=list)
-    # Arrays that two runs do not share, such as trajectories, so that comparing them estimates nothing.
-    unshared: list[str] = field(default_factory=list)
-
-    def add(self, name: str, values: Any, *dimensions: str) -> None:
-        self.data[name], self.dimensions[name] = np.asarray(values), dimensions
-
-    @property
-    def measured(self) -> list[str]:
-        """The arrays that are not axes, and that runs share."""
-        return [name for name in self.data if self.dimensions[name] != (name,) and name not in self.unshared]
-
-
-storable(Outcome, on_host=["data"])
 
 Compute = Callable[[Context, Method], Outcome]
 
@@ -95,7 +68,7 @@ class Call:
         estimates = (self._compare(outcome, other) if other else {}) | self.context.estimates
         for doubt in self.context.warnings:
             warnings.warn(doubt, AccuracyWarning, stacklevel=3)
-        method = {"kind": self.method.kind, **vars(self.method)}
+        method = {"kind": self.method.kind, **self.method.settings()}
         job = {"task": {"kind": self.verb, **task}, "observe": observe or {}, "method": method}
         meta = {
             "format_version": FORMAT_VERSION,
@@ -111,9 +84,10 @@ class Call:
             "seconds": self.context.seconds,
         }
         return Result(
-            outcome.data,
-            outcome.dimensions,
+            {name: array.values for name, array in outcome.arrays.items()},
+            {name: array.axes for name, array in outcome.arrays.items()},
             _plain(meta),
+            units={name: atomic_unit(array.dimension) for name, array in outcome.arrays.items()},
             measure=outcome.measure,
             wavefunction=outcome.wavefunction,
         )
@@ -134,7 +108,7 @@ class Call:
         self, compute: Compute, outcome: Outcome, other: Outcome, facts: dict[str, Any], doubts: list[str]
     ) -> tuple[Outcome, Outcome]:
         """The last two of ever finer runs, once they are within the tolerance of each other or cannot be."""
-        context, method, tolerance = self.context, self.method.finer(), vars(self.method)["tolerance"]
+        context, method, tolerance = self.context, self.method.finer(), self.method.settings()["tolerance"]
         distance = _distance(outcome, other)
         for count in range(_MOST_REFINEMENTS):
             if distance <= tolerance or method is None or context.facts.get("missed_tolerance"):
@@ -160,15 +134,15 @@ class Call:
         for name in outcome.measured:
             if name in self.context.estimates:
                 continue
-            values = outcome.data[name]
-            estimates[name] = error = float(np.abs(values - other.data[name]).max())
-            signal = np.ptp(np.abs(values)) if "time" in outcome.dimensions[name] else np.abs(values).max()
+            values, axes, _ = outcome.arrays[name]
+            estimates[name] = error = float(np.abs(values - other.arrays[name].values).max())
+            signal = np.ptp(np.abs(values)) if "time" in axes else np.abs(values).max()
             if error > max(_ALARMING_SIZE, _ALARMING_SHARE * signal):
                 self.context.warn(
                     f"{name} is not converged: a smaller basis changes it by up to {error:.2g}. "
                     + (
                         "Lower the tolerance."
-                        if vars(self.method).get("tolerance")
+                        if self.method.settings().get("tolerance")
                         else "Raise samples or levels."
                     )
                 )
@@ -178,17 +152,15 @@ class Call:
 def _computed(name: str, compute: Compute, context: Context, method: Method) -> Outcome:
     """One run, as a part of the journal, with what it has told the context."""
 
-    def work() -> tuple[Outcome, Any]:
+    def work() -> Outcome:
         with context.journal.following("context", context):
-            return _finite(compute(context, method)), state_of(context)
+            return _finite(compute(context, method))
 
-    outcome, told = context.journal.once(name, work)
-    restore(context, told)
-    return outcome
+    return context.journal.once(name, work, changing=context)
 
 
 def _finite(outcome: Outcome) -> Outcome:
-    for name, values in outcome.data.items():
+    for name, (values, _, _) in outcome.arrays.items():
         if not np.isfinite(values).all():
             raise RunError(f"The run gave no finite {name}. Look for extreme values in the system.")
     return outcome

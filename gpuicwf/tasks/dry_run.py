@@ -131,7 +131,7 @@ class _Waiting:
         return self._begin(lambda solver: solver.lowest())
 
     def evolve(self, schedule: Schedule) -> Iterator[Any]:
-        driven = sum(float(leg.stops[-1]) - leg.start for leg in schedule.legs if leg.driven)
+        driven = sum(leg.duration for leg in schedule.legs if leg.driven)
         return self._begin(
             lambda solver: solver.evolve(schedule), schedule.until, driven, len(schedule.times), schedule.step
         )

@@ -2,24 +2,20 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from gpuicwf.analysis.grid_limits import GridLimits
 from gpuicwf.analysis.spin import spin_groups, spin_squared
 from gpuicwf.backend import Backend
-from gpuicwf.checkpoints import storable
 from gpuicwf.context import Context, Progress
+from gpuicwf.formula.units import DIMENSIONS, PURE, Dimension
 from gpuicwf.methods.interface import Method, Request
+from gpuicwf.results.outcome import EigenstateMeans, Outcome, StoredStates
 from gpuicwf.results.result import Result
-from gpuicwf.results.stored_states import StoredStates
-from gpuicwf.states.interface import States
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
-from gpuicwf.tasks.call import Call, Outcome
+from gpuicwf.tasks.call import Call
 from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated
 from gpuicwf.tasks.resuming.checkpoint import EVERY, Checkpoint
 
@@ -64,18 +60,6 @@ def eigenstates(
     return call.run(compute, {"count": states}, observe, request.carried)
 
 
-@storable
-@dataclass(frozen=True)
-class _Means:
-    backend: Backend
-    system: System
-    states: States
-
-    def __call__(self, function: Any) -> np.ndarray:
-        with self.backend.memory_guard():
-            return self.backend.to_host(self.states.expect(self.system.operator(function, "the observable")))
-
-
 def solve_states(
     context: Context,
     method: Method,
@@ -86,13 +70,20 @@ def solve_states(
 ) -> Outcome:
     to_host, count = context.backend.to_host, request.count
     energies, states = method.solver(context, system, request).lowest()
-    outcome = Outcome(measure=_Means(context.backend, system, states))
+    outcome = Outcome(measure=EigenstateMeans(context.backend, system, states))
     outcome.wavefunction = StoredStates(system, count, 0, {k: states[k : k + 1] for k in range(count)})
-    outcome.add("energy", to_host(energies), "state")
+    found = {"energy": energies}
     with context.stage("observables"):
         if (spins := spin_groups(system)) and "spin_squared" not in operators:
-            outcome.add("spin_squared", to_host(spin_squared(states, spins)), "state")
-        for name, operator in operators.items():
-            outcome.add(name, to_host(states.expect(operator)), "state")
+            found["spin_squared"] = spin_squared(states, spins)
+        found |= {name: states.expect(operator) for name, operator in operators.items()}
+        for name, values in found.items():
+            outcome.add(name, to_host(values), level_dimensions(operators)[name], "state")
     edges.look(states)
     return outcome
+
+
+def level_dimensions(operators: Mapping[str, Operator]) -> dict[str, Dimension | None]:
+    """Of each array that `solve_states` may give."""
+    own = {"energy": DIMENSIONS["energy"], "spin_squared": PURE}
+    return own | {name: operator.dimension for name, operator in operators.items()}

@@ -15,10 +15,11 @@ from gpuicwf.errors import InputError
 from gpuicwf.methods import METHODS, Relaxed, Static
 from gpuicwf.methods.interface import Method, Request
 from gpuicwf.methods.schedule import Schedule
+from gpuicwf.results.outcome import Outcome
 from gpuicwf.results.result import Result
 from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
-from gpuicwf.tasks.call import Call, Outcome
+from gpuicwf.tasks.call import Call
 from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated
 from gpuicwf.tasks.initial import identified, initial_state
 from gpuicwf.tasks.recording import Recording, Reports, Wanted
@@ -82,9 +83,9 @@ def evolve(
     parts = math.ceil(_LOOKS / (len(times) - 1))
     looks = np.append(np.linspace(times[:-1], times[1:], parts, endpoint=False).T.ravel(), times[-1])
     schedule = Schedule.of(
-        looks, system.field, None if step is None else arguments.duration(system, step, "step")
+        looks, system.drives, None if step is None else arguments.duration(system, step, "step")
     )
-    if schedule.driven and not any(particle.charge for particle in system.particles.values()):
+    if schedule.operators and system.field and not any(p.charge for p in system.particles.values()):
         raise InputError("The system has a field and no charged particle to feel it. Give one a charge.")
     with call.context.backend.memory_guard():
         request = Request(in_time=True, start=initial_state(call.context, system, initial))

@@ -9,23 +9,21 @@ import numpy as np
 from gpuicwf import checks
 from gpuicwf.analysis.grid_limits import GridLimits
 from gpuicwf.analysis.overlap import overlaps
-from gpuicwf.analysis.populations import Populations
+from gpuicwf.analysis.populations import Populations, coherence_dimension
 from gpuicwf.backend import Array
 from gpuicwf.backend.machine import free_host_bytes
-from gpuicwf.checkpoints import gather
 from gpuicwf.context import Context, require_memory
 from gpuicwf.errors import InputError, RunError
+from gpuicwf.formula.units import DIMENSIONS, PURE
 from gpuicwf.methods.interface import Solver
 from gpuicwf.methods.schedule import Schedule
-from gpuicwf.results.stored_states import StoredStates
+from gpuicwf.results.outcome import Outcome, StoredStates
 from gpuicwf.states.grid import GridStates
 from gpuicwf.states.interface import States
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
-from gpuicwf.tasks.call import Outcome
 
-_DIMENSIONS = {"population": ("surface",), "coherence": ("surface", "surface2")}
 _EDGE_LOOKS = 64
 _LANDMARKS = 4
 
@@ -43,6 +41,15 @@ class Reports:
         self._operators = arguments.observables(system, observe, self._taken)
         self._surfaces = None if populations is None else arguments.populations(system, populations)
         self._populations: Populations | None = None
+        # The dimension and further axes of each array that is neither a density nor one probability.
+        self._described: dict[str, tuple[Any, ...]] = {i: (o.dimension,) for i, o in self._operators.items()}
+        if self._surfaces:
+            self._described["population"] = PURE, "surface"
+            self._described["coherence"] = (
+                coherence_dimension(system, self._surfaces[0]),
+                "surface",
+                "surface2",
+            )
 
     @property
     def numbers_per_time(self) -> int:
@@ -70,7 +77,8 @@ class Reports:
         taken = {*columns, *self._taken, "time", "surface", "surface2", "meta"}
         for label, values in columns.items():
             if label not in self.densities:
-                outcome.add(label, values, "time", *_DIMENSIONS.get(label, ()))
+                dimension, *more = self._described.get(label, (PURE,))
+                outcome.add(label, values, dimension, "time", *more)
                 continue
             axes = {}
             for name in self.densities[label]:
@@ -78,8 +86,8 @@ class Reports:
                 for coordinate, axis in zip(grid.coordinate_names(name), grid.axes, strict=True):
                     axes[f"{coordinate}_grid" if coordinate in taken else coordinate] = axis.points
             for coordinate, points in axes.items():
-                outcome.add(coordinate, points, coordinate)
-            outcome.add(label, values.reshape(-1, *map(len, axes.values())), "time", *axes)
+                outcome.add(coordinate, points, DIMENSIONS["length"], coordinate)
+            outcome.add(label, values.reshape(-1, *map(len, axes.values())), (0, -len(axes)), "time", *axes)
 
 
 def _densities(system: System, given: Any) -> dict[str, tuple[str, ...]]:
@@ -113,8 +121,6 @@ class Wanted(NamedTuple):
 class Recording:
     """The solver gives a state at each of `looks`, of which every `parts`-th is reported."""
 
-    saved = ("_done", "_first", "_landmarks", "_states")
-
     def __init__(
         self, context: Context, reports: Reports, wanted: Wanted, looks: np.ndarray, parts: int
     ) -> None:
@@ -144,7 +150,7 @@ class Recording:
         outcome = Outcome(
             wavefunction=StoredStates(system, self._count, -1, self._states), landmarks=self._landmarks
         )
-        outcome.add("time", self.looks[:: self.parts], "time")
+        outcome.add("time", self.looks[:: self.parts], DIMENSIONS["time"], "time")
         self.reports.fill(outcome, {name: np.concatenate(parts) for name, parts in self._columns.items()})
         return outcome
 
@@ -171,10 +177,15 @@ class Recording:
                 raise RunError(f"The run gave no finite trajectories of {name}. Shorten the step.")
             outcome.unshared.append(f"trajectory_{name}")
             if path.shape[2] == 1:
-                outcome.add(f"trajectory_{name}", path[:, :, 0], "time", "sample")
+                outcome.add(f"trajectory_{name}", path[:, :, 0], DIMENSIONS["length"], "time", "sample")
             else:
                 outcome.add(
-                    f"trajectory_{name}", path, "time", "sample", "axis" if uniform else f"{name}_axis"
+                    f"trajectory_{name}",
+                    path,
+                    DIMENSIONS["length"],
+                    "time",
+                    "sample",
+                    "axis" if uniform else f"{name}_axis",
                 )
 
     def _report(self, solver: Any, states: States, index: int) -> None:
@@ -184,12 +195,12 @@ class Recording:
             self._first = self._first or states.single(0)
             found["autocorrelation"] = overlaps(self._first, states).astype(complex)
         for name, values in found.items():
-            gather(self._columns.setdefault(name, []), np.array(to_host(values)), np.concatenate)
+            self._columns.setdefault(name, []).append(np.array(to_host(values)))
         for name, positions in solver.positions().items() if self.wanted.trajectories else ():
             if not index:
                 needed = 16.0 * count * positions.size * len(self.reports.system.particles)
                 require_memory(needed, free_host_bytes(), "Storing the trajectories", "Raise `every`.")
-            gather(self._paths.setdefault(name, []), np.array(to_host(positions))[None], np.concatenate)
+            self._paths.setdefault(name, []).append(np.array(to_host(positions))[None])
         if self.wanted.keep and not index:
             needed, what = count * _bytes_each(states), f"Keeping {count} states"
             self.context.require_memory(needed, what, "Raise `every`, or leave out `keep`.")

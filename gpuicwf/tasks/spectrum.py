@@ -12,12 +12,14 @@ from gpuicwf.backend import Backend
 from gpuicwf.context import Context, Progress
 from gpuicwf.errors import InputError
 from gpuicwf.formula.quantities import quantity
+from gpuicwf.formula.units import DIMENSIONS
 from gpuicwf.methods.interface import Method, Request
+from gpuicwf.results.outcome import Outcome
 from gpuicwf.results.result import Result
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
-from gpuicwf.tasks.call import Call, Outcome
+from gpuicwf.tasks.call import Call
 from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated
 from gpuicwf.tasks.resuming.checkpoint import EVERY, Checkpoint
 
@@ -71,8 +73,13 @@ def spectrum(
         edges.look(response.ground)
         edges.report()
         outcome = Outcome()
-        outcome.add("frequency", omegas, "frequency")
-        outcome.add("absorption", absorption(response.times, response.change, strength, omegas), "frequency")
+        outcome.add("frequency", omegas, DIMENSIONS["energy"], "frequency")
+        outcome.add(
+            "absorption",
+            absorption(response.times, response.change, strength, omegas),
+            DIMENSIONS["area"],
+            "frequency",
+        )
         return outcome
 
     return call.run(

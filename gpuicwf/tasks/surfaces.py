@@ -13,12 +13,14 @@ from gpuicwf.backend import Backend
 from gpuicwf.context import Context, Progress
 from gpuicwf.errors import InputError
 from gpuicwf.formula.quantities import quantity
+from gpuicwf.formula.units import DIMENSIONS
 from gpuicwf.methods.interface import Method, Request
+from gpuicwf.results.outcome import Outcome
 from gpuicwf.results.result import Result
 from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
-from gpuicwf.tasks.call import Call, Outcome
-from gpuicwf.tasks.eigenstates import solve_states
+from gpuicwf.tasks.call import Call
+from gpuicwf.tasks.eigenstates import level_dimensions, solve_states
 from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated
 from gpuicwf.tasks.resuming.checkpoint import EVERY, Checkpoint
 
@@ -61,7 +63,7 @@ def surfaces(
     for point in path.tolist():
         # A pole at the last position should not wait for all the others to be solved.
         held = system.clamped(clamp, tuple(point))
-        _ = held.potential, arguments.observables(held, observe)
+        _, dimensions = held.potential, level_dimensions(arguments.observables(held, observe))
 
     def compute(context: Context, method: Method) -> Outcome:
         edges, request = GridLimits(context, system.clamped(clamp, tuple(path[0]))), Request(count=states)
@@ -70,18 +72,19 @@ def surfaces(
             held = system.clamped(clamp, tuple(path[index].tolist()))
             with context.within(f"position {index + 1} of {len(path)}"):
                 operators = arguments.observables(held, observe)
-                return solve_states(context, method, held, request, operators, edges).data
+                arrays = solve_states(context, method, held, request, operators, edges).arrays
+                return {name: array.values for name, array in arrays.items()}
 
         with context.journal.following("surface", edges, request.carried):
             rows = [context.journal.once(f"position {k}", partial(row, k), True) for k in range(len(path))]
         edges.report()
         outcome = Outcome()
         walked = np.cumsum([0, *np.linalg.norm(np.diff(path, axis=0), axis=1)])
-        outcome.add("position", path[:, 0] if len(names) == 1 else walked, "position")
+        outcome.add("position", path[:, 0] if len(names) == 1 else walked, DIMENSIONS["length"], "position")
         for name, values in zip(names, path.T, strict=True) if len(names) > 1 else ():
-            outcome.add(name, values, "position")
+            outcome.add(name, values, DIMENSIONS["length"], "position")
         for name in rows[0]:
-            outcome.add(name, [found[name] for found in rows], "position", "state")
+            outcome.add(name, [found[name] for found in rows], dimensions[name], "position", "state")
         return outcome
 
     return call.run(compute, {"clamp": clamp, "positions": positions, "count": states}, observe)

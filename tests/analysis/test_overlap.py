@@ -21,7 +21,7 @@ def random_state(backend, count, seed):
 
 
 def gridded(state):
-    return GridStates(state.products.backend, dict(w=5, x=4, y=3, z=6), state.on_grid())
+    return GridStates(state.products.backend, {"w": 5, "x": 4, "y": 3, "z": 6}, state.on_grid())
 
 
 @pytest.mark.parametrize("count", [2, 9, 600])

@@ -1,6 +1,6 @@
 import pytest
 
-from gpuicwf.checkpoints import journal
+from gpuicwf import journal
 
 
 @pytest.fixture

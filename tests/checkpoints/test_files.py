@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 import signal
 import zipfile
 from functools import partial
@@ -12,15 +13,12 @@ import numpy as np
 import pytest
 
 import gpuicwf as gw
-from gpuicwf.backend import Backend
-from gpuicwf.checkpoints.packing import Packer
 from gpuicwf.cli import main
 from gpuicwf.jobs import run_job
 from gpuicwf.tasks.resuming import checkpoint_file
 from tests import problems
 from tests.checkpoints.runs import Counter, assert_same, interrupt
 
-DATA = Path(__file__).parents[1] / "data"
 TABULATED = """
 [parameters]
 V = {file = "well.csv"}
@@ -189,13 +187,13 @@ def test_the_command_keeps_its_checkpoint_until_the_result_is_saved(job, monkeyp
     assert sorted(os.listdir()) == ["job.toml", "out.json", "well.csv"]
 
 
-def test_version_1_is_read():
-    """It holds a coherent state of a unit oscillator, let go at x = 1, on the grid (-7, 7, 32)."""
-    entries = checkpoint_file.read_entries(DATA / "version-1.checkpoint")
-    at, _ = Packer({}, Backend().to_device).unpack(entries["run/steps"])
-    assert 0.5 < at["time"] < 2
-    assert abs(at["state"][0]) ** 2 @ np.linspace(-7, 7, 32) == pytest.approx(np.cos(at["time"]), abs=1e-5)
-    assert "the system" in checkpoint_file.read_job(DATA / "version-1.checkpoint")
+def test_the_file_names_no_class_module_or_private_attribute(path):
+    interrupt(partial(swing, method=gw.Relaxed(samples=3)), 25, checkpoint=path)
+    with zipfile.ZipFile(path) as file:
+        record = json.loads(file.read("record.json"))
+    words = set(re.findall(r'"([^" ]+)"', json.dumps(record["entries"])))
+    assert {"form", "slices", "dt"} <= words
+    assert [word for word in words if re.match(r"_|gpuicwf|[A-Z][a-z]", word)] == []
 
 
 def test_a_later_version_is_refused(path):

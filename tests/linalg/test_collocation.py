@@ -10,7 +10,7 @@ SIGMA_X, SIGMA_Y = np.array([[0.0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]])
 
 
 def propagate(energies, dipoles, field, state, times, start=0.0, longest=np.inf):
-    integrator = Collocation(Backend(), np.array(energies), dipoles, field)
+    integrator = Collocation(Backend(), np.array(energies), [-d for d in dipoles], field)
     return np.concatenate(list(integrator.run(np.array(state), start, times, longest)), axis=1)
 
 
@@ -47,7 +47,7 @@ def test_amplitudes_and_phases_agree_with_a_general_integrator():
         return -1j * (energies * c - np.cos(t * t / 4) * dipole @ c)
 
     expected = solve_ivp(slope, (3, 12), state, "DOP853", times, rtol=1e-11, atol=1e-12).y
-    found = propagate(energies, [dipole], lambda t: np.cos(t * t / 4)[:, None], state, times, start=3.0)
+    found = propagate(energies, [-dipole], lambda t: np.cos(t * t / 4)[:, None], state, times, start=3.0)
     np.testing.assert_allclose(found, expected, atol=2e-7)
 
 
@@ -79,6 +79,6 @@ def test_a_field_too_strong_to_follow_is_an_error():
 def test_a_constant_field_turns_the_state_on_a_gpu(until, device):
     backend = select_backend("cupy", strict=True)
     energies, dipole, state = map(backend.to_device, (np.zeros(2), SIGMA_X, np.array([1.0, 0])))
-    integrator = Collocation(backend, energies, [dipole], lambda t: np.ones((len(t), 1)))
+    integrator = Collocation(backend, energies, [-dipole], lambda t: np.ones((len(t), 1)))
     *_, last = integrator.run(state, 0.0, np.array([until]), np.inf)
     np.testing.assert_allclose(backend.to_host(last)[:, 0], [np.cos(until), 1j * np.sin(until)], atol=1e-8)

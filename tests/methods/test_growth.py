@@ -102,8 +102,8 @@ def test_a_molecule_under_a_laser_is_that_of_the_exact_grid():
 
 
 def test_a_molecules_matrices_do_not_multiply_with_the_reported_times(monkeypatch):
-    made, in_frame, counts = [], ContractedRoute._in_frame, []
-    monkeypatch.setattr(ContractedRoute, "_in_frame", lambda *given: made.append(0) or in_frame(*given))
+    made, plain, counts = [], ContractedRoute._orthonormalised, []
+    monkeypatch.setattr(ContractedRoute, "_orthonormalised", lambda *given: made.append(0) or plain(*given))
     for every in (3, 0.1):
         gw.evolve(MOLECULE, until=3, every=every, observe={"x": "r"})
         counts.append(len(made) - sum(counts))

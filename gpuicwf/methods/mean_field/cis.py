@@ -10,7 +10,7 @@ import numpy as np
 from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
-from gpuicwf.linalg.eigensolvers import block_size, davidson
+from gpuicwf.linalg.eigensolvers import Monitor, block_size, davidson
 from gpuicwf.methods.interface import Request
 from gpuicwf.methods.mean_field.blocks import Orbitals, as_products, brackets, outside
 from gpuicwf.methods.mean_field.descent import Layout, preconditioners, smooth_noise
@@ -100,7 +100,9 @@ class Singles:
 
         start = layout.join(smooth_noise(self.fock, inverses, min(block_size(count), self.dimension)))
         backend, start = self.fock.backend, self._project(start)
-        return davidson(backend, self.apply, precondition, start, count, _TOLERANCE, advance, self._project)
+        return davidson(
+            backend, self.apply, precondition, start, count, _TOLERANCE, Monitor(advance), self._project
+        )
 
     def apply(self, vectors: Array) -> Array:
         """H − E₀, from the derivative of the Fock operator's image as the kets alone move along a vector.

@@ -10,7 +10,6 @@ from gpuicwf.backend import Array
 from gpuicwf.errors import RunError
 from gpuicwf.methods.mean_field.blocks import Orbitals, normalised, outside
 from gpuicwf.methods.mean_field.fock import Fock, Scales
-from gpuicwf.methods.mean_field.one_body import Preconditioner
 
 _MEMORY = 8
 VECTORS_HELD = 2 * _MEMORY + 12
@@ -20,6 +19,8 @@ _LONGEST_STEP = 0.7
 _ROUNDING = 1e-13
 # Along a nearly flat valley the energy is settled long before the residual is.
 _TOLERATED = 1e-5
+
+Preconditioner = Callable[[Array], Array]
 
 
 class Layout:
@@ -97,7 +98,7 @@ class Descent:
 
     def _preconditioner(self, point: Array) -> Callable[[Array], Array]:
         blocks, local = self.fock.blocks, self.fock.local(self.layout.split(point), self.scales)
-        inverses = {k: Preconditioner(local[k], blocks[k].orbitals) for k in set(self.equivalents)}
+        inverses = {k: local[k].preconditioner(blocks[k].orbitals) for k in set(self.equivalents)}
 
         def precondition(vectors: Array) -> Array:
             parts = self.layout.split(vectors)
@@ -117,7 +118,7 @@ def smooth_noise(fock: Fock, inverses: Sequence[Preconditioner], rows: int) -> O
 
 def preconditioners(fock: Fock, orbitals: Orbitals, scales: Scales = None) -> list[Preconditioner]:
     return [
-        Preconditioner(h, b.orbitals) for h, b in zip(fock.local(orbitals, scales), fock.blocks, strict=True)
+        h.preconditioner(b.orbitals) for h, b in zip(fock.local(orbitals, scales), fock.blocks, strict=True)
     ]
 
 

@@ -81,10 +81,8 @@ class Ehrenfest(MeanFieldMethod):
                 )
                 start, weights = from_ground(hamiltonian, system, quantum, equivalents, nuclei, numbers)
         context.record(basis_size=self.samples, rank=self.samples)
-        motion = MeanFieldMotion(quantum.fock, quantum.tables, nuclei, start)
-        return EhrenfestSolver(
-            system, quantum, nuclei, Propagation(context, motion, start, weights, self.accuracy)
-        )
+        motion = MeanFieldMotion(quantum, nuclei, system, start)
+        return EhrenfestSolver(quantum, nuclei, Propagation(context, motion, start, weights, self.accuracy))
 
     def _classical(self, system: System) -> list[str]:
         particles = system.particles
@@ -132,8 +130,8 @@ class Ehrenfest(MeanFieldMethod):
 
 
 class EhrenfestSolver:
-    def __init__(self, system: System, quantum: Quantum, nuclei: Nuclei, propagation: Propagation) -> None:
-        self.system, self.quantum, self.nuclei, self.propagation = system, quantum, nuclei, propagation
+    def __init__(self, quantum: Quantum, nuclei: Nuclei, propagation: Propagation) -> None:
+        self.quantum, self.nuclei, self.propagation = quantum, nuclei, propagation
         self._state = propagation.start
 
     def positions(self) -> dict[str, Array]:
@@ -141,13 +139,13 @@ class EhrenfestSolver:
         return {name: self._state.positions[:, columns] for name, columns in self.nuclei.columns.items()}
 
     def evolve(self, schedule: Schedule) -> Iterator[States]:
-        return map(self._bundle, self.propagation.evolve(schedule))
+        return map(self._ensemble, self.propagation.evolve(schedule))
 
     def respond(self, dipole: Operator, kick: float, until: float, highest: float) -> Response:
-        times, change = self.propagation.respond(self.system, dipole, kick, until, highest)
-        return Response(times, change, self._bundle(self.propagation.start))
+        times, change = self.propagation.respond(dipole, kick, until, highest)
+        return Response(times, change, self._ensemble(self.propagation.start))
 
-    def _bundle(self, state: MeanFieldState) -> EhrenfestEnsemble:
+    def _ensemble(self, state: MeanFieldState) -> EhrenfestEnsemble:
         self._state, grids = state, {name: particle.grid for name, particle in self.nuclei.particles.items()}
         weights = self.propagation.weights * self.nuclei.xp.abs(state.amplitude) ** 2
         return EhrenfestEnsemble(self.quantum, state.orbitals, grids, self.positions(), weights)

@@ -68,7 +68,7 @@ class SingleProduct:
 
     def respond(self, dipole: Operator, kick: float, until: float, highest: float) -> Response:
         propagation = self._propagation()
-        times, change = propagation.respond(self.system, dipole, kick, until, highest)
+        times, change = propagation.respond(dipole, kick, until, highest)
         return Response(times, change, self.quantum.states(propagation.start.orbitals)[0])
 
     def _ground(self) -> tuple[Array, Orbitals]:
@@ -83,5 +83,5 @@ class SingleProduct:
             start = MeanFieldState([part.astype(complex) for part in self._ground()[1]], one.astype(complex))
         else:
             start = nearest_state(self.context, quantum, given.products.on_grids(), given.coefficients.T)
-        motion = MeanFieldMotion(quantum.fock, quantum.tables, None, start)
+        motion = MeanFieldMotion(quantum, None, self.system, start)
         return Propagation(self.context, motion, start, one, self.method.accuracy)

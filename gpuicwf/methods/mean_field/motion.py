@@ -1,20 +1,23 @@
 """The two halves of a split step, for rows of orbitals and any classical particles that go with them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuicwf.backend import Array
-from gpuicwf.checkpoints import storable
+from gpuicwf.linalg.integrators import runge_kutta
 from gpuicwf.methods.mean_field.averages import Permanent
 from gpuicwf.methods.mean_field.blocks import Orbitals, normalised, outside, squared_norm
-from gpuicwf.methods.mean_field.fock import Fock, Scales, felt
+from gpuicwf.methods.mean_field.fock import Scales, felt
 from gpuicwf.methods.mean_field.nuclei import Nuclei
-from gpuicwf.methods.mean_field.one_body import Flight
+from gpuicwf.methods.mean_field.quantum import Quantum
+from gpuicwf.methods.propagator import Propagator
+from gpuicwf.methods.split_steps import DRIFTS
+from gpuicwf.system.operator import Operator
+from gpuicwf.system.system import System
 
 
-@storable
 class MeanFieldState(NamedTuple):
     """Each row is `amplitude` times the normalised state of its orbitals."""
 
@@ -24,42 +27,60 @@ class MeanFieldState(NamedTuple):
     momenta: Array = None
 
 
-class Tables(NamedTuple):
-    """For one block: q x along each direction, (directions, points), and the absorber's Γ if it has one."""
+class OneBodyTables(NamedTuple):
+    """Sums O_k of one-body potentials: [k, point] for each block, and a `Nuclei.reader` for the rest."""
 
-    dipoles: Array
-    damping: Array | None
+    blocks: list[Array]
+    classical: Any
 
 
 class MeanFieldMotion:
     """The drift holds the kinetic energy and the mean field of the `start`. The kick holds all the rest."""
 
     def __init__(
-        self, fock: Fock, tables: Sequence[Tables], nuclei: Nuclei | None, start: MeanFieldState
+        self, quantum: Quantum, nuclei: Nuclei | None, system: System, start: MeanFieldState
     ) -> None:
-        self.fock, self.tables, self.nuclei = fock, tables, nuclei
-        self.backend, self.xp = fock.backend, fock.backend.xp
-        local = fock.local(start.orbitals, nuclei.read(start.positions).scales if nuclei else None)
-        self._flights = [Flight(part) for part in local]
-        self._remainders = [
-            flight.remainder + own.potential - part.potential
-            for flight, own, part in zip(self._flights, fock.own, local, strict=True)
+        self.quantum, self.fock, self.nuclei = quantum, quantum.fock, nuclei
+        self.backend, self.xp = quantum.backend, quantum.backend.xp
+        local = self.fock.local(start.orbitals, nuclei.read(start.positions).scales if nuclei else None)
+        self._propagators = [
+            Propagator.of(h, h.separable_part().potentials if len(h.shape) > 1 else [h.potential])
+            for h in local
         ]
-        dampings = [float(table.damping.max()) for table in tables if table.damping is not None]
+        self._remainders = [
+            propagator.remainder + own.potential - h.potential
+            for propagator, own, h in zip(self._propagators, self.fock.own, local, strict=True)
+        ]
+        self._drives = self.one_body(system.drives.operators) if system.drives else None
+        self._dampings = [table if bool(table.any()) else None for table in quantum.tables(system.absorbers)]
+        dampings = [float(table.max()) for table in self._dampings if table is not None]
         dampings += [float(p.damping().max()) for p in nuclei.particles.values()] if nuclei else []
         self.strongest_damping = max(dampings, default=0.0)
 
-    def drift(self, state: MeanFieldState, dt: float) -> MeanFieldState:
-        orbitals = [flight(part, dt) for flight, part in zip(self._flights, state.orbitals, strict=True)]
+    def one_body(self, operators: Sequence[Operator]) -> OneBodyTables:
+        tables = [self.xp.stack(parts) for parts in zip(*map(self.quantum.tables, operators), strict=True)]
+        return OneBodyTables(tables, self.nuclei and self.nuclei.reader(operators))
+
+    def drift(self, state: MeanFieldState, dt: float, stage: int) -> MeanFieldState:
+        dt *= DRIFTS[stage]
+        orbitals = [
+            propagator.separable(part.reshape(-1, part.shape[2]), dt).reshape(part.shape)
+            for propagator, part in zip(self._propagators, state.orbitals, strict=True)
+        ]
         moved = self.nuclei.fly(state.positions, state.momenta, dt) if self.nuclei else ()
         return MeanFieldState(orbitals, state.amplitude, *moved)
 
-    def kick(self, state: MeanFieldState, dt: float, field: Sequence[float] | None) -> MeanFieldState:
+    def kick(self, state: MeanFieldState, dt: float, amplitudes: list[float]) -> MeanFieldState:
         xp, nuclei, state = self.xp, self.nuclei, self._damped(state, dt / 2)
         reading = nuclei.read(state.positions) if nuclei else None
         scales, potentials = reading.scales if reading else None, self._remainders
-        if field is not None:
-            potentials = [v - d for v, d in zip(potentials, self._dipoles(field), strict=True)]
+        pull = 0.0
+        if amplitudes and self._drives:
+            strengths = self.backend.to_device(np.array(amplitudes))
+            potentials = [
+                v + strengths @ tables for v, tables in zip(potentials, self._drives.blocks, strict=True)
+            ]
+            pull = self._drives.classical(state.positions)[1] @ strengths if nuclei else 0.0
         if all(block.form == "shared" for block in self.fock.blocks):
             # No density changes during the kick, so neither does any field.
             found, orbitals = self.fock.interaction(state.orbitals, scales), state.orbitals
@@ -71,24 +92,24 @@ class MeanFieldMotion:
         orbitals = [part * xp.exp(-1j * dt * v) for part, v in zip(orbitals, potentials, strict=True)]
         state = state._replace(orbitals=orbitals, amplitude=state.amplitude * xp.exp(-1j * dt * energy))
         if nuclei and reading:
-            force = nuclei.force(reading, means) + (0.0 if field is None else nuclei.pull(field))
+            force = nuclei.force(reading, means) - pull
             amplitude = state.amplitude * xp.exp(-dt * reading.damping)
             state = state._replace(momenta=state.momenta + dt * force, amplitude=amplitude)
         return self._damped(state, dt / 2)
 
-    def struck(self, state: MeanFieldState, impulse: Sequence[float]) -> MeanFieldState:
-        """After the field impulse·δ(t)."""
-        phases = [self.xp.exp(1j * dipole) for dipole in self._dipoles(impulse)]
+    def struck(self, state: MeanFieldState, dipole: OneBodyTables, kick: float) -> MeanFieldState:
+        """After exp(i·kick·dipole), which pushes a classical particle along the dipole's gradient."""
+        phases = [self.xp.exp(1j * kick * tables[0]) for tables in dipole.blocks]
         state = state._replace(orbitals=[a * b for a, b in zip(state.orbitals, phases, strict=True)])
-        return state._replace(momenta=state.momenta + self.nuclei.pull(impulse)) if self.nuclei else state
+        if not self.nuclei:
+            return state
+        return state._replace(momenta=state.momenta + kick * dipole.classical(state.positions)[1][:, :, 0])
 
-    def dipole(self, state: MeanFieldState, direction: Sequence[float]) -> Array:
-        """⟨Σ q x⟩ of each row along a direction, for orbitals that are orthonormal."""
-        total = state.positions @ self.nuclei.pull(direction) if self.nuclei else 0.0
-        for block, part, table in zip(
-            self.fock.blocks, state.orbitals, self._dipoles(direction), strict=True
-        ):
-            total = total + block.occupancy * (part.real**2 + part.imag**2).sum(axis=1) @ table
+    def mean(self, state: MeanFieldState, dipole: OneBodyTables) -> Array:
+        """⟨dipole⟩ of each row, for orbitals that are orthonormal."""
+        total = dipole.classical(state.positions)[0][:, 0] if self.nuclei else 0.0
+        for block, part, tables in zip(self.fock.blocks, state.orbitals, dipole.blocks, strict=True):
+            total = total + block.occupancy * (part.real**2 + part.imag**2).sum(axis=1) @ tables[0]
         return total * self.xp.abs(state.amplitude) ** 2
 
     def energy(self, state: MeanFieldState) -> Array:
@@ -111,37 +132,27 @@ class MeanFieldMotion:
             parts.append(size * (first.momenta - second.momenta) * self.nuclei.spacings)
         return self.xp.concatenate(parts, axis=1)
 
-    def _dipoles(self, direction: Sequence[float]) -> list[Array]:
-        vector = self.backend.to_device(np.asarray(direction, dtype=float))
-        return [vector @ table.dipoles for table in self.tables]
-
     def _exchange(self, orbitals: Orbitals, scales: Scales, dt: float) -> tuple[Orbitals, Array, list[Array]]:
         """A Runge-Kutta step under the couplings alone, with their energy and means averaged over it."""
-        blocks, moved, ends = self.fock.blocks, orbitals, orbitals
-        energy, means = 0.0, [0.0] * len(self.fock.couplings)
-        for weight, ahead in ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0)):
-            found = self.fock.interaction(moved, scales)
+        backend, blocks, count = self.backend, self.fock.blocks, len(orbitals)
+
+        def rate(variables: list[Array], _: int) -> list[Array]:
+            found = self.fock.interaction(moved := variables[:count], scales)
             rates = [
-                Permanent(self.backend, part).rates(image)
-                if block.form == "permanent"
-                else outside(part, image)
+                Permanent(backend, part).rates(image) if block.form == "permanent" else outside(part, image)
                 for block, part, image in zip(blocks, moved, map(felt, found.fields, moved), strict=True)
             ]
-            moved = [part - 1j * ahead * dt * rate for part, rate in zip(orbitals, rates, strict=True)]
-            ends = [part - 1j * weight * dt * rate for part, rate in zip(ends, rates, strict=True)]
-            energy = energy + weight * sum(found.energies)
-            means = [total + weight * mean for total, mean in zip(means, found.means, strict=True)]
-        return (
-            [normalised(self.backend, b, part) for b, part in zip(blocks, ends, strict=True)],
-            energy,
-            means,
-        )
+            return [*(-1j * rate for rate in rates), sum(found.energies), *found.means]
+
+        ends = runge_kutta(rate, [*orbitals, *[0.0] * (1 + len(self.fock.couplings))], dt)
+        energy, *means = (integral / dt for integral in ends[count:])
+        return [normalised(backend, b, part) for b, part in zip(blocks, ends, strict=False)], energy, means
 
     def _damped(self, state: MeanFieldState, dt: float) -> MeanFieldState:
         backend, orbitals, amplitude = self.backend, list(state.orbitals), state.amplitude
-        for k, (block, table) in enumerate(zip(self.fock.blocks, self.tables, strict=True)):
-            if table.damping is not None:
-                damped = orbitals[k] * self.xp.exp(-dt * table.damping)
+        for k, (block, damping) in enumerate(zip(self.fock.blocks, self._dampings, strict=True)):
+            if damping is not None:
+                damped = orbitals[k] * self.xp.exp(-dt * damping)
                 kept = squared_norm(backend, block, damped) / squared_norm(backend, block, orbitals[k])
                 orbitals[k], amplitude = normalised(backend, block, damped), amplitude * kept**0.5
         return state._replace(orbitals=orbitals, amplitude=amplitude)

@@ -1,16 +1,18 @@
 """Tables on a grid as cubic splines, so that a classical particle feels forces that conserve its energy."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
+from gpuicwf.linalg.integrators import runge_kutta
+from gpuicwf.linalg.tensors import along_axis
 from gpuicwf.methods.mean_field.averages import product
-from gpuicwf.primitives.grid_hamiltonian import along_axis
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.system.grids.grid import Grid
+from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
 
 # The four B-splines that meet a cell, and their derivatives, as polynomials in the offset within it.
@@ -127,10 +129,20 @@ class Nuclei:
             squares += float(self.xp.abs(change[:, k]).max() / (shift[k] * self.masses[k]))
         return squares**0.5
 
-    def pull(self, direction: Sequence[float]) -> Array:
-        """qE on each coordinate."""
-        pulls = [p.charge * e for p in self.particles.values() for e in direction[: len(p.grid.axes)]]
-        return self.backend.to_device(np.array(pulls))
+    def reader(self, operators: Sequence[Operator]) -> Callable[[Array], tuple[Array, Array]]:
+        """From positions to the values [row, k] and gradients [row, coordinate, k] of one-body O_k."""
+        splines = {}
+        for name, particle in self.particles.items():
+            tables = [operator.one_body.get(name, np.zeros(particle.grid.size)) for operator in operators]
+            splines[name] = Splines(self.backend, particle.grid, self.backend.to_device(np.array(tables)))
+
+        def read(positions: Array) -> tuple[Array, Array]:
+            found = [own(positions[:, self.columns[name]]) for name, own in splines.items()]
+            return sum(part[:, 0] for part in found), self.xp.concatenate(
+                [part[:, 1:] for part in found], axis=1
+            )
+
+        return read
 
     def kinetic_momenta(self, positions: Array, canonical: Array) -> Array:
         momenta = canonical.copy()
@@ -142,16 +154,12 @@ class Nuclei:
         """Free flight, or under a vector potential one Runge-Kutta step of the Lorentz force."""
         if not self._magnetic:
             return positions + dt * momenta / self.masses, momenta
-        start = self.xp.stack([positions, momenta])
-        rates = [self._lorentz(start)]
-        for share in (0.5, 0.5, 1.0):
-            rates.append(self._lorentz(start + share * dt * rates[-1]))
-        end = start + dt / 6 * (rates[0] + 2 * rates[1] + 2 * rates[2] + rates[3])
-        return end[0], end[1]
+        positions, momenta = runge_kutta(self._lorentz, [positions, momenta], dt)
+        return positions, momenta
 
-    def _lorentz(self, phase: Array) -> Array:
+    def _lorentz(self, phase: list[Array], _: int) -> list[Array]:
         velocities, force = phase[1] / self.masses, self.xp.zeros_like(phase[1])
         for name, splines in self._magnetic.items():
             slopes = splines(phase[0][:, (own := self.columns[name])])[:, 1:]
             force[:, own] = ((slopes - slopes.swapaxes(1, 2)) * velocities[:, None, own]).sum(axis=2)
-        return self.xp.stack([velocities, force])
+        return [velocities, force]

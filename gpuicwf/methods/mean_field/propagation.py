@@ -3,24 +3,24 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from gpuicwf.backend import Array
-from gpuicwf.checkpoints import gather
 from gpuicwf.context import Context
 from gpuicwf.methods.mean_field.blocks import brackets
 from gpuicwf.methods.mean_field.fock import felt
 from gpuicwf.methods.mean_field.motion import MeanFieldMotion, MeanFieldState
-from gpuicwf.methods.mean_field.stepper import Stepper
 from gpuicwf.methods.schedule import Schedule, bandwidth, response_times
+from gpuicwf.methods.split_steps import SplitSteps
 from gpuicwf.system.operator import Operator
-from gpuicwf.system.system import System
 
 # A response needs three digits.
 _RESPONSE_ACCURACY = 1e-3
 _OVERTONES = 4
+# Too long for most systems, as `SplitSteps` wants it.
+_FIRST_DT = 2.0
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -33,52 +33,70 @@ class Propagation:
 
     def evolve(self, schedule: Schedule) -> Iterator[MeanFieldState]:
         """The state at each of the schedule's times."""
-        context, motion, state = self.context, self.motion, self.start
-        stepper = Stepper(context, motion, schedule, self.accuracy, self._size)
-        at: dict[str, Any] = {"leg": 0, "first": state}
-        with context.stage("propagating"), context.journal.following("steps", at, stepper):
+        context, motion = self.context, self.motion
+        steps, leg_began = self._steps(schedule, self.start, self.accuracy, self._size), {"state": self.start}
+        with context.stage("propagating"), context.journal.following("steps", leg_began, steps):
             if not schedule.done:
-                yield state
-            for leg in schedule.legs[at["leg"] :]:
-                conserved = None if leg.driven or motion.strongest_damping else motion.energy(at["first"])
-                for index, state in stepper.through(at["first"], leg):
-                    if index < leg.reported:
-                        yield state
-                if conserved is not None:
-                    context.record(energy_drift=self._size((motion.energy(state) - conserved)[:, None]))
-                at.update(leg=at["leg"] + 1, first=state)
-        context.record(steps=stepper.steps)
+                yield self.start
+            while steps.ahead:
+                leg = steps.ahead[0].leg
+                yield from self._advance(steps)
+                if steps.time == leg.stops[-1]:
+                    if not leg.driven and not motion.strongest_damping:
+                        drift = motion.energy(steps.state) - motion.energy(leg_began["state"])
+                        context.record(energy_drift=self._size(drift[:, None]))
+                    leg_began["state"] = steps.state
+        context.record(steps=steps.steps)
 
     def respond(
-        self, system: System, dipole: Operator, kick: float, until: float, highest: float
+        self, dipole: Operator, kick: float, until: float, highest: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Times, and the dipole of the kicked rows less that of the same rows left alone."""
-        backend, xp, motion, rows = self.context.backend, self.motion.xp, self.motion, len(self.weights)
-        direction = _direction(system, dipole)
-        kicked = motion.struck(self.start, (kick * direction).tolist())
+        context, xp, motion, rows = self.context, self.motion.xp, self.motion, len(self.weights)
+        kicked = motion.struck(self.start, tables := motion.one_body([dipole]), kick)
         signal = self._size(motion.difference(kicked, self.start))
-        journal = self.context.journal
-        times = journal.once("times", lambda: response_times(until, highest, self._band(kicked)), True)
-        schedule = Schedule.of(times)
+        times = context.journal.once(
+            "times", lambda: response_times(until, highest, self._band(kicked)), True
+        )
 
         def size(difference: Array) -> float:
             return self._size(difference[:rows]) + self._size(difference[rows:] - difference[:rows]) / signal
 
         def change(state: MeanFieldState) -> Array:
-            each = motion.dipole(state, direction.tolist())
-            return self.weights @ (each[rows:] - each[:rows])
+            each = motion.mean(state, tables)
+            return (self.weights @ (each[rows:] - each[:rows]))[None]
 
         orbitals = [xp.concatenate(pair) for pair in zip(self.start.orbitals, kicked.orbitals, strict=True)]
         pairs = zip(self.start[1:], kicked[1:], strict=True)
         both = MeanFieldState(orbitals, *(xp.concatenate([a, b]) for a, b in pairs if a is not None))
-        accuracy = max(self.accuracy, _RESPONSE_ACCURACY)
-        stepper = Stepper(self.context, motion, schedule, accuracy, size, 1 + 1 / signal)
-        at = {"changes": [change(both)[None]]}
-        with self.context.stage("propagating"), journal.following("steps", at, stepper):
-            for _, state in stepper.through(both, *schedule.legs):
-                gather(at["changes"], change(state)[None], xp.concatenate)
-        self.context.record(steps=stepper.steps)
-        return schedule.times, backend.to_host(xp.concatenate(at["changes"]))
+        accuracy, found = max(self.accuracy, _RESPONSE_ACCURACY), {"changes": [change(both)]}
+        steps = self._steps(Schedule.of(times), both, accuracy, size, 1 + 1 / signal)
+        with context.stage("propagating"), context.journal.following("steps", found, steps):
+            while steps.ahead:
+                found["changes"] += map(change, self._advance(steps))
+        context.record(steps=steps.steps)
+        return times, context.backend.to_host(xp.concatenate(found["changes"]))
+
+    def _steps(
+        self,
+        schedule: Schedule,
+        start: MeanFieldState,
+        accuracy: float,
+        size: Callable[[Array], float],
+        gain: float = 1.0,
+    ) -> SplitSteps:
+        """`size` turns the rows of a difference into one error, and magnifies rounding by `gain`."""
+
+        def distance(first: MeanFieldState, second: MeanFieldState) -> float:
+            return size(self.motion.difference(first, second))
+
+        return SplitSteps(self.motion, schedule, start, _FIRST_DT, accuracy, distance, _ROUNDING * gain)
+
+    def _advance(self, steps: SplitSteps) -> list[MeanFieldState]:
+        self.context.journal.safe_point()
+        reported = steps.advance()
+        self.context.advance(steps.time / steps.schedule.until)
+        return reported
 
     def _size(self, rows: Array) -> float:
         """The root mean square of the rows' norms."""
@@ -103,12 +121,3 @@ class Propagation:
                 size = math.sqrt(before.shape[0] * before.shape[1])
                 bands.append(bandwidth(fock.backend, excitation(k), before / size, after / size))
         return max(bands)
-
-
-def _direction(system: System, dipole: Operator) -> np.ndarray:
-    """The unit vector along which `dipole` is Σ q x."""
-    axes = [
-        np.concatenate([d.one_body.get(i, 0 * t) for i, t in dipole.one_body.items()])
-        for d in system.dipoles()
-    ]
-    return np.linalg.lstsq(np.transpose(axes), np.concatenate(list(dipole.one_body.values())))[0]

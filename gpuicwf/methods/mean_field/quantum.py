@@ -10,10 +10,9 @@ import numpy as np
 from gpuicwf.backend import Array, Backend
 from gpuicwf.methods.mean_field.blocks import Block, Orbitals, as_state, brackets, normalised
 from gpuicwf.methods.mean_field.fock import Fock
-from gpuicwf.methods.mean_field.motion import Tables
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.states.grid import ExchangeSubspace, GridStates, on_full_grid
+from gpuicwf.states.grid import GridStates, on_full_grid
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
@@ -28,12 +27,11 @@ class InOrbitals:
     def __init__(self, hamiltonian: Hamiltonian, system: System, blocks: Sequence[Block]) -> None:
         self.backend, self.fock = hamiltonian.backend, Fock.of(hamiltonian, blocks)
         self.system = _only(system, [name for block in blocks for name in block.names])
-        self.tables = []
-        for name in (block.names[0] for block in blocks):
-            particle = system.particles[name]
-            dipoles = [d.one_body.get(name, np.zeros(particle.grid.size)) for d in system.dipoles()]
-            damping = self.backend.to_device(particle.damping()) if particle.absorber else None
-            self.tables.append(Tables(self.backend.to_device(np.array(dipoles)), damping))
+
+    def tables(self, operator: Operator) -> list[Array]:
+        """A sum of one-body potentials, as each block's orbitals feel it."""
+        own = zip(self.fock.blocks, self.fock.own, strict=True)
+        return [self.backend.to_device(operator.one_body.get(b.names[0], np.zeros(h.size))) for b, h in own]
 
     def nearest(self, slices: Mapping[str, Array], weights: Array) -> tuple[Orbitals, Array]:
         """For each row of `weights`, the product nearest to Σ_a weights[a] Π_i slices[i][a], and its share.
@@ -84,22 +82,17 @@ class OnJointGrid:
 
     def __init__(self, hamiltonian: Hamiltonian, system: System, names: Sequence[str]) -> None:
         self.backend: Backend = hamiltonian.backend
-        self.system, xp = _only(system, names), self.backend.xp
-        particles, whole = self.system.particles, system.potential
-        self._sizes = {name: particle.grid.size for name, particle in particles.items()}
-        pairs = {key: table for key, table in whole.pairs.items() if set(key) <= set(names)}
-        products = {key: rows for key, rows in whole.products.items() if set(key) <= set(names)}
-        potential = self._sum(whole.one_body) + self._table(Operator(pairs=pairs, products=products))
-        subspace = ExchangeSubspace(self.backend, self.system) if self.system.groups else None
-        own = GridHamiltonian.of(self.backend, particles.values(), potential, self._angles(system), subspace)
+        self.system = _only(system, names)
+        self._sizes = {name: system.particles[name].grid.size for name in names}
+        own = GridHamiltonian.of(self.backend, system, system.potential.among(names), names)
         # A coupling among the quantum particles is now part of `own`, and only keeps its place in the list.
         couplings = [
             self._joined(c.factors) if c.factors.keys() - set(names) else {} for c in hamiltonian.couplings
         ]
         self.fock = Fock(self.backend, [Block((_JOINT,), "shared")], [own], couplings)
-        dampings = {name: particle.damping() for name, particle in particles.items() if particle.absorber}
-        dipoles = xp.stack([self._sum(dipole.one_body) for dipole in system.dipoles()])
-        self.tables = [Tables(dipoles, self._sum(dampings) if dampings else None)]
+
+    def tables(self, operator: Operator) -> list[Array]:
+        return [on_full_grid(self.backend, self._sizes, operator.among(self._sizes))]
 
     def nearest(self, slices: Mapping[str, Array], weights: Array) -> tuple[Orbitals, Array]:
         rows, subspace = weights @ self._joined(slices)[_JOINT], self.fock.own[0].subspace
@@ -129,22 +122,6 @@ class OnJointGrid:
             part = factors[name] if name in factors else xp.ones((1, size))
             table = (table[:, :, None] * part[:, None, :]).reshape(len(table), -1)
         return {_JOINT: table}
-
-    def _angles(self, system: System) -> list[Array] | None:
-        phases = {name: system.gauge_phases(name) for name in self._sizes}
-        if not any(phases.values()):
-            return None
-        return [
-            self._sum({name: tables[axis]} if tables else {})
-            for name, tables in phases.items()
-            for axis in range(len(system.particles[name].grid.axes))
-        ]
-
-    def _sum(self, one_body: Mapping[str, np.ndarray]) -> Array:
-        return self._table(Operator(one_body={i: table for i, table in one_body.items() if i in self._sizes}))
-
-    def _table(self, operator: Operator) -> Array:
-        return on_full_grid(self.backend, self._sizes, operator)
 
 
 Quantum = InOrbitals | OnJointGrid

@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping
 from functools import partial
 
 from gpuicwf.backend import Array
-from gpuicwf.methods.moving.drift import Drift
 from gpuicwf.methods.moving.fitting import project
 from gpuicwf.methods.moving.gates import Gate
 from gpuicwf.methods.moving.motion import CoherentMotion, TrialSlices
+from gpuicwf.methods.moving.one_body import Drift
 from gpuicwf.methods.moving.trajectories import Trajectories
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.expansion import Expansion, Slices
@@ -39,8 +39,6 @@ def _slices_through(state: Expansion, paths: Trajectories, places: Slices) -> Sl
 
 
 class GuidedMotion(CoherentMotion):
-    saved = (*CoherentMotion.saved, "paths")
-
     def __init__(
         self,
         hamiltonian: Hamiltonian,
@@ -67,8 +65,6 @@ class GuidedMotion(CoherentMotion):
 
 
 class IndependentMotion:
-    saved = ("slices", "_amplitudes", "survival", "paths")
-
     def __init__(self, hamiltonian: Hamiltonian, slices: dict[str, Array], paths: Trajectories) -> None:
         self.hamiltonian, self.backend, self.slices, self.paths = (
             hamiltonian,

@@ -13,10 +13,10 @@ from gpuicwf.errors import InputError
 from gpuicwf.methods.interface import Request
 from gpuicwf.methods.moving.bohmian import GuidedMotion, IndependentMotion
 from gpuicwf.methods.moving.fitting import Sum, project
-from gpuicwf.methods.moving.options import Moving, absorbs, split_steps
+from gpuicwf.methods.moving.one_body import OneBodyTerms
+from gpuicwf.methods.moving.options import Moving, split_steps
 from gpuicwf.methods.moving.paper_route import RungeKutta
 from gpuicwf.methods.moving.solver import MovingSolver
-from gpuicwf.methods.moving.stepper import OneBodyTerms
 from gpuicwf.methods.moving.trajectories import (
     Trajectories,
     conditional_eigenstates,
@@ -93,7 +93,7 @@ class Dynamic(Bohmian):
         start, products, paths = self._depart(context, system, request, hamiltonian, levels)
         fitted = project(Sum(start), products, self.cutoff)
         motion = GuidedMotion(
-            hamiltonian, gates, absorbs(system), fitted, paths, self.velocities, self.cutoff
+            hamiltonian, gates, bool(system.absorbers), fitted, paths, self.velocities, self.cutoff
         )
         if self.route == "paper":
             steps = partial(RungeKutta, OneBodyTerms(context.backend, system), motion)

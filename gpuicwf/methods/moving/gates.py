@@ -50,7 +50,7 @@ def gates_of(hamiltonian: Hamiltonian, threshold: float) -> list[Gate]:
 
 
 @dataclass(frozen=True)
-class _Factorised:
+class FactorisedGate:
     reach: float
     threshold: float
     factors: dict[str, Array]
@@ -67,7 +67,7 @@ class PairGate:
         self.backend, self.coupling, self.threshold = backend, coupling, threshold
         self._first, self._second = coupling.factors
         self._shape = (coupling.factors[self._first].shape[1], coupling.factors[self._second].shape[1])
-        self._factorised: _Factorised | None = None
+        self._factorised: FactorisedGate | None = None
         self._table: tuple[float, Array] | None = None
         self._last_core: tuple[float, Array] | None = None
         self._potential: Array | None = None
@@ -114,7 +114,7 @@ class PairGate:
             last = self._truncated = dt, slack, truncate(state, factors, core, slack * dt)
         return last[2].factors_for(state), last[2].core
 
-    def _core(self, factorised: _Factorised, dt: float) -> Array:
+    def _core(self, factorised: FactorisedGate, dt: float) -> Array:
         if self._last_core is None or not math.isclose(self._last_core[0], dt, rel_tol=1e-12):
             left, right = factorised.reducers
             self._last_core = (
@@ -134,7 +134,7 @@ class PairGate:
             held = self._table = dt, xp.cos(angles) + 1j * xp.sin(angles)
         return held[1]
 
-    def _factorise(self, reach: float, threshold: float) -> _Factorised:
+    def _factorise(self, reach: float, threshold: float) -> FactorisedGate:
         backend = self.backend
         left, right = (backend.to_host(factor) for factor in self.coupling.factors.values())
 
@@ -144,7 +144,7 @@ class PairGate:
             return np.stack([np.cos(phases), np.sin(phases), phases])
 
         found = skeleton(entries, self._shape, threshold * reach)
-        return _Factorised(
+        return FactorisedGate(
             reach,
             threshold,
             {

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 from gpuicwf.backend import Array
-from gpuicwf.methods.moving.drift import Drift
 from gpuicwf.methods.moving.gates import Gate
+from gpuicwf.methods.moving.one_body import Drift
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.expansion import Expansion
 from gpuicwf.states.interface import States
@@ -54,7 +54,6 @@ class Motion(Protocol):
 
 
 class CoherentMotion(ABC):
-    saved: tuple[str, ...] = ("state", "survival", "lost")
     state: Expansion
 
     def __init__(self, hamiltonian: Hamiltonian, gates: list[Gate], absorbs: bool, fitted: Expansion) -> None:

@@ -11,7 +11,8 @@ from gpuicwf.context import Context
 from gpuicwf.methods.interface import Method, Request
 from gpuicwf.methods.moving.gates import Gate, gates_of
 from gpuicwf.methods.moving.motion import Motion
-from gpuicwf.methods.moving.stepper import GaussStepper, OneBodyTerms
+from gpuicwf.methods.moving.one_body import OneBodyTerms
+from gpuicwf.methods.moving.stepper import GaussStepper
 from gpuicwf.methods.schedule import Schedule
 from gpuicwf.methods.static.method import Static
 from gpuicwf.primitives.hamiltonian import Hamiltonian
@@ -102,10 +103,6 @@ def _in_phase(state: ProductStates, earlier: ProductStates) -> ProductStates:
     found = products.projected(few.on_grids()).overlap(products) @ state.coefficients
     turn = (found.conj() * wanted).sum() + 1e-300
     return ProductStates(products, state.coefficients * (turn / abs(turn)), state.norms)
-
-
-def absorbs(system: System) -> bool:
-    return any(particle.absorber for particle in system.particles.values())
 
 
 def split_steps(

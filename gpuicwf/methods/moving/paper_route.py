@@ -2,41 +2,23 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
-
-import numpy as np
+from functools import partial
 
 from gpuicwf.backend import Array
+from gpuicwf.linalg.integrators import RUNGE_KUTTA_TIMES, count_steps, runge_kutta
 from gpuicwf.methods.moving.bohmian import GuidedMotion, guides
 from gpuicwf.methods.moving.fitting import Sum, coupled, overlaps
-from gpuicwf.methods.moving.stepper import OneBodyTerms
+from gpuicwf.methods.moving.one_body import OneBodyTerms
 from gpuicwf.methods.schedule import Leg, Schedule
 from gpuicwf.primitives.pseudoinverse import canonical_orthogonaliser
-from gpuicwf.states.expansion import Expansion, Slices
+from gpuicwf.states.expansion import Expansion
 
 _STEP = 0.01
 _STEPS_PER_DRIVEN_LEG = 32
 
 
-class _Variables(NamedTuple):
-    """Everything that is integrated, or its rate of change."""
-
-    slices: Slices
-    places: Slices
-    weights: Array
-
-    def plus(self, rate: "_Variables", dt: float) -> "_Variables":
-        return _Variables(
-            {name: part + dt * rate.slices[name] for name, part in self.slices.items()},
-            {name: part + dt * rate.places[name] for name, part in self.places.items()},
-            self.weights + dt * rate.weights,
-        )
-
-
 class RungeKutta:
     """i Ċ = S⁺ (H − Σ H_i) C, in which the one-body terms cancel and only the couplings remain."""
-
-    saved = ("steps",)
 
     def __init__(self, terms: OneBodyTerms, motion: GuidedMotion, schedule: Schedule) -> None:
         self.terms, self.motion, self.schedule = terms, motion, schedule
@@ -52,31 +34,27 @@ class RungeKutta:
         self._longest = min(schedule.step or _STEP, 2 / largest)
 
     def run(self, start: float, stop: float, leg: Leg, time: float | None = None) -> Iterator[float]:
-        field, longest = self.schedule.field if leg.driven else None, self._longest
-        if field:
-            longest = min(longest, (leg.stops[-1] - leg.start) / _STEPS_PER_DRIVEN_LEG)
-        steps = math.ceil((stop - start) / longest * (1 - 1e-9))
-        dt, motion = (stop - start) / steps, self.motion
+        longest = min(self._longest, leg.duration / _STEPS_PER_DRIVEN_LEG if leg.driven else math.inf)
+        steps, motion, count = count_steps(stop - start, longest), self.motion, len(self.motion.state.slices)
+        dt, names = (stop - start) / steps, list(motion.state.slices)
         for step in range(0 if time is None else round((time - start) / dt), steps):
-            # The ends are read just inside, since the field may jump there.
-            times = start + dt * (step + np.array([1e-9, 0.5, 1 - 1e-9]))
-            begin, middle, end = field(times).tolist() if field else ([], [], [])
-            here = _Variables(motion.state.slices, motion.paths.places, motion.state.weights)
-            first = self._rate(here, begin)
-            second = self._rate(here.plus(first, dt / 2), middle)
-            third = self._rate(here.plus(second, dt / 2), middle)
-            fourth = self._rate(here.plus(third, dt), end)
-            there = here.plus(first.plus(second, 2).plus(third, 2).plus(fourth, 1), dt / 6)
-            motion.paths.places = motion.paths.inside(there.places)
-            motion.replace(Expansion(motion.backend, dict(there.slices), there.weights))
+            amplitudes = self.schedule.amplitudes(
+                start + dt * (step + RUNGE_KUTTA_TIMES), leg.driven
+            ).tolist()
+            here = [*motion.state.slices.values(), *motion.paths.places.values(), motion.state.weights]
+            there = runge_kutta(partial(self._rate, amplitudes), here, dt)
+            motion.paths.places = motion.paths.inside(dict(zip(names, there[count:], strict=False)))
+            motion.replace(Expansion(motion.backend, dict(zip(names, there, strict=False)), there[-1]))
             self.steps += 1
             yield start + dt * (step + 1)
 
-    def _rate(self, point: _Variables, field: list[float]) -> _Variables:
+    def _rate(self, amplitudes: list[list[float]], variables: list[Array], k: int) -> list[Array]:
+        """Of the slices (Eq. 29), then of the places (Eq. 26), then of the coefficients (Eq. 31)."""
         motion, backend = self.motion, self.motion.backend
         hamiltonian, paths = motion.hamiltonian, motion.paths
-        state = Expansion(backend, dict(point.slices), point.weights)
-        paths.places = paths.inside(point.places)
+        names = list(motion.state.slices)
+        state = Expansion(backend, dict(zip(names, variables, strict=False)), variables[-1])
+        paths.places = paths.inside(dict(zip(names, variables[len(names) :], strict=False)))
         parts = (overlaps(coupled(state, c.factors), state.slices) for c in hamiltonian.couplings)
         forces = sum(parts, backend.xp.zeros(len(state)))
         rates = {}
@@ -85,12 +63,10 @@ class RungeKutta:
             felt = Expansion(backend, state.slices | {name: potentials * part}, state.weights)
             forces = forces - overlaps(Sum(felt), state.slices)
             rates[name] = -1j * (
-                hamiltonian.one_body[name].apply(part) + self.terms.add(name, potentials, field) * part
+                hamiltonian.one_body[name].apply(part)
+                + self.terms.add(name, potentials, amplitudes[k]) * part
             )
         orthogonaliser = canonical_orthogonaliser(backend, state.overlap().copy(), motion.cutoff)
         velocities = paths.velocities(guides(state, paths, motion.velocities)(paths.places), paths.places)
-        return _Variables(
-            rates,
-            velocities,
-            -1j * orthogonaliser.coefficients(orthogonaliser.columns(forces[:, None]))[:, 0],
-        )
+        change = orthogonaliser.coefficients(orthogonaliser.columns(forces[:, None]))[:, 0]
+        return [*rates.values(), *velocities.values(), -1j * change]

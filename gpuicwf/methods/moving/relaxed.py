@@ -16,7 +16,7 @@ from gpuicwf.methods.interface import Request
 from gpuicwf.methods.moving.fitting import Sum, Target, extended, own_weights, refit
 from gpuicwf.methods.moving.gates import Gate
 from gpuicwf.methods.moving.motion import CoherentMotion
-from gpuicwf.methods.moving.options import Moving, absorbs, split_steps
+from gpuicwf.methods.moving.options import Moving, split_steps
 from gpuicwf.methods.moving.solver import MovingSolver
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.expansion import Expansion
@@ -48,8 +48,6 @@ class Sizing:
 
 
 class RefittedMotion(CoherentMotion):
-    saved = (*CoherentMotion.saved, "_random")
-
     def __init__(
         self, hamiltonian: Hamiltonian, gates: list[Gate], absorbs: bool, start: Expansion, sizing: Sizing
     ) -> None:
@@ -146,13 +144,13 @@ class Relaxed(Moving):
         hamiltonian, gates = self._tables(context, system, request, threshold)
         states = self._start(context, system, request, accuracy)
         # Exchanges commute with H, so they can wait until the state is reported. An absorber's yield cannot.
-        deferred = request.start is not None and len(states.products) == 1 and not absorbs(system)
+        deferred = request.start is not None and len(states.products) == 1 and not system.absorbers
         start = Expansion.unexchanged(states) if deferred else Expansion.of(states)
         with context.stage("first fit"):
             sizing = Sizing(
                 most, negligible, level, self.cutoff, self.seed, partial(_report_full, context, most)
             )
-            motion = RefittedMotion(hamiltonian, gates, absorbs(system), start, sizing)
+            motion = RefittedMotion(hamiltonian, gates, bool(system.absorbers), start, sizing)
         return MovingSolver(
             context, hamiltonian, motion, split_steps(system, hamiltonian, motion, gates, accuracy, level)
         )

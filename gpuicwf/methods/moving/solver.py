@@ -1,6 +1,7 @@
-"""The largest change in ⟨H⟩ that the field's work, ∫ E·dd, does not explain."""
+"""Runs a moving basis through a schedule, and keeps the accounts that say whether to trust it."""
 
 import cmath
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -9,11 +10,10 @@ from typing import Any, NoReturn, Protocol
 import numpy as np
 
 from gpuicwf.backend import Array
-from gpuicwf.checkpoints import gather
 from gpuicwf.context import Context
 from gpuicwf.errors import RunError
 from gpuicwf.methods.moving.motion import Motion
-from gpuicwf.methods.moving.stepper import OneBodyTerms
+from gpuicwf.methods.moving.one_body import OneBodyTerms
 from gpuicwf.methods.moving.trajectories import Trajectories
 from gpuicwf.methods.schedule import Leg, Schedule
 from gpuicwf.primitives.hamiltonian import Hamiltonian
@@ -30,61 +30,60 @@ _ALARMING_LOSS = 0.05
 
 
 class EnergyAccount:
-    saved = ("_expected", "_checks", "_drift", "_kinetic", "_times", "_dipoles")
+    """The largest change in ⟨H₀⟩ that the drives' work, −Σ_k ∫ f_k d⟨O_k⟩, does not explain."""
 
     def __init__(self, context: Context, motion: Motion, terms: OneBodyTerms, schedule: Schedule) -> None:
         self.context, self.motion, self.terms, self.schedule = context, motion, terms, schedule
-        self._expected, self._checks = motion.energy(), 0
-        self._drift, self._kinetic = 0.0, motion.kinetic_energy()
-        self._times: list[float] = []
-        self._dipoles: list[Array] = []
+        self.expected, self.checks = motion.energy(), 0
+        self.drift, self.kinetic = 0.0, motion.kinetic_energy()
+        self.times: list[float] = []
+        self.means: list[Array] = []
 
-    def note_dipole(self, time: float) -> None:
-        """Call at the start of a driven leg and after each of its steps."""
-        if self._expected is not None:
-            densities = {name: self.motion.density(name) for name in self.terms.dipoles[0]}
-            xp = self.context.backend.xp
-            zero = xp.zeros(())
-            dipole = [
-                sum((t @ densities[name] for name, t in axis.items()), zero) for axis in self.terms.dipoles
+    def note_means(self, time: float) -> None:
+        """Note each ⟨O_k⟩. Call at the start of a driven leg and after each of its steps."""
+        if self.expected is not None:
+            xp, drives = self.context.backend.xp, self.terms.drives
+            densities = {name: self.motion.density(name) for name in set().union(*drives)}
+            means = [
+                sum((t @ densities[name] for name, t in tables.items()), xp.zeros(())) for tables in drives
             ]
-            self._times.append(time)
-            gather(self._dipoles, xp.stack(dipole)[None], xp.concatenate)
+            self.times.append(time)
+            self.means.append(xp.stack(means)[None])
 
     def check(self, time: float, ends_leg: bool) -> None:
-        if self._expected is None:
+        if self.expected is None:
             return
-        work = self._work() if len(self._times) > 1 and (ends_leg or self._due(time)) else 0.0
+        work = self._work() if len(self.times) > 1 and (ends_leg or self._due(time)) else 0.0
         if self._due(time) and 1 - float(self.motion.survival) < _ABSORBED:
-            self._drift = max(self._drift, abs((self.motion.energy() or 0.0) - self._expected - work))
-            self._kinetic = max(self._kinetic, self.motion.kinetic_energy())
-            self.context.record(energy_drift=self._drift)
-        self._checks += self._due(time)
+            self.drift = max(self.drift, abs((self.motion.energy() or 0.0) - self.expected - work))
+            self.kinetic = max(self.kinetic, self.motion.kinetic_energy())
+            self.context.record(energy_drift=self.drift)
+        self.checks += self._due(time)
         if ends_leg:
-            self._expected, self._times, self._dipoles = self._expected + work, [], []
+            self.expected, self.times, self.means = self.expected + work, [], []
 
     def judge(self) -> None:
-        if self._drift > max(_ALARMING_SHARE * self._kinetic, _ALARMING_PHASE / self.schedule.until):
+        if self.drift > max(_ALARMING_SHARE * self.kinetic, _ALARMING_PHASE / self.schedule.until):
             self.context.warn(
-                f"The energy drifted by {self._drift:.2g}, where the kinetic energy is at most "
-                f"{self._kinetic:.2g}. Lower accuracy for shorter steps, or raise samples."
+                f"The energy drifted by {self.drift:.2g}, where the kinetic energy is at most "
+                f"{self.kinetic:.2g}. Lower accuracy for shorter steps, or raise samples."
             )
 
     def _due(self, time: float) -> int:
-        return int(_CHECKS * time / self.schedule.until + 1e-9) - self._checks
+        return int(_CHECKS * time / self.schedule.until + 1e-9) - self.checks
 
     def _work(self) -> float:
-        """Over the present leg, through a spline of the dipole, since steps may be long."""
+        """Over the present leg, through a spline of the means, since steps may be long."""
         from scipy.interpolate import make_interp_spline
 
-        assert self.schedule.field is not None
-        backend, times = self.context.backend, np.array(self._times)
-        dipoles = backend.to_host(backend.xp.concatenate(self._dipoles))
-        current = make_interp_spline(times, dipoles, k=min(5, len(times) - 1)).derivative()
+        backend, times = self.context.backend, np.array(self.times)
+        means = backend.to_host(backend.xp.concatenate(self.means))
+        current = make_interp_spline(times, means, k=min(5, len(times) - 1)).derivative()
         nodes, weights = np.polynomial.legendre.leggauss(4)
         halves = np.diff(times)[:, None] / 2
         inside = (times[:-1, None] + halves * (nodes + 1)).ravel()
-        return float((halves * weights).ravel() @ (self.schedule.field(inside) * current(inside)).sum(axis=1))
+        power = -(self.schedule.amplitudes(inside) * current(inside)).sum(axis=1)
+        return float((halves * weights).ravel() @ power)
 
 
 class Steps(Protocol):
@@ -121,14 +120,16 @@ class MovingSolver:
             with context.journal.following("steps", at, motion, stepper, energy):
                 if not schedule.done:
                     yield motion.states(1)
-                for start, stop, reported, leg in schedule.intervals(at["interval"]):
+                for start, stop, reported, leg in itertools.islice(
+                    schedule.intervals(), at["interval"], None
+                ):
                     if leg.driven and at["time"] == leg.start:
-                        energy.note_dipole(start)
+                        energy.note_means(start)
                     for time in stepper.run(start, stop, leg, at["time"]):
                         context.record(basis_size=len(motion), rank=len(motion))
                         context.advance(time / schedule.until)
                         if leg.driven:
-                            energy.note_dipole(time)
+                            energy.note_means(time)
                         at["time"] = time
                         context.journal.safe_point()
                     if not math.isfinite(float(motion.lost + motion.survival)):

@@ -1,17 +1,22 @@
-"""The one-body terms that are not part of the field-free Hamiltonian: the field and the absorbers."""
+"""Split steps for a moving basis, with dt chosen by trying them on a few slices.
+
+A step is drift, kick, drift, kick, drift, with the kicks at the Gauss points: SABA2 of Laskar and Robutel.
+It errs as dt⁴ times the kicks' potential, plus dt² times its square. A fit cannot be undone, so the step
+doubling of `SplitSteps`, with its backward kicks, does not apply.
+"""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from gpuicwf.backend import Array, Backend
+from gpuicwf.backend import Array
 from gpuicwf.errors import RunError
-from gpuicwf.methods.moving.drift import Drift
+from gpuicwf.linalg.integrators import count_steps
 from gpuicwf.methods.moving.motion import Motion, TrialSlices
+from gpuicwf.methods.moving.one_body import Drift, OneBodyTerms
 from gpuicwf.methods.schedule import Leg, Schedule
 from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.system.system import System
 
 # The share of a step before its first kick.
 _OUTER = (1 - 3**-0.5) / 2
@@ -30,26 +35,7 @@ _MOST_CHANGE = 0.6
 _MOST_STEPS = 1e9
 
 
-class OneBodyTerms:
-    def __init__(self, backend: Backend, system: System) -> None:
-        self.dipoles = [{i: backend.to_device(t) for i, t in d.one_body.items()} for d in system.dipoles()]
-        self.damping = {i: backend.to_device(p.damping()) for i, p in system.particles.items() if p.absorber}
-
-    def add(self, name: str, potential: Array, field: list[float]) -> Array:
-        """potential − q x·E − iΓ, for one particle. An empty `field` is none."""
-        for strength, dipole in zip(field, self.dipoles, strict=False):
-            if name in dipole:
-                potential = potential - strength * dipole[name]
-        return potential - 1j * self.damping[name] if name in self.damping else potential
-
-
-def _count(time: float, dt: float) -> int:
-    return math.ceil(time / dt * (1 - 1e-9))
-
-
 class GaussStepper:
-    saved = ("steps", "drifts", "_dt", "_owed", "_next_trial", "_next_mean_field")
-
     def __init__(
         self,
         terms: OneBodyTerms,
@@ -75,7 +61,7 @@ class GaussStepper:
         """Advance from `start`, or a later `time`, to `stop`, yielding the time after each step."""
         longest = self._longest
         if leg.driven:
-            longest = min(longest, (leg.stops[-1] - leg.start) / _STEPS_PER_DRIVEN_LEG)
+            longest = min(longest, leg.duration / _STEPS_PER_DRIVEN_LEG)
         time = start if time is None else time
         if time == leg.start:
             self._next_trial = self.steps
@@ -85,8 +71,8 @@ class GaussStepper:
                 self._choose_dt(time, min(longest, stop - start), stop - time)
             dt = min(self._dt, longest)
             if self._extra_steps:
-                dt = (stop - start) / (_count(stop - start, dt) + self._extra_steps)
-            steps = _count(stop - time, dt)
+                dt = (stop - start) / (count_steps(stop - start, dt) + self._extra_steps)
+            steps = count_steps(stop - time, dt)
             self._step(time, (stop - time) / steps)
             time = stop if steps == 1 else time + (stop - time) / steps
             self.steps += 1
@@ -96,10 +82,10 @@ class GaussStepper:
 
     def _step(self, time: float, dt: float) -> None:
         xp, slack = self.backend.xp, _GATE_SHARE * self._allowed(dt) / dt
-        for index, field in enumerate(self._fields(time, dt)):
+        for index, amplitudes in enumerate(self._amplitudes(time, dt)):
             self._owed += dt * (1 - 2 * _OUTER if index else _OUTER)
             self._settle()
-            factors = {name: xp.exp(-0.5j * dt * self._one_body(name, field)) for name in self.drifts}
+            factors = {name: xp.exp(-0.5j * dt * self._one_body(name, amplitudes)) for name in self.drifts}
             self.motion.kick(factors, dt / 2, bool(index), slack)
         self._owed = dt * _OUTER
 
@@ -114,12 +100,11 @@ class GaussStepper:
             self.motion.drift(self.drifts, self._owed)
             self._owed = 0.0
 
-    def _fields(self, time: float, dt: float) -> list[list[float]]:
-        field = self.schedule.field
-        return field(time + dt * _KICK_TIMES).tolist() if field and self._driven else [[], []]
+    def _amplitudes(self, time: float, dt: float) -> list[list[float]]:
+        return self.schedule.amplitudes(time + dt * _KICK_TIMES, self._driven).tolist()
 
-    def _one_body(self, name: str, field: list[float]) -> Array:
-        return self.terms.add(name, self.drifts[name].remainder, field)
+    def _one_body(self, name: str, amplitudes: list[float]) -> Array:
+        return self.terms.add(name, self.drifts[name].remainder, amplitudes)
 
     def _choose_dt(self, time: float, longest: float, left: float) -> None:
         if self.steps >= self._next_mean_field:
@@ -165,7 +150,7 @@ class GaussStepper:
     def _try(self, name: str, probe: TrialSlices, slices: Array, time: float, dt: float) -> Array:
         """A step without its outer drifts."""
         first, second = (
-            self.backend.xp.exp(-0.5j * dt * (probe.potentials + self._one_body(name, field)))
-            for field in self._fields(time, dt)
+            self.backend.xp.exp(-0.5j * dt * (probe.potentials + self._one_body(name, amplitudes)))
+            for amplitudes in self._amplitudes(time, dt)
         )
         return self.drifts[name].apply(slices * first, dt * (1 - 2 * _OUTER)) * second

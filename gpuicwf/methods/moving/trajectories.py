@@ -23,8 +23,6 @@ _SLICE_RESIDUAL = 1e-4
 class Trajectories:
     """`places[i]` has shape (products, axes), in units of the grid's spacing from its first point."""
 
-    saved = ("places",)
-
     def __init__(self, backend: Backend, system: System, places: Slices) -> None:
         self.backend, self.places, particles = backend, dict(places), system.particles
         self.shapes = {name: particle.grid.shape for name, particle in particles.items()}

@@ -43,8 +43,7 @@ def slow_particle(grower: Grower) -> str | None:
 
 
 class BySites:
-    # `point` comes first, since the grower's basis belongs to the Hamiltonian there.
-    saved = ("point", "grower", "density", "_reach", "_places", "_surfaces", "_local")
+    """A `Refiner` that grows the states of the rest, with the slow particle held at a few points."""
 
     def __init__(
         self, whole: Grower, slow: str, route_on: Callable[[tuple[Factors, list[int]]], Any]
@@ -108,12 +107,12 @@ class BySites:
         )
 
     def refined(
-        self, route: ContractedRoute, demand: RefinementWeights, typical: float, effort: int
+        self, route: ContractedRoute, wanted: RefinementWeights, typical: float, effort: int
     ) -> ContractedRoute:
         backend, xp, basis = self.backend, self.backend.xp, route.basis
-        chosen = np.flatnonzero(demand.weights > 1e-8 * demand.weights.max())
+        chosen = np.flatnonzero(wanted.weights > 1e-8 * wanted.weights.max())
         columns = route.vectors[:, backend.to_device(chosen)] * backend.to_device(
-            np.sqrt(demand.weights[chosen])
+            np.sqrt(wanted.weights[chosen])
         )
         amplitudes, sites = basis.amplitudes(columns).reshape(len(basis.local), -1), basis.factors.sites
         reduced = amplitudes @ amplitudes.conj().T

@@ -12,9 +12,10 @@ from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.methods.interface import Request
 from gpuicwf.methods.static.nested import NestedBasis
-from gpuicwf.methods.static.routes import FastRoute
+from gpuicwf.methods.static.routes import Eigenbasis, FastRoute
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.states.couplings import couplings_of
 from gpuicwf.states.elements import ReducedOperator
 from gpuicwf.states.products import Products
 from gpuicwf.states.sum_of_products import ProductStates
@@ -76,11 +77,13 @@ class Factors:
         others = ReducedOperator.of_hamiltonian(products, hamiltonian.without(self.slow))
         return self._terms(own, others, (c for c in hamiltonian.couplings if self.slow in c.factors))
 
-    def of_one_body(self, operator: Operator) -> Terms:
-        backend, functions, tables = self.rest.products.backend, self.sites.functions, dict(operator.one_body)
-        table = backend.to_device(tables.pop(self.slow, np.zeros(functions.shape[1])))
-        others = ReducedOperator.of_operator(self.rest.products, Operator(one_body=tables))
-        return self._terms((functions * table) @ functions.T, others, ())
+    def of_operator(self, operator: Operator) -> Terms:
+        """Of an operator that is symmetric within each group, without its constant."""
+        products, functions = self.rest.products, self.sites.functions
+        table = products.backend.to_device(operator.one_body.get(self.slow, np.zeros(functions.shape[1])))
+        others = ReducedOperator.of_operator(products, operator.among(products.slices))
+        couplings = (c for c in couplings_of(products.backend, operator) if self.slow in c.factors)
+        return self._terms((functions * table) @ functions.T, others, couplings)
 
     def _terms(self, own: Array, others: ReducedOperator, couplings: Iterable[Coupling]) -> Terms:
         products, functions = self.rest.products, self.sites.functions
@@ -147,9 +150,9 @@ class ContractedBasis:
         """The state is their plain sum: each product of the rest, times a slice of the slow particle."""
         factors, products = self.factors, self.factors.rest.products
         backend = products.backend
-        in_frame = backend.matmul(factors.span, self.amplitudes(column[:, None])[:, :, 0].T)
+        orthonormal = backend.matmul(factors.span, self.amplitudes(column[:, None])[:, :, 0].T)
         bases = products.bases | {factors.slow: factors.sites.functions}
-        slices = products.slices | {factors.slow: backend.matmul(factors.rest.transform, in_frame)}
+        slices = products.slices | {factors.slow: backend.matmul(factors.rest.transform, orthonormal)}
         return Products(backend, {i: bases[i] for i in order}, {i: slices[i] for i in order}, products.groups)
 
     def _kept(self) -> Array:
@@ -175,10 +178,11 @@ class ContractedRoute(FastRoute):
             self.basis = ContractedBasis.of(factors, terms, counts)
         with context.stage("matrix elements"):
             matrix = self.basis.matrix(terms)
-        super().__init__(context, system, hamiltonian, request, factors.rest.products, None, matrix)
+        solved = Eigenbasis.of(context, request, factors.rest.products, None, matrix)
+        super().__init__(context, system, hamiltonian, request, solved)
 
-    def _in_frame(self, operator: Operator) -> Array:
-        return self.orthogonaliser.matrix(self.basis.matrix(self.basis.factors.of_one_body(operator)))
+    def _orthonormalised(self, operator: Operator) -> Array:
+        return self.orthogonaliser.matrix(self.basis.matrix(self.basis.factors.of_operator(operator)))
 
     def _states(self, columns: Array) -> ProductStates:
         return next(self._split(columns))

@@ -13,7 +13,7 @@ from gpuicwf.linalg.blocks import Batch, Blocks
 from gpuicwf.linalg.subspaces import row_norms
 from gpuicwf.methods.hartree import MeanField
 from gpuicwf.methods.static.residuals import Environments, Residuals
-from gpuicwf.primitives.grid_hamiltonian import along_axes
+from gpuicwf.primitives.grid_hamiltonian import SeparablePart
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.lowdin import Overlaps
 
@@ -29,14 +29,11 @@ class Corrections:
         self.hamiltonian, self.species, self.random = hamiltonian, field.species, random
         self.backend, xp = hamiltonian.backend, hamiltonian.backend.xp
         self._levels: dict[str, Array] = {}
-        self._modes: dict[str, list[Array]] = {}
-        self._gauges: dict[str, Array | None] = {}
+        self._parts: dict[str, SeparablePart] = {}
         for names, _ in self.species:
             own = hamiltonian.one_body[names[0]].plus(hamiltonian.mean_potential(names[0], field.densities))
-            levels, modes, gauge = own.gauged_separable_part()
-            self._gauges |= dict.fromkeys(names, gauge)
-            self._levels |= dict.fromkeys(names, levels - levels.min())
-            self._modes |= dict.fromkeys(names, modes)
+            self._parts |= dict.fromkeys(names, part := own.separable_part())
+            self._levels |= dict.fromkeys(names, part.energies - part.energies.min())
         lowest = [self.backend.to_host(xp.sort(self._levels[name])) for name in field.energies]
         self._ground = float(sum(levels[k] for levels, k in zip(lowest, field.ground, strict=True)))
         gaps = [
@@ -59,11 +56,11 @@ class Corrections:
         environments = Environments(residuals, assigned, trials)
         for name in _SWEEPS * list(trials):
             metric, energy = self._metrics(name, trials)
-            wanted = self._to_modes(name, environments.of(name))
+            wanted = self._parts[name].to_modes(environments.of(name))
             solved = blocks.joined(
                 [self._solve(name, batch, metric, energy, wanted) for batch in blocks.batches]
             )
-            fitted = self._unlike_the_others(name, self._from_modes(name, solved), trials)
+            fitted = self._unlike_the_others(name, self._parts[name].from_modes(solved), trials)
             amplitudes = row_norms(backend, fitted)
             # The old slice keeps a product alive whose new one vanishes.
             trials[name] = self._unit(fitted + 1e-100 * trials[name])
@@ -89,7 +86,7 @@ class Corrections:
         species = [
             g._replace(names=names) for g in self.species if (names := tuple(i for i in g.names if i != name))
         ]
-        modes = {i: self._to_modes(i, part) for i, part in others.items()}
+        modes = {i: self._parts[i].to_modes(part) for i, part in others.items()}
         overlaps, names, energy = Overlaps(self.backend, species, others, others), tuple(others), 0.0
         for index, pairings in overlaps.pairings([(i,) for i in names]):
             bras = modes[names[index]].conj() * self._levels[names[index]]
@@ -129,22 +126,8 @@ class Corrections:
         return fitted
 
     def _smoothed(self, name: str, slices: Array) -> Array:
-        return self._from_modes(name, self._to_modes(name, slices) / (self._levels[name] + 3 * self.gap))
-
-    def _to_modes(self, name: str, slices: Array) -> Array:
-        gauge = self._gauges[name]
-        return along_axes(
-            self.backend,
-            [m.conj() for m in self._modes[name]],
-            slices if gauge is None else slices * gauge.conj(),
-        )
-
-    def _from_modes(self, name: str, amplitudes: Array) -> Array:
-        slices, gauge = (
-            along_axes(self.backend, [m.T for m in self._modes[name]], amplitudes),
-            self._gauges[name],
-        )
-        return slices if gauge is None else slices * gauge
+        part = self._parts[name]
+        return part.from_modes(part.to_modes(slices) / (self._levels[name] + 3 * self.gap))
 
     def _unit(self, rows: Array) -> Array:
         return rows / self.backend.xp.maximum(row_norms(self.backend, rows), 1e-150)[:, None]

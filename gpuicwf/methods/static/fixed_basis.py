@@ -45,7 +45,7 @@ class FixedBasis(ABC):
         """H v."""
 
     @abstractmethod
-    def _propagate(self, column: Array, schedule: Schedule, dipoles: list[Array]) -> Iterator[Array]:
+    def _propagate(self, column: Array, schedule: Schedule, drives: list[Array]) -> Iterator[Array]:
         """Blocks of columns, at the schedule's times after 0, under H less the column's `_mean_energy`."""
 
     def lowest(self) -> tuple[Array, States]:
@@ -53,11 +53,10 @@ class FixedBasis(ABC):
         return energies + self.hamiltonian.constant, self._states(columns)
 
     def evolve(self, schedule: Schedule) -> Iterator[States]:
-        dipoles = [self.matrix(dipole) for dipole in self.system.dipoles()] if schedule.driven else []
         start, done = self._as_before(self.start()), 0
         energy = self._mean_energy(start) + self.hamiltonian.constant
         # A run that continues is propagated from its start again, and spared only the measuring.
-        for block in self.batches(start, schedule, dipoles):
+        for block in self.batches(start, schedule):
             first, done = max(done, schedule.done), done + block.shape[1]
             if done <= first:
                 continue
@@ -74,7 +73,7 @@ class FixedBasis(ABC):
         schedule = Schedule.of(response_times(until, highest, band))
         values = [
             backend.to_host((columns.conj() * backend.matmul(matrix, columns)).real.sum(axis=0))
-            for columns in self.batches(kicked, schedule, [])
+            for columns in self.batches(kicked, schedule)
         ]
         signal = np.concatenate(values)
         return Response(schedule.times, signal - signal[0], self._states(ground))
@@ -100,27 +99,14 @@ class FixedBasis(ABC):
     def _mean_energy(self, column: Array) -> Array:
         return (column.conj() * self._apply(column)).real.sum()
 
-    def _hamiltonian_matrix(self, rank: int) -> Array:
-        self.context.record(rank=rank)
-        if self.request.count > rank:
-            raise InputError(
-                f"{self.request.count} states were asked for, and the basis holds only {rank} independent "
-                "products. Raise levels or samples, or lower count."
-            )
-        with self.context.stage("matrix elements"):
-            reduced = ReducedOperator.of_hamiltonian(self.products, self.hamiltonian)
-            elements = reduced.matrix(self.products, self.context.advance)
-        with self.context.stage("orthonormalising"):
-            return self.orthogonaliser.matrix(elements)
-
     def matrix(self, operator: Operator) -> Array:
         """An operator in the orthogonaliser. It is kept for as long as the operator lives."""
         if operator not in self._matrices:
             with self.context.stage("dipole matrix"):
-                self._matrices[operator] = self._in_frame(operator)
+                self._matrices[operator] = self._orthonormalised(operator)
         return self._matrices[operator]
 
-    def _in_frame(self, operator: Operator) -> Array:
+    def _orthonormalised(self, operator: Operator) -> Array:
         return self.orthogonaliser.matrix(
             ReducedOperator.of_operator(self.products, operator).matrix(self.products)
         )
@@ -147,10 +133,15 @@ class FixedBasis(ABC):
                 state = state + term
         return state[:, 0]
 
-    def batches(self, column: Array, schedule: Schedule, dipoles: list[Array]) -> Iterator[Array]:
-        column = column.astype(complex)
+    def batches(self, column: Array, schedule: Schedule) -> Iterator[Array]:
+        """Blocks of columns at all of the schedule's times."""
+        column, eye = column.astype(complex), self.backend.xp.eye
+        drives = [
+            self.matrix(o) + o.constant * eye(len(column)) if o.constant else self.matrix(o)
+            for o in schedule.operators
+        ]
         with self.context.stage("propagating"):
-            yield from self._joined([column[:, None]], self._propagate(column, schedule, dipoles))
+            yield from self._joined([column[:, None]], self._propagate(column, schedule, drives))
 
     def _joined(self, held: list[Array], blocks: Iterable[Array]) -> Iterator[Array]:
         count = 1
@@ -169,3 +160,25 @@ class FixedBasis(ABC):
     def _states(self, columns: Array) -> ProductStates:
         norms = (columns * columns.conj()).real.sum(axis=0)
         return ProductStates(self.products, self.orthogonaliser.coefficients(columns), norms)
+
+
+def orthonormal_hamiltonian(
+    context: Context,
+    hamiltonian: Hamiltonian,
+    products: Products,
+    orthogonaliser: Orthogonaliser,
+    rank: int,
+    count: int,
+) -> Array:
+    """X†HX, [rank, rank], without the potential's constant. It must hold `count` states."""
+    context.record(rank=rank)
+    if count > rank:
+        raise InputError(
+            f"{count} states were asked for, and the basis holds only {rank} independent "
+            "products. Raise levels or samples, or lower count."
+        )
+    with context.stage("matrix elements"):
+        reduced = ReducedOperator.of_hamiltonian(products, hamiltonian)
+        elements = reduced.matrix(products, context.advance)
+    with context.stage("orthonormalising"):
+        return orthogonaliser.matrix(elements)

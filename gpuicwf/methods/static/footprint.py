@@ -26,8 +26,7 @@ class Footprint:
     @property
     def each(self) -> int:
         system, start = self.system, self.request.start
-        magnetic = any(system.vector_potential_on(name) is not None for name in system.particles)
-        return 16 if magnetic or (start is not None and start.products.dtype is complex) else 8
+        return 16 if system.is_magnetic or (start is not None and start.products.dtype is complex) else 8
 
     def sampled(self, samples: int, size: int, rank: float, paper: bool = False, times: float = 0) -> float:
         """`size` products of which `rank` are independent, and `times` states along a run."""

@@ -3,12 +3,10 @@
 import math
 import time
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from gpuicwf.backend import Array
-from gpuicwf.checkpoints import storable
 from gpuicwf.context import Context
 from gpuicwf.linalg.eigensolvers import block_size, lowest_of_dense
 from gpuicwf.methods.hartree import MeanField
@@ -49,8 +47,6 @@ class Limits:
 
 
 class Grower:
-    saved = ("grown", "random", "records", "_first_estimate")
-
     def __init__(self, context: Context, hamiltonian: Hamiltonian, field: MeanField, limits: Limits) -> None:
         self.context, self.hamiltonian, self.limits = context, hamiltonian, limits
         self.backend, self.random = context.backend, np.random.default_rng(limits.seed)
@@ -61,7 +57,7 @@ class Grower:
 
     @property
     def grown(self) -> NestedBasis:
-        """The basis, which comes from a checkpoint without its Hamiltonian."""
+        """The basis. One that is set here comes without its Hamiltonian, and keeps its matrix."""
         return self.basis
 
     @grown.setter
@@ -152,12 +148,12 @@ class Grower:
         return True
 
 
-@storable
+@dataclass
 class History:
     """A value that falls towards its limit as more products are tried."""
 
-    def __init__(self, value: float, head_start: int = 0) -> None:
-        self.efforts, self.values = [head_start], [value]
+    efforts: list[int]
+    values: list[float]
 
     @property
     def next_effort(self) -> int:
@@ -185,35 +181,40 @@ class History:
         return max((k for k in range(index) if self.efforts[k] * _SPAN <= self.efforts[index]), default=-1)
 
 
-def grow_lowest(grower: Grower, count: int, head_start: int = 0) -> tuple[float, Array]:
-    """The largest estimated error in the lowest `count` energies, and their states as columns.
+class LowestGrowth:
+    """Rounds of growth for the lowest `count` states. Each began with `head_start` products.
 
     A few more states are followed, since one that the first products describe badly may belong among them.
+    At the end, `estimate` is the largest error in the wanted energies and `columns` holds their states.
     """
-    at: dict[str, Any] = {"histories": [], "tried": [0] * min(block_size(count), len(grower.basis))}
-    with grower.context.journal.following("rounds for the lowest", at, grower):
-        return _rounds(grower, count, head_start, at)
 
+    def __init__(self, grower: Grower, count: int, head_start: int = 0) -> None:
+        self.grower, self.count, self.head_start = grower, count, head_start
+        self.histories: list[History] = []
+        self.tried = [0] * min(block_size(count), len(grower.basis))
 
-def _rounds(grower: Grower, count: int, head_start: int, at: dict[str, Any]) -> tuple[float, Array]:
-    backend, followed = grower.backend, len(at["tried"])
-    while True:
-        grower.context.journal.safe_point()
+    def step(self) -> bool:
+        """Diagonalise, and fit products to the residuals of the unsettled states. False at the end."""
+        grower, count = self.grower, self.count
         with grower.context.stage("diagonalising"):
-            values, rows = lowest_of_dense(backend, grower.basis.matrix, followed)
-        energies = backend.to_host(values)
-        histories = at["histories"] = at["histories"] or [
-            History(e, head_start * (k < count)) for k, e in enumerate(energies.tolist())
+            values, rows = lowest_of_dense(grower.backend, grower.basis.matrix, len(self.tried))
+        energies = grower.backend.to_host(values)
+        self.histories = self.histories or [
+            History([self.head_start * (k < count)], [energy]) for k, energy in enumerate(energies.tolist())
         ]
-        for history, tried, energy in zip(histories, at["tried"], energies.tolist(), strict=True):
+        for history, tried, energy in zip(self.histories, self.tried, energies.tolist(), strict=True):
             history.note(tried, energy)
-        estimates = np.array([history.estimate for history in histories])
-        unsettled = estimates > np.maximum(grower.limits.tolerance, _CLEAR * (energies - energies[count - 1]))
+        estimates, above = (
+            np.array([history.estimate for history in self.histories]),
+            energies - energies[count - 1],
+        )
+        unsettled = estimates > np.maximum(grower.limits.tolerance, _CLEAR * above)
         # One that might still come down among the wanted states is part of their error.
-        estimate = float((estimates - np.maximum(energies - energies[count - 1], 0.0)).max())
-        grower.note(float(energies[0]), estimate, len(grower.basis))
-        if not unsettled.any() or grower.gives_up(estimate, len(grower.basis)):
-            return estimate, rows[:count].T
-        counts = grower.affordable(unsettled * np.array([history.next_effort for history in histories]))
+        self.estimate, self.columns = float((estimates - np.maximum(above, 0.0)).max()), rows[:count].T
+        grower.note(float(energies[0]), self.estimate, len(grower.basis))
+        if not unsettled.any() or grower.gives_up(self.estimate, len(grower.basis)):
+            return False
+        counts = grower.affordable(unsettled * np.array([history.next_effort for history in self.histories]))
         grower.improve(grower.energy_residuals(values, rows.T), rows.T, energies - energies[0], counts)
-        at["tried"] = counts.tolist()
+        self.tried = counts.tolist()
+        return True

@@ -3,12 +3,11 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from gpuicwf.backend import Array
-from gpuicwf.checkpoints import restore, state_of
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
 from gpuicwf.linalg.eigensolvers import block_size
@@ -17,18 +16,18 @@ from gpuicwf.methods.interface import Request, Response
 from gpuicwf.methods.schedule import Schedule
 from gpuicwf.methods.static.by_sites import BySites, slow_particle
 from gpuicwf.methods.static.contracted import ContractedRoute, Factors
-from gpuicwf.methods.static.grower import Grower, Limits, grow_lowest
+from gpuicwf.methods.static.grower import Grower, Limits, LowestGrowth
 from gpuicwf.methods.static.nested import NestedBasis
 from gpuicwf.methods.static.refinement import (
     ByProducts,
     RefinementWeights,
     Refiner,
+    TimeGrowth,
     check_times,
-    grow_in_time,
     kick_weights,
     run_weights,
 )
-from gpuicwf.methods.static.routes import FastRoute
+from gpuicwf.methods.static.routes import Eigenbasis, FastRoute
 from gpuicwf.methods.static.sampling import configuration_products
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.primitives.pseudoinverse import DenseOrthogonaliser
@@ -58,10 +57,10 @@ class GrowingSolver:
         return self._route(None).lowest()
 
     def evolve(self, schedule: Schedule) -> Iterator[States]:
-        dipoles, looks = self.system.dipoles() if schedule.driven else [], check_times(schedule)
-        if self.request.start is None and not dipoles:
+        if self.request.start is None and not schedule.operators:
             return self._route(None).evolve(schedule)
-        return self._route(lambda route, gap: run_weights(route, dipoles, looks, gap)).evolve(schedule)
+        checked = check_times(schedule)
+        return self._route(lambda route, gap: run_weights(route, checked, gap)).evolve(schedule)
 
     def respond(self, dipole: Operator, kick: float, until: float, highest: float) -> Response:
         route = self._route(lambda route, _: kick_weights(route, dipole, kick, until, highest))
@@ -72,7 +71,7 @@ class GrowingSolver:
         with self.context.stage("tables"):
             return Hamiltonian(self.context.backend, self.system, self._threshold)
 
-    def _route(self, demand_of: Callable[[FastRoute, float], RefinementWeights] | None) -> FastRoute:
+    def _route(self, weigh: Callable[[FastRoute, float], RefinementWeights] | None) -> FastRoute:
         shared, carried = self.request.shared, self.request.carried
         if "coarser" in carried and carried["tolerance"] != self.limits.tolerance:
             # Asked again for the error estimate, which is under the first run's Hamiltonian.
@@ -87,9 +86,9 @@ class GrowingSolver:
         def grow() -> Recipe:
             grower = self._anchored()
             with self.context.within("growing"):
-                if demand_of is None:
+                if weigh is None:
                     return self._for_lowest(grower)
-                built.append(self._for_run(grower, demand_of))
+                built.append(self._for_run(grower, weigh))
                 return built[0].recipe
 
         recipe = self.context.journal.once("grown", grow)
@@ -98,30 +97,27 @@ class GrowingSolver:
 
     def _for_lowest(self, grower: Grower) -> NestedBasis:
         anchors = len(grower.basis)
-        estimate, columns = grow_lowest(grower, self.request.count, self._inherit(grower))
+        growth = LowestGrowth(grower, self.request.count, self._inherit(grower))
+        self.context.journal.loop("rounds for the lowest", growth, grower)
         self._carry(grower.basis.leading(max(anchors, math.floor(_COARSER * len(grower.basis)))))
-        self.request.carried["lowest"] = grower.basis, columns
-        self._report(grower, estimate, len(grower.basis))
+        self.request.carried["lowest"] = grower.basis, growth.columns
+        self._report(grower, growth.estimate, len(grower.basis))
         return grower.basis
 
-    def _for_run(
-        self, grower: Grower, demand_of: Callable[[FastRoute, float], RefinementWeights]
-    ) -> FastRoute:
-        def with_ground_state() -> object:
-            grow_lowest(grower, 1)
-            return state_of(grower)
-
+    def _for_run(self, grower: Grower, weigh: Callable[[FastRoute, float], RefinementWeights]) -> FastRoute:
+        journal = self.context.journal
         refiner: Refiner = ByProducts(grower, self._route_on)
         if self.request.start is None and (slow := slow_particle(grower)):
             refiner = BySites(grower, slow, self._route_on)
         elif self.request.start is None:
-            restore(grower, self.context.journal.once("ground state", with_ground_state))
-        estimate, route, earlier = grow_in_time(
-            refiner, lambda route: demand_of(route, grower.corrections.gap), self._route_on
-        )
+            ground = partial(journal.loop, "rounds for the lowest", LowestGrowth(grower, 1), grower)
+            journal.once("ground state", ground, changing=grower)
+        growth = TimeGrowth(refiner, lambda route: weigh(route, grower.corrections.gap), self._route_on)
+        journal.loop("rounds in time", growth, refiner)
+        route, earlier = growth.routes
         self.request.shared["coarser"] = earlier
         self._carry(earlier.recipe)
-        self._report(refiner.grower, estimate, len(route.energies))
+        self._report(refiner.grower, growth.history.estimate, len(route.energies))
         return route
 
     def _carry(self, coarser: Recipe) -> None:
@@ -170,7 +166,10 @@ class GrowingSolver:
         common = self.context, self.system, self._hamiltonian, self.request
         if isinstance(recipe, NestedBasis):
             orthogonaliser = DenseOrthogonaliser(self.context.backend, recipe.transform)
-            route = FastRoute(*common, recipe.products, orthogonaliser, recipe.matrix)
+            solved = Eigenbasis.of(
+                self.context, self.request, recipe.products, orthogonaliser, recipe.matrix.copy()
+            )
+            route = FastRoute(*common, solved)
         else:
             route = ContractedRoute(*common, recipe[0], np.array(recipe[1]))
         route.recipe = recipe

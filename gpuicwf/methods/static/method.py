@@ -16,11 +16,12 @@ from gpuicwf.linalg.eigensolvers import block_size
 from gpuicwf.linalg.low_rank import THRESHOLD
 from gpuicwf.methods.hartree import solve_mean_fields
 from gpuicwf.methods.interface import Method, Request, Solver
+from gpuicwf.methods.static.fixed_basis import orthonormal_hamiltonian
 from gpuicwf.methods.static.footprint import Footprint
 from gpuicwf.methods.static.grower import Limits
 from gpuicwf.methods.static.growth import GrowingSolver
 from gpuicwf.methods.static.independent import independent_products
-from gpuicwf.methods.static.routes import FastRoute, PaperRoute
+from gpuicwf.methods.static.routes import Eigenbasis, FastRoute, PaperRoute
 from gpuicwf.methods.static.sampling import (
     Recipe,
     configuration_products,
@@ -115,9 +116,16 @@ class Static(Method):
             products, lower = independent_products(context, products, self.cutoff)
         needed = Footprint(system, request).diagonalised(len(products)) - lower.nbytes
         context.require_memory(needed, f"A basis of rank {len(products)}", "Lower samples or levels.")
-        return FastRoute(
-            context, system, hamiltonian, request, products, CholeskyOrthogonaliser(context.backend, lower)
-        )
+
+        def solved() -> Eigenbasis:
+            cholesky = CholeskyOrthogonaliser(context.backend, lower)
+            matrix = orthonormal_hamiltonian(
+                context, hamiltonian, products, cholesky, len(lower), request.count
+            )
+            return Eigenbasis.of(context, request, products, cholesky, matrix)
+
+        # The products are saved with their states, since made anew they might differ in sign.
+        return FastRoute(context, system, hamiltonian, request, context.journal.once("diagonalised", solved))
 
     def coarser(self, in_time: bool) -> "Static | None":
         if not self.estimate:

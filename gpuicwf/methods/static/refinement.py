@@ -12,12 +12,13 @@ from gpuicwf.methods.static.grower import Grower, History
 from gpuicwf.methods.static.nested import NestedBasis
 from gpuicwf.methods.static.residuals import Residuals
 from gpuicwf.methods.static.routes import FastRoute
+from gpuicwf.states.couplings import couplings_of
 from gpuicwf.system.operator import Operator
 
 _MOST_SOURCES = 24
 _LEAST_PER_ROUND = 32
-_LOOKS = 128
-_LOOKS_PER_PULSE = 32
+_CHECKS = 128
+_CHECKS_PER_PULSE = 32
 # Lines above the highest frequency fade from the error over this share of it.
 _FADE = 0.1
 _DIPOLE_SHARE = 0.15
@@ -31,12 +32,12 @@ _IN_THE_WAY = 1e-2
 class RefinementWeights:
     """What a run asks of the basis, in its eigenbasis.
 
-    `weights` (host) are the states' shares in the error. For each dipole, `sources` has the columns that it
+    `weights` (host) are the states' shares in the error. For each operator, `sources` has the columns that it
     acts on, scaled to the energy with which they are driven. `relevance` weighs excitation energies.
     """
 
     weights: np.ndarray
-    dipoles: Sequence[Operator]
+    operators: Sequence[Operator]
     sources: Sequence[Array]
     relevance: Callable[[np.ndarray], np.ndarray] = np.ones_like
 
@@ -49,57 +50,63 @@ class Refiner(Protocol):
 
     def first(self) -> FastRoute: ...
 
-    def refined(self, route: Any, demand: RefinementWeights, typical: float, effort: int) -> FastRoute:
+    def refined(self, route: Any, wanted: RefinementWeights, typical: float, effort: int) -> FastRoute:
         """After trying `effort` more products. `typical` is the run's typical excitation energy."""
 
     def overlap(self, new: Any, old: Any) -> Array:
         """Between two routes' eigenstates."""
 
 
-def grow_in_time(
-    refiner: Refiner,
-    demand_of: Callable[[FastRoute], RefinementWeights],
-    route_on: Callable[[Any], FastRoute],
-) -> tuple[float, FastRoute, FastRoute]:
-    """The estimated error of the populated levels, on average, and the last two routes, the best first."""
-    at: dict[str, Any] = {"history": History(0.0, refiner.head_start), "recipes": []}
-    with refiner.grower.context.journal.following("rounds in time", at, refiner):
-        routes = [route_on(recipe) for recipe in at["recipes"]] or [refiner.first()] * 2
-        return _rounds(refiner, demand_of, at, routes)
+class TimeGrowth:
+    """Rounds of growth for a run in time. `history.estimate` is the mean error of the populated levels.
 
+    `routes` are the last two, the best first, and `recipes` is what `route_on` builds them from.
+    """
 
-def _rounds(
-    refiner: Refiner,
-    demand_of: Callable[[FastRoute], RefinementWeights],
-    at: dict[str, Any],
-    routes: list[FastRoute],
-) -> tuple[float, FastRoute, FastRoute]:
-    grower, history, earlier, route = refiner.grower, at["history"], routes.pop(), routes.pop()
-    while history.estimate > grower.limits.tolerance and not grower.gives_up(
-        history.estimate, len(route.energies)
-    ):
-        at["recipes"] = [route.recipe, earlier.recipe]
-        grower.context.journal.safe_point()
-        earlier, demand = route, demand_of(route)
-        energies = grower.backend.to_host(route.energies)
+    def __init__(
+        self,
+        refiner: Refiner,
+        weigh: Callable[[FastRoute], RefinementWeights],
+        route_on: Callable[[Any], FastRoute],
+    ) -> None:
+        self.refiner, self.weigh, self.route_on = refiner, weigh, route_on
+        self.history = History([refiner.head_start], [0.0])
+        self.recipes: list[Any] = []
+        self.routes: list[FastRoute] = []
+
+    def step(self) -> bool:
+        """Rerun the task, refine what it uses, and measure how far that moves. False at the end."""
+        refiner, grower, history = self.refiner, self.refiner.grower, self.history
+        self.routes = self.routes or list(map(self.route_on, self.recipes)) or [refiner.first()] * 2
+        earlier, tolerance, backend = self.routes[0], grower.limits.tolerance, grower.backend
+        if history.estimate <= tolerance or grower.gives_up(history.estimate, len(earlier.energies)):
+            return False
+        del self.routes[1]
+        wanted, energies = self.weigh(earlier), backend.to_host(earlier.energies)
         typical = max(
-            float(np.average(energies - energies[0], weights=demand.weights)), grower.corrections.gap
+            float(np.average(energies - energies[0], weights=wanted.weights)), grower.corrections.gap
         )
-        floor = 1e-2 * typical * grower.limits.tolerance
-        demand = replace(demand, sources=[_principal(route, s, floor) for s in demand.sources])
+        wanted = replace(
+            wanted, sources=[_principal(earlier, s, 1e-2 * typical * tolerance) for s in wanted.sources]
+        )
         effort = min(max(_LEAST_PER_ROUND, history.next_effort), grower.limits.most - len(grower.basis))
-        route = refiner.refined(route, demand, typical, effort)
+        route = refiner.refined(earlier, wanted, typical, effort)
+
         overlap = refiner.overlap(route, earlier)
-        gain = _level_gain(earlier, route, overlap, demand.weights)
-        gaps = grower.backend.to_host(route.energies - route.energies[0])
-        relevance = grower.backend.to_device(demand.relevance(gaps) / np.maximum(gaps - typical, typical))
-        for dipole, source in zip(demand.dipoles, demand.sources, strict=True):
+        gain, gaps = (
+            _level_gain(earlier, route, overlap, wanted.weights),
+            backend.to_host(route.energies - route.energies[0]),
+        )
+        # Second-order shifts from the states that the drives now reach, and did not before.
+        relevance = backend.to_device(wanted.relevance(gaps) / np.maximum(gaps - typical, typical))
+        for operator, source in zip(wanted.operators, wanted.sources, strict=True):
             if source.shape[1]:
-                driven = route.matrix(dipole) @ (overlap @ source)
+                driven = route.matrix(operator) @ (overlap @ source)
                 gain += float((relevance @ abs(driven - overlap @ (overlap.conj().T @ driven)) ** 2).sum())
         history.note(effort, history.values[-1] - gain)
         grower.note(float(route.energies[0]), history.estimate, len(route.energies))
-    return history.estimate, route, earlier
+        self.routes, self.recipes = [route, earlier], [route.recipe, earlier.recipe]
+        return True
 
 
 def shared_out(weights: np.ndarray, total: int, random: np.random.Generator) -> np.ndarray:
@@ -147,34 +154,29 @@ def kick_weights(
 
 def check_times(schedule: Schedule) -> Schedule:
     """Times over the whole run, and within every pulse however short."""
-    pulses = [np.linspace(leg.start, leg.stops[-1], _LOOKS_PER_PULSE) for leg in schedule.legs if leg.driven]
-    times = np.unique(np.concatenate([np.linspace(0, schedule.until, _LOOKS), *pulses]))
-    return Schedule.of(times, schedule.field, schedule.step)
+    pulses = [np.linspace(leg.start, leg.stops[-1], _CHECKS_PER_PULSE) for leg in schedule.legs if leg.driven]
+    times = np.unique(np.concatenate([np.linspace(0, schedule.until, _CHECKS), *pulses]))
+    return Schedule.of(times, schedule.drives, schedule.step)
 
 
-def run_weights(
-    route: FastRoute, dipoles: Sequence[Operator], looks: Schedule, gap: float
-) -> RefinementWeights:
+def run_weights(route: FastRoute, schedule: Schedule, gap: float) -> RefinementWeights:
     """Each level counts by its mean population, among those that the run is not mostly in."""
     backend, xp = route.backend, route.backend.xp
-    matrices = [route.matrix(dipole) for dipole in dipoles]
-    states = xp.concatenate(list(route.batches(route.start(), looks, matrices)), axis=1)
-    spans = np.gradient(looks.times) / looks.until
+    states = xp.concatenate(list(route.batches(route.start(), schedule)), axis=1)
+    spans = np.gradient(schedule.times) / schedule.until
     weights = backend.to_host(xp.abs(states) ** 2) @ spans
     # A weak field's response is small, and must still be right.
     total = max(weights.sum() - weights.max(), 1e-12 if route.request.start is None else 1e-2)
     sources = []
-    for strength in np.abs(looks.field(looks.times)).T if looks.field and dipoles else ():
+    for strength in np.abs(schedule.amplitudes(schedule.times, bool(schedule.operators))).T:
         # A pulse shorter than the system's own periods acts only through its area.
-        drive = np.minimum(strength, gap * looks.until * (strength @ spans)) * np.sqrt(spans / total)
+        drive = np.minimum(strength, gap * schedule.until * (strength @ spans)) * np.sqrt(spans / total)
         sources.append(states * backend.to_device(drive))
-    return RefinementWeights(np.minimum(weights / total, 1.0), dipoles, sources)
+    return RefinementWeights(np.minimum(weights / total, 1.0), schedule.operators, sources)
 
 
 @dataclass
 class ByProducts:
-    saved = ("grower",)
-
     grower: Grower
     route_on: Callable[[NestedBasis], FastRoute]
     head_start: int = 0
@@ -182,13 +184,15 @@ class ByProducts:
     def first(self) -> FastRoute:
         return self.route_on(self.grower.basis)
 
-    def refined(self, route: FastRoute, demand: RefinementWeights, typical: float, effort: int) -> FastRoute:
+    def refined(self, route: FastRoute, wanted: RefinementWeights, typical: float, effort: int) -> FastRoute:
         grower, backend = self.grower, route.backend
-        driven = [(dipole, s) for dipole, s in zip(demand.dipoles, demand.sources, strict=True) if s.shape[1]]
+        driven = [
+            (dipole, s) for dipole, s in zip(wanted.operators, wanted.sources, strict=True) if s.shape[1]
+        ]
         for_each = int(_DIPOLE_SHARE * effort / len(driven)) if driven else 0
-        above = np.maximum.accumulate(demand.weights[::-1])[::-1]
+        above = np.maximum.accumulate(wanted.weights[::-1])[::-1]
         counts = self._counts(
-            np.maximum(demand.weights, _IN_THE_WAY * above), effort - len(driven) * for_each
+            np.maximum(wanted.weights, _IN_THE_WAY * above), effort - len(driven) * for_each
         )
         chosen = backend.to_device(np.flatnonzero(counts))
         energies, columns = route.energies[chosen], route.vectors[:, chosen]
@@ -213,4 +217,5 @@ def _missed(route: FastRoute, dipole: Operator, source: Array) -> Residuals:
     """The part of dipole·source that lies outside the basis."""
     products, coefficients = route.products, route.orthogonaliser.coefficients
     images = {name: products.bases[name] * route.backend.to_device(x) for name, x in dipole.one_body.items()}
-    return Residuals(products, images, [], coefficients(source), -coefficients(route.matrix(dipole) @ source))
+    inside = coefficients(route.matrix(dipole) @ source)
+    return Residuals(products, images, couplings_of(route.backend, dipole), coefficients(source), -inside)

@@ -1,8 +1,8 @@
-"""Static ICWF by factorisation: H is diagonalised on independent products."""
+"""The two ways to solve in a fixed basis: by diagonalising H, and as the paper does."""
 
-import math
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from gpuicwf.context import Context
 from gpuicwf.errors import RunError
 from gpuicwf.linalg.collocation import NODES, Collocation
 from gpuicwf.linalg.eigensolvers import lowest_of_dense
+from gpuicwf.linalg.integrators import RUNGE_KUTTA_TIMES, count_steps, runge_kutta
 from gpuicwf.methods.interface import Request
 from gpuicwf.methods.schedule import Leg, Schedule
-from gpuicwf.methods.static.fixed_basis import FixedBasis
+from gpuicwf.methods.static.fixed_basis import FixedBasis, orthonormal_hamiltonian
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.primitives.pseudoinverse import DenseOrthogonaliser, Orthogonaliser, canonical_orthogonaliser
 from gpuicwf.states.products import Products
@@ -25,55 +26,45 @@ _STEPS_PER_DRIVEN_LEG = 32
 _MOST_DOUBLINGS = 60
 
 
-class FastRoute(FixedBasis):
-    """For work in time the orthogonaliser is the eigenbasis, in which free evolution is a phase.
+class Eigenbasis(NamedTuple):
+    """H's `energies`, with their `vectors` as columns among the orthonormalised products.
 
-    `vectors` are the eigenstates in the given orthonormal basis, in which `known` is H if it is at hand.
-    A basis that is orthonormal already needs no orthogonaliser.
+    For work in time they are all there, and `orthogonaliser` leads from them to the products.
     """
 
-    # For a grown basis: what the route is built from, which is all that a checkpoint holds of it.
+    products: Products
+    orthogonaliser: Orthogonaliser
+    energies: Array
+    vectors: Array
+
+    @classmethod
+    def of(
+        cls, context: Context, request: Request, products: Products, orthogonaliser: Any, matrix: Array
+    ) -> "Eigenbasis":
+        """`matrix` is X†HX, and may be overwritten. A basis that is orthonormal already has X = None."""
+        with context.stage("diagonalising"):
+            if not request.in_time:
+                energies, rows = lowest_of_dense(context.backend, matrix, request.count)
+                return cls(products, orthogonaliser, energies, rows.T)
+            energies, vectors = context.backend.eigh(matrix)
+            transform = orthogonaliser.coefficients(vectors) if orthogonaliser else vectors
+        return cls(products, DenseOrthogonaliser(context.backend, transform), energies, vectors)
+
+
+class FastRoute(FixedBasis):
+    """Solves HC = ESC directly. In time a state is a column in the eigenbasis, where H is a phase."""
+
+    # What a grown basis's route can be built from again.
     recipe: Any = None
 
     def __init__(
-        self,
-        context: Context,
-        system: System,
-        hamiltonian: Hamiltonian,
-        request: Request,
-        products: Products,
-        orthogonaliser: Orthogonaliser | None,
-        known: Array | None = None,
+        self, context: Context, system: System, hamiltonian: Hamiltonian, request: Request, solved: Eigenbasis
     ) -> None:
         super().__init__(context, system, hamiltonian, request)
-        self.products = products
-        if orthogonaliser:
-            self.orthogonaliser = orthogonaliser
-        if known is None:
-            # The products are saved with their states, since made anew they might differ in sign.
-            solved = context.journal.once("diagonalised", lambda: self._solved(orthogonaliser, None))
-        else:
-            solved = self._solved(orthogonaliser, known)
-        self.products, kept, self.energies, self.vectors = solved
-        if kept:
-            self.orthogonaliser = kept
+        self.products, self.orthogonaliser, self.energies, self.vectors = solved
         self._columns = (
             self.backend.xp.eye(len(self.vectors), request.count) if request.in_time else self.vectors
         )
-
-    def _solved(
-        self, orthogonaliser: Orthogonaliser | None, known: Array | None
-    ) -> tuple[Products, Orthogonaliser | None, Array, Array]:
-        matrix = self._hamiltonian_matrix(len(self.products)) if known is None else known.copy()
-        with self.context.stage("diagonalising"):
-            if self.request.in_time:
-                energies, vectors = self.backend.eigh(matrix)
-                orthogonaliser = DenseOrthogonaliser(
-                    self.backend, orthogonaliser.coefficients(vectors) if orthogonaliser else vectors
-                )
-                return self.products, orthogonaliser, energies, vectors
-            energies, rows = lowest_of_dense(self.backend, matrix, self.request.count)
-        return self.products, orthogonaliser, energies, rows.T
 
     def _lowest(self, count: int) -> tuple[Array, Array]:
         return self.energies[:count], self._columns[:, :count]
@@ -81,10 +72,10 @@ class FastRoute(FixedBasis):
     def _apply(self, column: Array) -> Array:
         return self.energies * column
 
-    def _propagate(self, column: Array, schedule: Schedule, dipoles: list[Array]) -> Iterator[Array]:
+    def _propagate(self, column: Array, schedule: Schedule, drives: list[Array]) -> Iterator[Array]:
         # Measured from the state's own energy, the amplitudes that matter turn slowly.
         energies = self.energies - self._mean_energy(column)
-        integrator = Collocation(self.backend, energies, dipoles, schedule.field) if schedule.field else None
+        integrator = Collocation(self.backend, energies, drives, schedule.amplitudes) if drives else None
         longest = NODES * schedule.step if schedule.step else np.inf
         for leg in schedule.legs:
             if integrator and leg.driven:
@@ -119,10 +110,13 @@ class PaperRoute(FixedBasis):
         super().__init__(context, system, hamiltonian, request)
         self.products = products
         with context.stage("pseudoinverse"):
-            self.orthogonaliser = orthogonaliser = canonical_orthogonaliser(
+            self.orthogonaliser = canonical = canonical_orthogonaliser(
                 self.backend, products.overlap(products), cutoff
             )
-        self._elements = self._hamiltonian_matrix(orthogonaliser.transform.shape[1])
+        rank = canonical.transform.shape[1]
+        self._elements = orthonormal_hamiltonian(
+            context, hamiltonian, products, canonical, rank, request.count
+        )
         self._bound = self._norm_bound(self._elements)
 
     def _norm_bound(self, matrix: Array) -> float:
@@ -162,34 +156,29 @@ class PaperRoute(FixedBasis):
             steps /= xp.linalg.norm(steps)
         raise RunError('Imaginary time did not settle on a state. Use route = "fast".')
 
-    def _propagate(self, column: Array, schedule: Schedule, dipoles: list[Array]) -> Iterator[Array]:
-        backend, shift = self.backend, self._mean_energy(column)
-        column = column[:, None]
-        reach = sum(self._norm_bound(dipole) for dipole in dipoles)
+    def _propagate(self, column: Array, schedule: Schedule, drives: list[Array]) -> Iterator[Array]:
+        """Eq. 21 by RK4."""
+        backend, shift, column = self.backend, self._mean_energy(column), column[:, None]
+        reach = sum(map(self._norm_bound, drives))
 
-        def slope(state: Array, field: np.ndarray) -> Array:
-            image = backend.matmul(self._elements, state) - shift * state
-            for strength, dipole in zip(field.tolist(), dipoles, strict=False):
-                image -= strength * backend.matmul(dipole, state)
-            return -1j * image
+        def rate(amplitudes: np.ndarray, state: list[Array], k: int) -> list[Array]:
+            image = backend.matmul(self._elements, state[0]) - shift * state[0]
+            for amplitude, operator in zip(amplitudes[k].tolist(), drives, strict=False):
+                image += amplitude * backend.matmul(operator, state[0])
+            return [-1j * image]
 
         for start, stop, reported, leg in schedule.intervals():
             longest = min(schedule.step or _STEP, 1 / self._bound)
-            field = schedule.field if leg.driven else None
-            if field:
-                strongest = np.abs(field(np.linspace(start, stop, 35)[1:-1])).max()
-                span = (leg.stops[-1] - leg.start) / _STEPS_PER_DRIVEN_LEG
-                longest = min(longest, span, 0.1 / (reach * strongest + 1e-300))
-            steps = math.ceil((stop - start) / longest)
-            # The ends are read just inside, since the field may jump there.
-            times = start + (stop - start) * np.linspace(0, 1, 2 * steps + 1).clip(1e-9, 1 - 1e-9)
-            fields, dt = field(times) if field else np.zeros((len(times), 0)), (stop - start) / steps
-            for k in range(0, 2 * steps, 2):
-                first = slope(column, fields[k])
-                second = slope(column + dt / 2 * first, fields[k + 1])
-                third = slope(column + dt / 2 * second, fields[k + 1])
-                fourth = slope(column + dt * third, fields[k + 2])
-                column = column + dt / 6 * (first + 2 * (second + third) + fourth)
+            if leg.driven:
+                strongest = np.abs(schedule.amplitudes(np.linspace(start, stop, 35)[1:-1])).max()
+                longest = min(
+                    longest, leg.duration / _STEPS_PER_DRIVEN_LEG, 0.1 / (reach * strongest + 1e-300)
+                )
+            steps = count_steps(stop - start, longest)
+            dt = (stop - start) / steps
+            times = start + dt * (np.arange(steps)[:, None] + RUNGE_KUTTA_TIMES)
+            for amplitudes in np.split(schedule.amplitudes(times.ravel(), leg.driven), steps):
+                (column,) = runge_kutta(partial(rate, amplitudes), [column], dt)
             self.context.advance(stop / schedule.until)
             if reported:
                 yield column

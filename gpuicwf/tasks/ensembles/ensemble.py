@@ -20,7 +20,7 @@ from gpuicwf.results.result import Result
 from gpuicwf.tasks.ensembles.combining import Record, Statistics, joined
 from gpuicwf.tasks.ensembles.execution import Finished, Member, arrivals, check_executor
 from gpuicwf.tasks.ensembles.plan import MOST_MEMBERS, Plan, Run, Scanned
-from gpuicwf.tasks.ensembles.store import Store, discard, tag
+from gpuicwf.tasks.ensembles.store import Store, Tags, discard
 from gpuicwf.tasks.resuming.checkpoint import EVERY, Checkpoint
 
 _MOST_QUOTED = 10
@@ -64,7 +64,7 @@ class _Point(NamedTuple):
     values: dict[str, Any]
     labels: dict[str, str]
     seed: int | None
-    tag: str
+    tags: Tags
 
 
 class Ensemble:
@@ -88,7 +88,7 @@ class Ensemble:
         self._notes: dict[str, None] = {}
         for entries in itertools.product(*(zip(axis.values, axis.labels, strict=True) for axis in axes)):
             self._add_point({axis.key: entry for axis, entry in zip(axes, entries, strict=True)})
-        tags = {point.tag for point, _ in self._members}
+        tags = {point.tags for point, _ in self._members}
         self._store = None if options.folder is None else Store(options.folder, tags)
         self._raised: dict[str, Warning] = {}
         self._failures: dict[int, Exception] = {}
@@ -133,7 +133,9 @@ class Ensemble:
             check_observables(run, (STD, MEMBERS), "member")
         if self._repeats > 1 and run.seed is None:
             self._notes[f"The {run.method.kind} method draws no random numbers, so it ran once."] = None
-        point = _Point(values, labels, run.seed, "" if self._options.folder is None else tag(labels, run))
+        point = _Point(
+            values, labels, run.seed, Tags("", "") if self._options.folder is None else Tags.of(labels, run)
+        )
         self._members += [(point, seed) for seed in run.seeds(self._repeats)]
 
     def _in_order(self) -> Iterator[tuple[int, Result, bool]]:
@@ -165,14 +167,14 @@ class Ensemble:
             run = self._plan(self._members[same[0]][0].values)
             for index in same:
                 (point, seed), options = self._members[index], self._options
-                place = self._store.checkpoint(point.tag, seed) if self._store else None
+                place = self._store.checkpoint(point.tags, seed) if self._store else None
                 yield Member(
                     index, run.seeded(seed), options.backend, options.strict, place, options.checkpoint_every
                 )
 
     def _load(self, index: int) -> Result | None:
         point, seed = self._members[index]
-        return None if self._store is None else self._store.load(point.tag, seed)
+        return None if self._store is None else self._store.load(point.tags, seed)
 
     def _received(self, index: int, outcome: Finished | Exception) -> Result | None:
         if isinstance(outcome, Exception):
@@ -182,7 +184,7 @@ class Ensemble:
                 raise self._failure()
             return None
         point, seed = self._members[index]
-        self._saved += bool(self._store and self._store.save(point.tag, seed, outcome.result))
+        self._saved += bool(self._store and self._store.save(point.tags, seed, outcome.result))
         self._raised |= {str(warning): warning for warning in outcome.raised}
         self._finished += 1
         self._advance("", None)

@@ -189,8 +189,10 @@ def _labelled(given: Any) -> tuple[list[str], list[Method]]:
     labels = []
     for method in methods:
         # Methods of one kind are told apart by the settings in which they differ.
-        same = [vars(other) for other in methods if other.kind == method.kind]
-        own = [f"{key}={value}" for key, value in vars(method).items() if any(s[key] != value for s in same)]
+        same = [other.settings() for other in methods if other.kind == method.kind]
+        own = [
+            f"{key}={value}" for key, value in method.settings().items() if any(s[key] != value for s in same)
+        ]
         labels.append(":".join([method.kind, *own]))
     return labels, methods
 

@@ -4,24 +4,24 @@ import os
 import signal
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from gpuicwf import checks
-from gpuicwf.checkpoints.packing import Packer
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError, RunError
 from gpuicwf.results.files import check_place, clear_leftovers, writing
 from gpuicwf.system.system import System
-from gpuicwf.tasks.resuming import checkpoint_file
-from gpuicwf.tasks.resuming.fingerprint import fingerprint
+from gpuicwf.tasks.resuming import checkpoint_file, version_1
+from gpuicwf.tasks.resuming.fingerprint import as_given, fingerprint
+from gpuicwf.tasks.resuming.format import Snapshots
 from gpuicwf.version import __version__
 
 EVERY = 60.0  # seconds
-_VERSION = "the version of gpuicwf"
 
 
 class Terminated(SystemExit):
@@ -71,11 +71,11 @@ class Checkpoint:
             yield
             return
         parts = {"the system": system, **job} if place.job is None else {"the job": place.job}
-        digests = {_VERSION: __version__} | {name: fingerprint(part) for name, part in parts.items()}
+        digests = {name: fingerprint(part) for name, part in parts.items()}
         backend, journal = context.backend, context.journal
         journal.open(
-            Packer({"backend": backend, "system": system}, backend.to_device),
-            self._read(place, digests),
+            Snapshots({"backend": backend, "system": system}, backend.to_device),
+            self._read(place, parts, partial(version_1.migrated, system=system, job=job)),
             lambda entries: self._write(place, digests, entries, context),
             self._every,
         )
@@ -92,14 +92,14 @@ class Checkpoint:
         if not place.lingers:
             place.clear()
 
-    def _read(self, place: Place, digests: Mapping[str, str]) -> dict[str, Any]:
+    def _read(self, place: Place, parts: Mapping[str, Any], migrate: Callable[[Any], Any]) -> dict[str, Any]:
         path = place.path
         if self._resume:
             clear_leftovers(path)
         if not os.path.exists(path):
             self.notes += [f"There was no checkpoint {path}, so the run began afresh."] * self._resume
             return {}
-        found = checkpoint_file.read_job(path)
+        version, writer, found = checkpoint_file.read_record(path)
         if not self._resume:
             warnings.warn(
                 f"{path} holds an unfinished run, and this one begins afresh. To continue the other, stop "
@@ -108,14 +108,21 @@ class Checkpoint:
                 stacklevel=1,
             )
             return {}
+        found.pop("the version of gpuicwf", None)
+        view = version_1.view if version == 1 else as_given
+        digests = {name: fingerprint(part, view) for name, part in parts.items()}
         if changed := [name for name in {**digests, **found} if digests.get(name) != found.get(name)]:
-            what = _VERSION if _VERSION in changed else ", ".join(changed)
             raise InputError(
-                f"The checkpoint {path} comes from a different job. What has changed: {what}. "
+                f"The checkpoint {path} comes from a different job. What has changed: {', '.join(changed)}. "
                 "Undo the change to continue it, or delete it to start afresh."
             )
-        entries, place.used = checkpoint_file.read_entries(path), True
+        entries, place.used = checkpoint_file.read_entries(path, migrate if version == 1 else dict), True
         self.notes.append(f"The run was continued from {path}.")
+        if writer != __version__:
+            self.notes.append(
+                "Another release of gpuicwf wrote the checkpoint. The run went on from its stored state, "
+                "and may differ from an unbroken one within the method's accuracy."
+            )
         return entries
 
     def _write(
@@ -123,7 +130,7 @@ class Checkpoint:
     ) -> None:
         try:
             with writing(place.path) as temporary:
-                checkpoint_file.write(temporary, digests, entries, context.backend.to_host)
+                checkpoint_file.write(temporary, digests, entries, context.backend)
                 if not place.used and os.path.exists(place.path):
                     os.replace(place.path, f"{place.path}.previous")
                 # Set first, or a signal just after the replacement would take the new file for another run's.

@@ -3,39 +3,64 @@
 import dataclasses
 import functools
 import hashlib
+import inspect
 import os
 import sys
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from gpuicwf.formula.callables import NamedFunction
+from gpuicwf.methods.interface import Method
+from gpuicwf.system.particle import Particle
+from gpuicwf.system.system import System
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...))
 
 
-def fingerprint(value: Any) -> str:
+# The name and the parts that stand for a value, or None to take it as it is.
+View = Callable[[Any], tuple[str, Any] | None]
+
+
+def as_given(value: Any) -> tuple[str, Any] | None:
+    """The project's own objects by what the user gave, so that a digest outlasts changes to their code."""
+    if isinstance(value, System | Particle):
+        return "description", [value.describe()]
+    if isinstance(value, Method):
+        # Without the defaults, a later release can add settings.
+        return value.kind, sorted(chosen(type(value), value.settings()).items())
+    return ("str", None) if isinstance(value, str) else None
+
+
+def chosen(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments that differ from the function's defaults."""
+    defaults = {name: repr(p.default) for name, p in inspect.signature(function).parameters.items()}
+    return {name: value for name, value in arguments.items() if repr(value) != defaults.get(name)}
+
+
+def fingerprint(value: Any, view: View = as_given) -> str:
     """Arrays count by their content. A user's function counts by its code and the values that it reads."""
-    return _digest(value, ()).hex()
+    return _digest(value, view, ()).hex()
 
 
-def _digest(value: Any, inside: tuple[int, ...]) -> bytes:
+def _digest(value: Any, view: View, inside: tuple[int, ...]) -> bytes:
     if id(value) in inside:
         return b"again"
     inside = (*inside, id(value))
-    total = hashlib.sha256(type(value).__name__.encode())
+    name, parts = view(value) or (type(value).__name__, None)
+    total = hashlib.sha256(name.encode())
     if isinstance(value, _PLAIN):
         total.update(repr(value).encode())
     elif isinstance(value, np.ndarray | np.generic) and value.dtype.kind != "O":
         total.update(f"{value.dtype}{value.shape}".encode() + value.tobytes())
     elif isinstance(value, set | frozenset):
-        total.update(b"".join(sorted(_digest(item, inside) for item in value)))
+        total.update(b"".join(sorted(_digest(item, view, inside) for item in value)))
     else:
-        for part in _parts(value):
-            total.update(_digest(part, inside))
+        for part in _parts(value) if parts is None else parts:
+            total.update(_digest(part, view, inside))
     return total.digest()
 
 

@@ -1,22 +1,26 @@
-"""The states that a fresh result keeps for later analysis."""
+"""What one run leaves: its arrays, and the states that a fresh result keeps for later analysis."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from gpuicwf import checks
 from gpuicwf.analysis.wavefunction import Wavefunction
-from gpuicwf.checkpoints import storable
+from gpuicwf.backend import Backend
 from gpuicwf.errors import InputError
+from gpuicwf.formula.units import Dimension
 from gpuicwf.results.files import check_place, writing
 from gpuicwf.results.formats import state_file
+from gpuicwf.results.units import Quantity
 from gpuicwf.states.grid import GridStates
 from gpuicwf.states.interface import States
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.system import System
 
 
-@storable
 @dataclass
 class StoredStates:
     """Single states by their index among `count`. `usual` is the one meant when no index is given.
@@ -56,3 +60,37 @@ def check_states_path(path: Any) -> None:
     if not isinstance(path, str | os.PathLike) or "\0" in str(path) or not str(path).lower().endswith(".npz"):
         raise InputError(f"States are saved in a file whose name ends with .npz, not {str(path)!r}.")
     check_place(path)
+
+
+@dataclass(frozen=True)
+class EigenstateMeans:
+    backend: Backend
+    system: System
+    states: States
+
+    def __call__(self, function: Any) -> np.ndarray:
+        with self.backend.memory_guard():
+            return self.backend.to_host(self.states.expect(self.system.operator(function, "the observable")))
+
+
+@dataclass
+class Outcome:
+    """A verb's arrays, on the host, before they are wrapped as a result."""
+
+    arrays: dict[str, Quantity] = field(default_factory=dict)
+    measure: Callable[[Any], np.ndarray] | None = None
+    wavefunction: StoredStates | None = None
+    # Single states at a few fixed times, by which two runs are compared in norm.
+    landmarks: list[States] = field(default_factory=list)
+    # Arrays that two runs do not share, such as trajectories, so that comparing them estimates nothing.
+    unshared: list[str] = field(default_factory=list)
+
+    def add(self, name: str, values: Any, dimension: Dimension | None, *axes: str) -> None:
+        self.arrays[name] = Quantity(np.asarray(values), axes, dimension)
+
+    @property
+    def measured(self) -> list[str]:
+        """The arrays that are not axes, and that runs share."""
+        return [
+            name for name, array in self.arrays.items() if array.axes != (name,) and name not in self.unshared
+        ]

@@ -1,17 +1,15 @@
-"""A run's finished parts and unfinished loops, by name.
+"""A run's finished parts and unfinished loops, by name. Only the driver of each loop knows of it.
 
 A run that continues starts from the top. It does again whatever is not named here, passes over each part
-that is finished, and enters each loop where that was left.
+that is finished, and enters each loop where that was left. `tasks.resuming` decides what is kept of each
+object, and writes the file.
 """
 
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, TypeVar
-
-from gpuicwf.checkpoints.live import restore, state_of
-from gpuicwf.checkpoints.packing import Packer
+from typing import Any, Protocol, TypeVar
 
 T = TypeVar("T")
 Entries = Mapping[str, Any]
@@ -22,11 +20,21 @@ _PAUSE = 0.25
 _THRIFT = 20
 
 
+class Keeper(Protocol):
+    """Between live objects and the entries that a file can hold."""
+
+    def snapshot(self, value: Any, on_host: bool) -> Any:
+        """Raises TypeError for what cannot be saved."""
+
+    def revive(self, entry: Any, into: Any = None) -> Any:
+        """The value again. An object `into` that others share is changed in place."""
+
+
 class Journal:
     """Until it is opened it keeps nothing and costs nothing."""
 
     def __init__(self) -> None:
-        self._packer: Packer | None = None
+        self._keeper: Keeper | None = None
         self._scope = ""
         self._entries: dict[str, Any] = {}
         self._loops: dict[str, tuple[tuple[Any, ...], bool]] = {}
@@ -34,43 +42,50 @@ class Journal:
 
     @property
     def is_open(self) -> bool:
-        return self._packer is not None
+        return self._keeper is not None
 
-    def open(self, packer: Packer, entries: Entries, write: Callable[[Entries], None], every: float) -> None:
+    def open(self, keeper: Keeper, entries: Entries, write: Callable[[Entries], None], every: float) -> None:
         """Go on from `entries`, and `write` them every so many seconds; with 0, at every safe point."""
-        self._packer, self._entries, self._write, self._every = packer, dict(entries), write, every
+        self._keeper, self._entries, self._write, self._every = keeper, dict(entries), write, every
         self._note_due = time.monotonic() + min(every, _PAUSE)
         self._write_due = time.monotonic() + every
 
     def close(self) -> None:
-        self._packer, self._entries, self._unwritten = None, {}, None
+        self._keeper, self._entries, self._unwritten = None, {}, None
 
-    def once(self, name: str, work: Callable[[], T], on_host: bool = False) -> T:
-        """work(), unless it is done. All that it hands on must be in its value. Its end is a safe point."""
-        if self._packer is None:
+    def once(self, name: str, work: Callable[[], T], on_host: bool = False, changing: Any = None) -> T:
+        """work(), unless it is done. It hands on only its value and what it does to the object `changing`."""
+        if self._keeper is None:
             return work()
         outer, key = self._scope, self._scope + name
         if key in self._entries:
-            return self._packer.unpack(self._entries[key])
+            entry, changed = self._entries[key]
+            self._keeper.revive(changed, changing)
+            return self._keeper.revive(entry)
         self._scope = f"{key}/"
         try:
             value = work()
         finally:
             self._scope = outer
         self._entries = {k: entry for k, entry in self._entries.items() if not k.startswith(f"{key}/")}
-        self._entries[key] = self._packed(value, on_host)
+        self._entries[key] = self._snapshot([value, changing], on_host)
         self.safe_point()
         return value
 
+    def loop(self, name: str, rounds: Any, *objects: Any) -> None:
+        """Call `rounds.step()` until it returns False, following it and the objects."""
+        with self.following(name, rounds, *objects):
+            self.safe_point()
+            while rounds.step():
+                self.safe_point()
+
     @contextmanager
     def following(self, name: str, *objects: Any, on_host: bool = False) -> Iterator[None]:
-        """Restore dictionaries, and objects that list what is `saved`, and keep noting them."""
+        """Restore dictionaries, and objects whose changing part the format lists, and keep noting them."""
         key = self._scope + name
-        if self._packer is not None and key in self._entries:
-            for own, state in zip(objects, self._packer.unpack(self._entries.pop(key)), strict=True):
-                restored = restore(own, state)
-                if isinstance(own, dict):
-                    own.update(restored)
+        if self._keeper is not None and key in self._entries:
+            for own, entry in zip(objects, self._entries.pop(key), strict=True):
+                self._keeper.revive(entry, own)
         self._loops[key] = objects, on_host
         try:
             yield
@@ -79,11 +94,10 @@ class Journal:
 
     def safe_point(self) -> None:
         """Say that the run could go on from all that is being followed, as it stands."""
-        if self._packer is None or (start := time.monotonic()) < self._note_due:
+        if self._keeper is None or (start := time.monotonic()) < self._note_due:
             return
         loops = {
-            key: self._packed([state_of(own) for own in objects], on_host)
-            for key, (objects, on_host) in self._loops.items()
+            key: self._snapshot(list(objects), on_host) for key, (objects, on_host) in self._loops.items()
         }
         self._unwritten = self._entries | loops if self.is_open else None
         self._note_due = self._after(start, min(self._every, _PAUSE))
@@ -104,9 +118,9 @@ class Journal:
         now = time.monotonic()
         return now + (pause and max(pause, _THRIFT * (now - start)))
 
-    def _packed(self, value: Any, on_host: bool) -> Any:
+    def _snapshot(self, value: Any, on_host: bool) -> Any:
         try:
-            return self._packer and self._packer.pack(value, on_host)
+            return self._keeper and self._keeper.snapshot(value, on_host)
         except TypeError as error:  # a method of the user's own must still run
             self.close()
             warnings.warn(f"The run goes on without checkpoints: {error}.", RuntimeWarning, stacklevel=1)

@@ -1,4 +1,4 @@
-"""exp(−iHt) as a series of Chebyshev polynomials in H (Tal-Ezer and Kosloff, 1984)."""
+"""Time integrators that know nothing of particles: Runge-Kutta, and the Chebyshev series."""
 
 import cmath
 import functools
@@ -12,8 +12,26 @@ from gpuicwf.backend import Array
 # Longer times go in pieces, which bounds the table of coefficients and the wait between reports.
 _LONGEST_TURN = 500.0
 
+# A step's start, middle and end, as shares of it. The ends lie just inside, since a drive may jump there.
+RUNGE_KUTTA_TIMES = np.array([1e-9, 0.5, 1 - 1e-9])
 
-def propagate(
+
+def count_steps(span: float, dt: float) -> int:
+    """The fewest equal steps of at most `dt` that cover `span`. Rounding adds none."""
+    return math.ceil(span / dt * (1 - 1e-9))
+
+
+def runge_kutta(
+    rate: Callable[[list[Array], int], list[Array]], state: list[Array], dt: float
+) -> list[Array]:
+    """One classical fourth-order step of dy/dt = rate(y, k), where k indexes `RUNGE_KUTTA_TIMES`."""
+    slopes = [rate(state, 0)]
+    for k, share in ((1, 0.5), (1, 0.5), (2, 1.0)):
+        slopes.append(rate([y + share * dt * slope for y, slope in zip(state, slopes[-1], strict=True)], k))
+    return [y + dt / 6 * (a + 2 * (b + c) + d) for y, a, b, c, d in zip(state, *slopes, strict=True)]
+
+
+def chebyshev_series(
     apply: Callable[[Array], Array],
     bounds: tuple[float, float],
     rows: Array,
@@ -23,7 +41,8 @@ def propagate(
 ) -> tuple[Array, float]:
     """exp(−iH time) on each row, and a bound on the error as a share of its norm, at most `accuracy`.
 
-    H is Hermitian and its whole spectrum lies within `bounds`. Outside them the series diverges.
+    The series is that of Tal-Ezer and Kosloff (1984). `apply` is a Hermitian H whose whole spectrum lies
+    within `bounds`: outside them the series diverges.
     """
     middle, radius = (bounds[1] + bounds[0]) / 2, (bounds[1] - bounds[0]) / 2
     pieces = max(1, math.ceil(radius * abs(time) / _LONGEST_TURN))

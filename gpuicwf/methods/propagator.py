@@ -1,0 +1,87 @@
+"""exp(−iH dt) for one particle, or for any Hamiltonian on a product of axes."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpuicwf.backend import Array
+from gpuicwf.linalg.integrators import chebyshev_series
+from gpuicwf.linalg.tensors import along_axes, outer
+from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
+
+_SERIES_ERROR = 1e-14
+
+
+class Propagator:
+    """H = H₀ + remainder, where H₀ = Σ_k (T_k + v_k(x_k)) is applied exactly, axis by axis.
+
+    `modes[k]` holds the eigenvalues and real columns of term k. In a magnetic field several axes do not
+    commute: then there are no modes and no remainder, and a Chebyshev series applies H itself.
+    Rows are [function, point]. A `dtype` of complex64 halves the time, for orthonormal rows only.
+    """
+
+    def __init__(
+        self, hamiltonian: GridHamiltonian, modes: list[tuple[Array, ...]], remainder: Array
+    ) -> None:
+        self.hamiltonian, self.modes, self.remainder = hamiltonian, modes, remainder
+        self.backend, self.xp = hamiltonian.backend, hamiltonian.backend.xp
+        self._bounds = (0.0, 0.0) if modes else hamiltonian.bounds()
+        self._vectors: dict[type, Array] = {}
+        self._matrices = functools.lru_cache(maxsize=36)(self._axis_matrices)
+        self._kicks = functools.lru_cache(maxsize=8)(self._simpson_kicks)
+
+    @classmethod
+    def of(cls, hamiltonian: GridHamiltonian, potentials: Sequence[Array]) -> "Propagator":
+        """`potentials` are the v_k."""
+        xp = hamiltonian.backend.xp
+        if hamiltonian.phases is not None and len(potentials) > 1:
+            return cls(hamiltonian, [], 0 * hamiltonian.potential)
+        terms = zip(hamiltonian.kinetic, potentials, strict=True)
+        modes = [tuple(xp.linalg.eigh(kinetic + xp.diag(potential))) for kinetic, potential in terms]
+        return cls(hamiltonian, modes, hamiltonian.potential - outer(xp.add, potentials))
+
+    def separable(self, rows: Array, dt: float, dtype: type = np.complex128) -> Array:
+        """exp(−iH₀ dt) rows."""
+        phases = self.hamiltonian.phases
+        if not self.modes:
+            return chebyshev_series(self.hamiltonian.apply, self._bounds, rows, dt, _SERIES_ERROR)[0]
+        if len(self.modes) > 1:
+            return along_axes(self.backend, self.matrices(dt, dtype), rows)
+        # Along a line every vector potential is a pure gauge.
+        rows = self._on_line(rows if phases is None else rows * phases[0].conj(), dt, dtype)
+        return rows if phases is None else rows * phases[0]
+
+    def whole(self, rows: Array, dt: float, dtype: type = np.complex128) -> Array:
+        """exp(−iH dt) rows, with the remainder by Simpson's rule. A line must have no remainder."""
+        if len(self.modes) <= 1:
+            return self.separable(rows, dt, dtype)
+        ends, middle = self._kicks(rounded(dt), dtype)
+        rows = self.separable(rows.astype(dtype, copy=False) * ends, dt / 2, dtype) * middle
+        return (self.separable(rows, dt / 2, dtype) * ends).astype(complex, copy=False)
+
+    def matrices(self, dt: float, dtype: type = np.complex128) -> list[Array]:
+        """exp(−i (T_k + v_k) dt) for each axis."""
+        return self._matrices(rounded(dt), dtype)
+
+    def _axis_matrices(self, dt: float, dtype: type) -> list[Array]:
+        turned = (self.backend.matmul(v, self.xp.exp(-1j * dt * e)[:, None] * v.T) for e, v in self.modes)
+        return [matrix.astype(dtype, copy=False) for matrix in turned]
+
+    def _simpson_kicks(self, dt: float, dtype: type) -> tuple[Array, Array]:
+        ends = self.xp.exp(-1j * dt / 6 * self.remainder)
+        return ends.astype(dtype), (ends**4).astype(dtype)
+
+    def _on_line(self, rows: Array, dt: float, dtype: type) -> Array:
+        """Two real GEMMs, where forming the matrix for each new dt would take the cube of the points."""
+        backend, xp, ((energies, vectors),) = self.backend, self.xp, self.modes
+        if dtype not in self._vectors:
+            self._vectors[dtype] = vectors.astype(np.finfo(dtype).dtype, copy=False)
+        amplitudes = backend.matmul(self._vectors[dtype].T, xp.ascontiguousarray(rows.T, dtype=dtype))
+        amplitudes *= xp.exp(-1j * dt * energies).astype(dtype, copy=False)[:, None]
+        return xp.ascontiguousarray(backend.matmul(self._vectors[dtype], amplitudes).T, dtype=complex)
+
+
+def rounded(dt: float) -> float:
+    """So that steps which are equal but for rounding share their tables."""
+    return float(f"{dt:.12e}")

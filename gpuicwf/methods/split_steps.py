@@ -1,0 +1,127 @@
+"""Fourth-order split-operator steps, with dt set by step doubling. The exact and mean-field methods use them.
+
+For H = A + B(t), a step is Π_j exp(−i KICKS[j] B(t_j) dt) exp(−i DRIFTS[j] A dt).
+"""
+
+import bisect
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, Protocol
+
+import numpy as np
+
+from gpuicwf.errors import RunError
+from gpuicwf.linalg.integrators import count_steps
+from gpuicwf.methods.propagator import rounded
+from gpuicwf.methods.schedule import Interval, Schedule
+
+# The symmetric six-stage scheme S6 of Blanes and Moan, J. Comput. Appl. Math. 142, 313 (2002).
+_A = [0.0792036964311957, 0.353172906049774, -0.0420650803577195]
+_B = [0.209515106613362, -0.143851773179818]
+KICKS = [*_A, 1 - 2 * sum(_A), *_A[::-1]]
+DRIFTS = [*_B, 0.5 - sum(_B), 0.5 - sum(_B), *_B[::-1]]
+KICK_TIMES = np.cumsum([0, *DRIFTS]).clip(1e-9, 1 - 1e-9)
+# A backward kick turns damping into growth. Up to this exponent, the kicks around it undo that.
+_LARGEST_GAIN = 0.5
+_STEPS_PER_DRIVEN_LEG = 4
+
+
+class Splitting(Protocol):
+    """The two halves of a Hamiltonian, acting on states of any form."""
+
+    # The largest Γ of an absorbing potential −iΓ.
+    strongest_damping: float
+
+    def kick(self, state: Any, dt: float, amplitudes: list[float]) -> Any:
+        """exp(−iB dt), where the drives have these amplitudes. An empty list is no drive."""
+
+    def drift(self, state: Any, dt: float, stage: int) -> Any:
+        """exp(−iA DRIFTS[stage] dt)."""
+
+
+class SplitSteps:
+    """Carries `state` through a schedule, checking every two steps against one that spans both.
+
+    Each pair may add its share of `accuracy`, by its duration, and `error` is the sum so far. `distance`
+    measures between two states, and cannot resolve less than `floor`. The first `dt` should be too long:
+    shortening finds the longest step sooner than lengthening does.
+    """
+
+    def __init__(
+        self,
+        splitting: Splitting,
+        schedule: Schedule,
+        state: Any,
+        dt: float,
+        accuracy: float,
+        distance: Callable[[Any, Any], float],
+        floor: float,
+    ) -> None:
+        self.splitting, self.schedule = splitting, schedule
+        self.accuracy, self.distance, self.floor = accuracy, distance, floor
+        self.state, self.time, self.dt, self.steps, self.error = state, 0.0, dt, 0, 0.0
+        self._intervals = list(schedule.intervals())
+        stable = _LARGEST_GAIN / (-min(KICKS) * splitting.strongest_damping + 1e-300)
+        self._longest = min(schedule.step or math.inf, stable)
+
+    @property
+    def ahead(self) -> list[Interval]:
+        """The interval under way, and the next if it is of the same leg. Empty at the end of the run."""
+        index = bisect.bisect_right(self._intervals, self.time, key=lambda interval: interval.stop)
+        return [i for i in self._intervals[index : index + 2] if i.leg is self._intervals[index].leg]
+
+    def advance(self) -> list[Any]:
+        """Try two steps. Returns the states at the reported times that they have reached."""
+        ahead, start = self.ahead, self.time
+        leg, dt = ahead[0].leg, min(self.dt, self._longest)
+        if leg.driven:
+            dt = min(dt, leg.duration / _STEPS_PER_DRIVEN_LEG)
+        middle = _towards(start, ahead[0].stop, dt)
+        end = next((_towards(middle, i.stop, dt) for i in ahead if i.stop > middle), middle)
+        if not 0.5 < (end - middle) / (middle - start) < 2:
+            middle, end = (start + middle) / 2, middle
+        if (pair := self._attempt(start, middle, end, leg.driven)) is None:
+            return []
+        self.state, self.time, self.steps = pair[1], end, self.steps + 2
+        reached = {middle: pair[0], end: pair[1]}
+        return [reached[i.stop] for i in ahead if i.reported and i.stop in reached]
+
+    def step(self, state: Any, time: float, dt: float, driven: bool) -> Any:
+        amplitudes, dt = self.schedule.amplitudes(time + dt * KICK_TIMES, driven).tolist(), rounded(dt)
+        for stage, share in enumerate(KICKS):
+            state = self.splitting.kick(state, share * dt, amplitudes[stage])
+            if stage < len(DRIFTS):
+                state = self.splitting.drift(state, dt, stage)
+        return state
+
+    def _attempt(self, start: float, middle: float, end: float, driven: bool) -> tuple[Any, Any] | None:
+        """Two steps, or None if they were too long. Either way the next dt follows from their error."""
+        if not start < middle < end:
+            # A drive's jump can lie one rounding error from a reported time.
+            return self.state, self.state
+        # A step that is far too long may overflow, which only means that it has failed.
+        gap = math.inf
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            first = self.step(self.state, start, middle - start, driven)
+            second = self.step(first, middle, end - middle, driven)
+            gap = self.distance(second, self.step(self.state, start, end - start, driven))
+        # A step errs as dt⁵.
+        share = ((middle - start) ** 5 + (end - middle) ** 5) / (end - start) ** 5
+        error, dt = gap * share / (1 - share), (end - start) / 2
+        allowed = max(self.accuracy * (end - start) / self.schedule.until, self.floor)
+        if not error <= allowed:
+            self.dt = dt * (max(0.2, 0.8 * (allowed / error) ** 0.25) if error > 0 else 0.2)
+            if self.dt < 1e-14 * self.schedule.until:
+                raise RunError(f"No step is short enough at t = {start:g}. Check the field's units.")
+            return None
+        if error < 0.3 * allowed:
+            self.dt = max(self.dt, (2 if error < 0.02 * allowed else 1.25) * dt)
+        self.error += error
+        return first, second
+
+
+def _towards(time: float, stop: float, dt: float) -> float:
+    """The end of the first of the fewest equal steps to `stop`."""
+    steps = count_steps(stop - time, dt)
+    return stop if steps <= 1 else time + (stop - time) / steps
