@@ -7,7 +7,7 @@ from gpuicwf.errors import AccuracyWarning, BackendWarning, InputError, RunError
 from gpuicwf.version import __version__
 
 if TYPE_CHECKING:
-    from gpuicwf import models
+    from gpuicwf import models, primitives
     from gpuicwf.analysis.wavefunction import Wavefunction
     from gpuicwf.methods import CIS, Dynamic, Ehrenfest, Exact, HartreeFock, Hermitian, Relaxed, Static
     from gpuicwf.results.result import Result, load
@@ -42,6 +42,7 @@ __all__ = [
     "evolve",
     "load",
     "models",
+    "primitives",
     "scan",
     "spectrum",
     "surfaces",
@@ -61,8 +62,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "models":
-        return importlib.import_module("gpuicwf.models")
+    if name in ("models", "primitives"):
+        return importlib.import_module(f"gpuicwf.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'gpuicwf' has no attribute {name!r}")
     return getattr(importlib.import_module(f"gpuicwf.{_HOMES[name]}"), name)

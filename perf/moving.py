@@ -15,7 +15,7 @@ from gpuicwf.methods.moving.fitting import Table, coupled, overlaps
 from gpuicwf.methods.moving.solver import MovingSolver
 from gpuicwf.methods.schedule import Schedule
 from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.states.expansion import Expansion
+from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.tasks.initial import initial_state
 
 _BERRY_UNTIL = 360.0
@@ -74,15 +74,15 @@ def svd() -> None:
     for count in (8, 16, 64):
         shapes = {name: (count, 2 * particle.grid.size) for name, particle in system.particles.items()}
         slices = {name: random.standard_normal(shape).view(complex) for name, shape in shapes.items()}
-        state = Expansion(backend, slices, np.ones(count))
+        state = ProductStates.of(backend, slices, np.ones(count))
 
-        def on_grid(state: Expansion = state) -> None:
+        def on_grid(state: ProductStates = state) -> None:
             overlaps(Table("r", "R", table * (state.slices["r"].T @ state.slices["R"])), state.slices)
 
         whole = min(_seconds(on_grid) for _ in range(2))
         for limit, coupling in couplings.items():
 
-            def factorised(state: Expansion = state, factors: Any = coupling.factors) -> None:
+            def factorised(state: ProductStates = state, factors: Any = coupling.tables) -> None:
                 overlaps(coupled(state, factors), state.slices)
 
             gain = whole / min(_seconds(factorised) for _ in range(2))

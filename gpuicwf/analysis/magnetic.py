@@ -1,16 +1,13 @@
 """A state in a magnetic field, in the gauge in which it can be read between grid points."""
 
-import dataclasses
 import warnings
-from collections.abc import Mapping
 
 import numpy as np
 
-from gpuicwf.analysis.reading import State, backend_of
 from gpuicwf.backend import Backend
 from gpuicwf.errors import AccuracyWarning
 from gpuicwf.primitives.gauge import quiet_gauge
-from gpuicwf.states.grid import GridStates
+from gpuicwf.states.interface import States
 from gpuicwf.system.grids.grid import Grid
 from gpuicwf.system.system import System
 
@@ -52,7 +49,7 @@ class Gauge:
         return _spline(self._grid, self._given[axis], places) - self.potential(axis, places)
 
 
-def gauges_of(system: System, state: State) -> dict[str, Gauge]:
+def gauges_of(system: System, state: States) -> dict[str, Gauge]:
     """For the particles that feel a vector potential. Identical ones share theirs."""
     first = {name: group.names[0] for group in system.groups for name in group.names}
     gauges: dict[str, Gauge] = {}
@@ -60,22 +57,8 @@ def gauges_of(system: System, state: State) -> dict[str, Gauge]:
         if first.get(name) in gauges:
             gauges[name] = gauges[first[name]]
         elif system.gauge_phases(name) is not None:
-            gauges[name] = Gauge(system, name, backend_of(state).to_host(state.probabilities(name))[0])
+            gauges[name] = Gauge(system, name, state.backend.to_host(state.probabilities(name))[0])
     return gauges
-
-
-def regauged(state: State, gauges: Mapping[str, Gauge]) -> State:
-    """Φ, from Ψ."""
-    if not gauges:
-        return state
-    phases = {name: backend_of(state).to_device(np.exp(-1j * gauge.chi)) for name, gauge in gauges.items()}
-    if isinstance(state, GridStates):
-        values = state.amplitudes.reshape(*state.sizes.values())
-        for name, phase in phases.items():
-            values = values * phase.reshape([-1 if other == name else 1 for other in state.sizes])
-        return dataclasses.replace(state, amplitudes=values.reshape(1, -1))
-    bases = {name: basis * phases.get(name, 1.0) for name, basis in state.products.bases.items()}
-    return dataclasses.replace(state, products=dataclasses.replace(state.products, bases=bases))
 
 
 def _spline(grid: Grid, table: np.ndarray, places: np.ndarray, axis: int = 0, order: int = 0) -> np.ndarray:

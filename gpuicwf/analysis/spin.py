@@ -3,13 +3,9 @@
 import itertools
 
 from gpuicwf.backend import Array
-from gpuicwf.states.grid import GridStates
 from gpuicwf.states.interface import States
-from gpuicwf.states.products import species_of
-from gpuicwf.states.sum_of_products import ProductStates
+from gpuicwf.system.groups import species_of
 from gpuicwf.system.system import System
-
-_STRIP = 256
 
 Spins = tuple[tuple[str, ...], tuple[str, ...]]
 
@@ -34,23 +30,5 @@ def spin_squared(states: States, spins: Spins) -> Array:
     up, down = spins
     total = ((len(up) - len(down)) ** 2 / 4 + (len(up) + len(down)) / 2) * states.norm()
     for pair in itertools.product(up, down):
-        total = total - _exchange(states, *pair)
+        total = total - states.exchange(*pair)
     return total.clip(0, None)
-
-
-def _exchange(states: States, first: str, second: str) -> Array:
-    if isinstance(states, GridStates):
-        axes = [1 + list(states.sizes).index(name) for name in (first, second)]
-        swapped = states.amplitudes.reshape(len(states), *states.sizes.values()).swapaxes(*axes)
-        return (swapped.reshape(len(states), -1).conj() * states.amplitudes).real.sum(axis=1)
-    assert isinstance(states, ProductStates)
-    products, coefficients = states.products, states.coefficients
-    bases, slices = products.bases, products.slices
-    moved = {i: slices[j] @ (bases[j] @ bases[i].conj().T) for i, j in ((first, second), (second, first))}
-    bras, total = products.with_slices(slices | moved), 0.0
-    for start in range(0, len(products), _STRIP):
-        rows = slice(start, start + _STRIP)
-        total = total + (coefficients[rows].conj() * (bras[rows].overlap(products) @ coefficients)).real.sum(
-            axis=0
-        )
-    return total

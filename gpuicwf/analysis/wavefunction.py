@@ -1,20 +1,22 @@
 """A computed state as users see it: NumPy arrays in physical coordinates."""
 
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, wraps
-from typing import Any, TypeVar, cast
+from functools import cached_property, partial, wraps
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from gpuicwf import checks
-from gpuicwf.analysis.magnetic import Gauge, gauges_of, regauged
-from gpuicwf.analysis.reading import Probe, State, backend_of, read, shifted
+from gpuicwf.analysis.magnetic import Gauge, gauges_of
 from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.context import require_memory
 from gpuicwf.errors import InputError
-from gpuicwf.states.grid import GridStates, draw_from_grid
-from gpuicwf.states.sum_of_products import draw_from_state
+from gpuicwf.linalg.tensors import along_axes
+from gpuicwf.states.interface import States
+from gpuicwf.system.grids.grid import row_products
+from gpuicwf.system.particle import Particle
 from gpuicwf.system.positions import Vectors, flattened, on_grids, vectors
 from gpuicwf.system.system import System
 
@@ -38,6 +40,30 @@ def _guarded(analysis: Analysis) -> Analysis:
     return cast(Analysis, guarded)
 
 
+class Stencil(NamedTuple):
+    """Reads one particle at `positions` [position, axis], through `rows` [position, point] for each axis."""
+
+    particle: Particle
+    positions: np.ndarray
+    rows: list[np.ndarray]
+
+    @classmethod
+    def at(cls, particle: Particle, positions: np.ndarray) -> "Stencil":
+        """For the values."""
+        return cls(
+            particle, positions, [a.interpolation(positions[:, k]) for k, a in enumerate(particle.grid.axes)]
+        )
+
+    def slope(self, axis: int) -> "Stencil":
+        return self._with(axis, self.particle.grid.axes[axis].interpolation(self.positions[:, axis], True))
+
+    def kinetic(self, axis: int) -> "Stencil":
+        return self._with(axis, self.rows[axis] @ self.particle.grid.axes[axis].kinetic(self.particle.mass))
+
+    def _with(self, axis: int, rows: np.ndarray) -> "Stencil":
+        return self._replace(rows=[*self.rows[:axis], rows, *self.rows[axis + 1 :]])
+
+
 class Wavefunction:
     """One state, from `result.wavefunction()`. |Ψ|² integrates to its norm.
 
@@ -45,10 +71,9 @@ class Wavefunction:
     broadcast against each other, may lie between grid points, and give results their leading axes.
     """
 
-    def __init__(self, system: System, state: State) -> None:
-        self._system, self._state, self._backend = system, state, backend_of(state)
+    def __init__(self, system: System, state: States) -> None:
+        self._system, self._state, self._backend = system, state, state.backend
         self._grids = {name: particle.grid for name, particle in system.particles.items()}
-        self._scale = math.prod(grid.cell**-0.5 for grid in self._grids.values())
 
     def __repr__(self) -> str:
         return f"<Wavefunction of {', '.join(self._grids)}>"
@@ -66,29 +91,30 @@ class Wavefunction:
     @_guarded
     def density(self, particle: str, other: str | None = None) -> np.ndarray:
         """The density of one particle on its grid, or the joint density of two."""
-        grids = [self._grids[self._name(name)] for name in [particle] + [other] * (other is not None)]
+        names = [self._name(name) for name in [particle] + [other] * (other is not None)]
+        grids = [self._grids[name] for name in names]
         if other == particle:
             raise InputError(f"A two-body density needs two different particles, not {particle} twice.")
         self._require_memory(math.prod(grid.size for grid in grids), "The density", "Use fewer points.")
         state = self._state
         found = state.probabilities(particle) if other is None else state.pair_probabilities(particle, other)
         shape = [count for grid in grids for count in grid.shape]
-        return self._backend.to_host(found).reshape(shape) / math.prod(grid.cell for grid in grids)
+        return (self._backend.to_host(found).ravel() / self._system.volumes(names)).reshape(shape)
 
     @_guarded
     def amplitudes(self) -> np.ndarray:
         """Ψ on the full grid, with the particles' axes in the system's order."""
         shape = self._full_shape()
-        state = self._state.amplitudes if isinstance(self._state, GridStates) else self._state.on_grid()
-        return self._backend.to_host(state).reshape(shape) * self._scale
+        return (
+            self._backend.to_host(self._state.on_grid()) / np.sqrt(self._system.volumes(self._grids))
+        ).reshape(shape)
 
     @_guarded
     def sample(self, count: int, seed: int = 0) -> dict[str, np.ndarray]:
         """`count` positions of all particles, drawn from |Ψ|²."""
         count = checks.whole(count, "count")
         random = np.random.default_rng(checks.whole(seed, "seed", least=0))
-        width = 1 if isinstance(self._state, GridStates) else len(self._state.products)
-        width += max(grid.size for grid in self._grids.values())
+        width = self._state.footprint()[0] + max(grid.size for grid in self._grids.values())
         self._require_memory(count * (width / _SHIFTS + len(self._grids)), "Sampling", "Lower count.")
         parts = np.array_split(np.arange(count), min(count, _SHIFTS))
         # Points of a grid that is shifted at random are exact samples of the continuous |Ψ|².
@@ -107,13 +133,13 @@ class Wavefunction:
     def at(self, positions: Positions) -> np.ndarray:
         """Ψ at positions of all particles."""
         shape, (places,) = flattened(on_grids(self._system, positions, list(self._grids)))
-        return (self._read(self._probes(places)) * self._phase(places)).reshape(shape)
+        return (self._read(self._stencils(places)) * self._phase(places)).reshape(shape)
 
     @_guarded
     def slices(self, particle: str, positions: Positions) -> np.ndarray:
         """The conditional wavefunctions: Ψ on the particle's grid, with the others at their positions."""
         shape, (places,) = flattened(on_grids(self._system, positions, self._others(particle)))
-        values = self._read(self._probes(places)) * self._phase(places) * self._phase_on_grid(particle)
+        values = self._read(self._stencils(places)) * self._phase(places) * self._phase_on_grid(particle)
         return values.reshape(*shape, *self._grids[particle].shape)
 
     @_guarded
@@ -126,14 +152,14 @@ class Wavefunction:
     def kinetic_potential(self, particle: str, positions: Positions) -> np.ndarray:
         """Σ T_j Ψ/Ψ over the other particles, along each slice, with T = (p − qA)²/2m. Zero at a node."""
         shape, (places,) = flattened(on_grids(self._system, positions, self._others(particle)))
-        probes = self._probes(places)
+        stencils = self._stencils(places)
         terms = (
-            self._read(probes | {name: probe.kinetic(axis)})
-            + self._magnetic_energy(probes, places, name, axis)
-            for name, probe in probes.items()
-            for axis in range(len(probe.rows))
+            self._read(stencils | {name: stencil.kinetic(axis)})
+            + self._magnetic_energy(stencils, places, name, axis)
+            for name, stencil in stencils.items()
+            for axis in range(len(stencil.rows))
         )
-        return self._quotient(sum(terms), self._read(probes)).reshape(*shape, *self._grids[particle].shape)
+        return self._quotient(sum(terms), self._read(stencils)).reshape(*shape, *self._grids[particle].shape)
 
     @_guarded
     def advective_potential(
@@ -150,13 +176,13 @@ class Wavefunction:
         else:
             given = vectors(self._system, velocities, others, "velocities")
             shape, (places, speeds) = flattened(on_grids(self._system, positions, others), given)
-        probes = self._probes({name: places[name] for name in others})
+        stencils = self._stencils({name: places[name] for name in others})
         terms = (
-            1j * speeds[name][:, axis, None] * self._gradient(probes, places, name, axis)
-            for name, probe in probes.items()
-            for axis in range(len(probe.rows))
+            1j * speeds[name][:, axis, None] * self._gradient(stencils, places, name, axis)
+            for name, stencil in stencils.items()
+            for axis in range(len(stencil.rows))
         )
-        return self._quotient(sum(terms), self._read(probes)).reshape(*shape, *self._grids[particle].shape)
+        return self._quotient(sum(terms), self._read(stencils)).reshape(*shape, *self._grids[particle].shape)
 
     @_guarded
     def reassemble(
@@ -170,7 +196,7 @@ class Wavefunction:
         others, full = self._others(particle), self._full_shape()
         shape, (places,) = flattened(on_grids(self._system, positions, others))
         widths = self._widths(width, others)
-        slices = self._read(self._probes(places))
+        slices = self._read(self._stencils(places))
         if density is None:
             density = np.maximum((np.abs(slices) ** 2).sum(axis=1), 1e-300).reshape(shape)
         density = np.asarray(density)
@@ -203,23 +229,45 @@ class Wavefunction:
         # Narrower Gaussians already pick the nearest slice, and their exponents would overflow.
         return {name: max(width, 1e-100) for name, width in widths.items()}
 
-    def _probes(self, places: Vectors) -> dict[str, Probe]:
+    def _stencils(self, places: Vectors) -> dict[str, Stencil]:
         count, grids = len(next(iter(places.values()))), self._grids.items()
         width = sum(sum(grid.shape) if name in places else grid.size for name, grid in grids)
         self._require_memory(count * width, f"Reading the state at {count} positions", "Give fewer at once.")
-        return {name: Probe.at(self._system.particles[name], values) for name, values in places.items()}
+        return {name: Stencil.at(self._system.particles[name], values) for name, values in places.items()}
 
-    def _read(self, probes: Mapping[str, Probe]) -> np.ndarray:
-        return read(self._smooth, probes) * self._scale
+    def _read(self, stencils: Mapping[str, Stencil]) -> np.ndarray:
+        """[position, point of the one particle without a stencil], or [position, 1] if all have one."""
+        backend, grids, parts = self._backend, self._grids, []
+        free = min(grids, key=lambda name: (name in stencils, grids[name].size))
+        chunk = max(
+            1, _CHUNK_ELEMENTS // (self._state.footprint()[0] + sum(grid.size for grid in grids.values()))
+        )
+        for start in range(0, len(next(iter(stencils.values())).positions), chunk):
+            rows = {
+                i: row_products(backend.to_device(r[start : start + chunk]) for r in p.rows)
+                for i, p in stencils.items()
+            }
+            slices = self._smooth.slices_through(rows, [free])[free]
+            parts.append(
+                backend.to_host((slices * rows[free]).sum(axis=1, keepdims=True) if free in rows else slices)
+            )
+        return np.concatenate(parts) / (1.0 if free in stencils else np.sqrt(grids[free].weights))
 
     @cached_property
     def _gauges(self) -> dict[str, Gauge]:
         return gauges_of(self._system, self._state)
 
     @cached_property
-    def _smooth(self) -> State:
+    def _smooth(self) -> States:
         """What is read between grid points: the Φ of Ψ = exp(iχ) Φ, which is Ψ without a vector potential."""
-        return regauged(self._state, self._gauges)
+        phases = {
+            name: self._backend.to_device(np.exp(-1j * gauge.chi)) for name, gauge in self._gauges.items()
+        }
+        return (
+            self._state.transformed({i: partial(operator.mul, p) for i, p in phases.items()})
+            if phases
+            else self._state
+        )
 
     def _phase(self, places: Vectors) -> Any:
         return math.prod(gauge.phase(places[name]) for name, gauge in self._gauges.items() if name in places)
@@ -227,30 +275,34 @@ class Wavefunction:
     def _phase_on_grid(self, name: str) -> Any:
         return np.exp(1j * self._gauges[name].chi) if name in self._gauges else 1
 
-    def _gradient(self, probes: dict[str, Probe], places: Vectors, name: str, axis: int) -> np.ndarray:
+    def _gradient(self, stencils: dict[str, Stencil], places: Vectors, name: str, axis: int) -> np.ndarray:
         """exp(−iχ) ∇Ψ."""
-        slope = self._read(probes | {name: probes[name].slope(axis)})
+        slope = self._read(stencils | {name: stencils[name].slope(axis)})
         if name not in self._gauges:
             return slope
-        return slope + 1j * self._gauges[name].slope(axis, places[name]) * self._read(probes)
+        return slope + 1j * self._gauges[name].slope(axis, places[name]) * self._read(stencils)
 
-    def _magnetic_energy(self, probes: dict[str, Probe], places: Vectors, name: str, axis: int) -> Any:
+    def _magnetic_energy(self, stencils: dict[str, Stencil], places: Vectors, name: str, axis: int) -> Any:
         """((p − a)² − p²) Φ/2m along one axis, for the vector potential a that Φ feels."""
         if name not in self._gauges:
             return 0
         a, change = (self._gauges[name].potential(axis, places[name], order) for order in (0, 1))
-        slope = self._read(probes | {name: probes[name].slope(axis)})
-        return (2j * a * slope + (1j * change + a**2) * self._read(probes)) / (2 * probes[name].particle.mass)
+        slope = self._read(stencils | {name: stencils[name].slope(axis)})
+        return (2j * a * slope + (1j * change + a**2) * self._read(stencils)) / (
+            2 * stencils[name].particle.mass
+        )
 
     def _velocities(self, places: Vectors) -> Vectors:
-        probes, found = self._probes(places), {}
-        values = self._read(probes)
-        for name, probe in probes.items():
-            slopes = np.hstack([self._read(probes | {name: probe.slope(k)}) for k in range(len(probe.rows))])
+        stencils, found = self._stencils(places), {}
+        values = self._read(stencils)
+        for name, stencil in stencils.items():
+            slopes = np.hstack(
+                [self._read(stencils | {name: stencil.slope(k)}) for k in range(len(stencil.rows))]
+            )
             if gauge := self._gauges.get(name):
-                felt = np.hstack([gauge.potential(k, places[name]) for k in range(len(probe.rows))])
+                felt = np.hstack([gauge.potential(k, places[name]) for k in range(len(stencil.rows))])
                 slopes = slopes - 1j * felt * values
-            found[name] = self._quotient(slopes, values).imag / probe.particle.mass
+            found[name] = self._quotient(slopes, values).imag / stencil.particle.mass
         return found
 
     def _quotient(self, above: Any, values: np.ndarray) -> np.ndarray:
@@ -265,16 +317,28 @@ class Wavefunction:
         return math.prod(shares, start=math.sqrt(norm)) or 1.0
 
     def _draw(self, count: int, offsets: Vectors, random: np.random.Generator) -> Vectors:
-        state = shifted(self._smooth, {name: grid.shape for name, grid in self._grids.items()}, offsets)
-        if isinstance(state, GridStates):
-            points = draw_from_grid(state, count, random)
-        else:
-            points = draw_from_state(state, count, random)
-        drawn = {}
+        """Among the points of grids that are moved by `offsets`, as shares of a spacing along each axis."""
+        moved, transforms, drawn = {}, {}, {}
         for name, grid in self._grids.items():
-            along = zip(grid.axes, grid.coordinates, offsets[name], strict=True)
-            moved = [(x[points[name]] + shift * a.spacing).clip(a.first, a.last) for a, x, shift in along]
-            drawn[name] = np.stack(moved, axis=1)
+            moved[name] = [
+                a.positions(np.arange(a.count) + shift)
+                for a, shift in zip(grid.axes, offsets[name], strict=True)
+            ]
+            matrices = [
+                self._backend.to_device(
+                    np.sqrt(np.interp(x, axis.points, axis.weights))[:, None] * axis.interpolation(x)
+                )
+                for axis, x in zip(grid.axes, moved[name], strict=True)
+            ]
+            transforms[name] = partial(along_axes, self._backend, matrices)
+        for name, points in self._smooth.transformed(transforms).draw(count, random).items():
+            along = zip(
+                self._grids[name].axes,
+                moved[name],
+                np.unravel_index(points, self._grids[name].shape),
+                strict=True,
+            )
+            drawn[name] = np.stack([x[index].clip(axis.first, axis.last) for axis, x, index in along], axis=1)
         return drawn
 
     def _full_shape(self) -> list[int]:

@@ -1,8 +1,13 @@
 """From the name of a backend to one that works."""
 
+import contextlib
 import os
 import sys
 import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
 
 from gpuicwf.backend import probe
 from gpuicwf.backend.core import Backend
@@ -11,13 +16,14 @@ from gpuicwf.errors import BackendWarning, InputError, RunError, unknown
 NAMES = ("auto", "numpy", "cupy")
 STRICT_VARIABLE = "GPUICWF_STRICT"
 _ON, _OFF = ("1", "true", "yes", "on"), ("", "0", "false", "no", "off")
+_KEPT: dict[Any, dict[tuple[int, bool | None], Backend]] = {}
 
 
 def select_backend(name: str | Backend = "auto", strict: bool | None = None) -> Backend:
     """The backend called `name`; a `Backend` is returned as it is.
 
     "auto" takes a working GPU and is otherwise quiet. "cupy" warns and falls back to NumPy. `strict` turns
-    that fallback, and a kernel's fallback to its twin, into a RunError; None reads GPUICWF_STRICT.
+    that fallback, and a kernel's fallback to array code, into a RunError; None reads GPUICWF_STRICT.
     """
     if isinstance(name, Backend):
         return name
@@ -47,3 +53,31 @@ def _strict_from_environment() -> bool:
     if value.lower() not in _ON + _OFF:
         raise InputError(f"{STRICT_VARIABLE} is {value!r}. Set it to 1 or 0.")
     return value.lower() in _ON
+
+
+def backend_for(name: str | Backend | None, strict: bool | None, arrays: Iterable[Any]) -> Backend:
+    """For an operation that users call in a loop: the backend called `name`, or else that of its arguments.
+
+    Each GPU's backend is kept, so that its kernels are compiled and checked once. It holds no arrays.
+    """
+    if name is None:
+        name = "cupy" if any(map(is_on_gpu, arrays)) else "numpy"
+    if strict is None and name != "numpy":
+        strict = _strict_from_environment()
+    cupy = sys.modules.get("cupy")
+    if name in ("auto", "cupy") and cupy and cupy in _KEPT:
+        with contextlib.suppress(KeyError):
+            return _KEPT[cupy][cupy.cuda.runtime.getDevice(), strict]
+    backend = select_backend(name, strict)
+    if backend.xp is not np and backend is not name:
+        _KEPT.setdefault(backend.xp, {})[backend.xp.cuda.runtime.getDevice(), strict] = backend
+    return backend
+
+
+def on_host(array: Any) -> Any:
+    """A CuPy array as NumPy's. Anything else stays as it is."""
+    return array.get() if is_on_gpu(array) else array
+
+
+def is_on_gpu(array: Any) -> bool:
+    return isinstance(array, getattr(sys.modules.get("cupy"), "ndarray", ()))

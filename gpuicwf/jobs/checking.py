@@ -82,7 +82,7 @@ def check_job(job: Job, *, backend: str = "auto", strict: bool | None = None, tr
         task=job.task,
         method=run.method.kind,
         backend=device.name,
-        split=dry_run.split,
+        split=dry_run.work.split,
         size=dry_run.cost.size,
         memory=memory,
         available=available,

@@ -4,15 +4,17 @@ import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 
+import numpy as np
+
 from gpuicwf.backend import Array, Backend
 
 
 def along_axis(backend: Backend, matrix: Array, vectors: Array, shape: Sequence[int], axis: int) -> Array:
-    """Apply a square matrix along one axis of flat rows (k, Π shape)."""
+    """Apply a matrix along one axis of rows [row, Π shape]. It need not be square."""
     if axis == len(shape) - 1:
-        return (vectors.reshape(-1, shape[axis]) @ matrix.T).reshape(vectors.shape)
-    stacked = vectors.reshape(-1, shape[axis], math.prod(shape[axis + 1 :]))
-    return backend.matmul(matrix, stacked).reshape(vectors.shape)
+        return (vectors.reshape(-1, matrix.shape[1]) @ matrix.T).reshape(*vectors.shape[:-1], -1)
+    stacked = vectors.reshape(-1, matrix.shape[1], math.prod(shape[axis + 1 :]))
+    return backend.matmul(matrix, stacked).reshape(*vectors.shape[:-1], -1)
 
 
 def along_axes(backend: Backend, matrices: Sequence[Array], vectors: Array) -> Array:
@@ -26,3 +28,22 @@ def along_axes(backend: Backend, matrices: Sequence[Array], vectors: Array) -> A
 def outer(operation: Callable[[Array, Array], Array], tables: Iterable[Array]) -> Array:
     """The flat outer sum or product of one table for each axis."""
     return functools.reduce(lambda left, right: operation(left[:, None], right).ravel(), tables)
+
+
+def schmidt_products(tensor: np.ndarray, dropped: float) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Falling weights, and unit rows [product, point] for each axis, of orthonormal products that sum to it.
+
+    Schmidt's decomposition splits off one axis after another. What it leaves out has the norm `dropped`.
+    """
+    factors: list[np.ndarray] = []
+    weights, rest = np.ones(1), tensor.reshape(1, -1)
+    for size in tensor.shape[:-1]:
+        left, values, right = np.linalg.svd(rest.reshape(len(rest), size, -1), full_matrices=False)
+        values = weights[:, None] * values
+        ascending = np.sort(values.ravel())
+        floor = ascending[np.searchsorted(np.cumsum(ascending**2), dropped**2 / (tensor.ndim - 1))]
+        parent, child = np.nonzero(values >= floor)
+        factors = [*(factor[parent] for factor in factors), left[parent, :, child]]
+        weights, rest = values[parent, child], right[parent, child]
+    order = np.argsort(-weights, kind="stable")
+    return weights[order], [factor[order] for factor in (*factors, rest)]

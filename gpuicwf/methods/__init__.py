@@ -1,18 +1,42 @@
 """The methods: small frozen objects that choose and configure a solver."""
 
+from typing import Any
+
+from gpuicwf.errors import InputError
 from gpuicwf.methods.exact.method import Exact
-from gpuicwf.methods.interface import Method
 from gpuicwf.methods.mean_field.cis import CIS
 from gpuicwf.methods.mean_field.ehrenfest import Ehrenfest
 from gpuicwf.methods.mean_field.hartree_fock import HartreeFock
+from gpuicwf.methods.method import Method
 from gpuicwf.methods.moving.dynamic import Dynamic, Hermitian
 from gpuicwf.methods.moving.relaxed import Relaxed
 from gpuicwf.methods.static.method import Static
+from gpuicwf.system.system import System
 
 METHODS: dict[str, type[Method]] = {
     method.kind: method
     for method in (Static, Dynamic, Relaxed, Hermitian, Exact, HartreeFock, CIS, Ehrenfest)
 }
+
+
+def checked_method(method: Any, verb: str, system: System) -> Method:
+    """The one place that refuses a verb or a system which the method does not support."""
+    if not isinstance(method, Method):
+        examples = ", ".join(f"{known.__name__}()" for known in METHODS.values())
+        raise InputError(f"method must be one of {examples}, not {method!r}.")
+    features = system.features(verb)
+    lacking = [text for feature, text in features.items() if feature not in method.supports(verb)]
+    if verb in method.verbs and not lacking:
+        return method
+    able = [
+        kind
+        for kind, known in METHODS.items()
+        if verb in known.verbs and set(features) <= set(known().supports(verb))
+    ]
+    reason = f" with {' and '.join(lacking)}" if verb in method.verbs else ""
+    advice = f"These can: {', '.join(able)}." if able else "No method can. Simplify the system."
+    raise InputError(f"The method {method.kind!r} cannot do {verb}{reason}. {advice}")
+
 
 __all__ = [
     "CIS",
@@ -25,4 +49,5 @@ __all__ = [
     "Method",
     "Relaxed",
     "Static",
+    "checked_method",
 ]

@@ -1,22 +1,19 @@
-"""What is to be forecast, and the form of the answer."""
+"""What a solver will cost in memory and time, before it runs."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
-from gpuicwf.linalg.eigensolvers import block_size
 from gpuicwf.linalg.low_rank import low_rank
-from gpuicwf.methods import Ehrenfest, Exact, Method
 from gpuicwf.methods.interface import Request, Solver
-from gpuicwf.methods.moving.options import Moving
-from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
 
-_ITERATIONS = 60
+ITERATIONS = 60
 # A pass over an array takes as long as so many flops in a matrix product, for each element.
-_PASS = 40
+PASS = 40
 # Seconds of the interpreter, for each particle and coupling in one iteration or step.
 _OVERHEAD = 4e-4
 _LEAST_STEPS = 16
@@ -40,39 +37,6 @@ class Range(NamedTuple):
         return Range(function(self.low) / factor, function(self.likely), function(self.high) * factor)
 
 
-@dataclass(frozen=True)
-class Work:
-    """One solver's task. `begin` asks a solver for it, and `driven` is the time spent under a field."""
-
-    system: System
-    request: Request
-    begin: Callable[[Solver], Any]
-    until: float = 0.0
-    driven: float = 0.0
-    times: float = 0
-    step: float | None = None
-
-    @property
-    def fastest(self) -> float:
-        return highest_kinetic_energy(self.system)
-
-
-@dataclass(frozen=True)
-class Cost:
-    """`arrays` is in bytes. `grounds` says what the figures rest on. `size` is the rank of a basis."""
-
-    arrays: Range
-    seconds: Range
-    grounds: str
-    size: Range | None = None
-
-
-def highest_kinetic_energy(system: System) -> float:
-    """Along any one axis. It sets the scale of the shortest time that matters."""
-    particles = system.particles.values()
-    return max((math.pi / axis.spacing) ** 2 / (2 * p.mass) for p in particles for axis in p.grid.axes)
-
-
 class Part(NamedTuple):
     """`rank` counts products of one-body factors. It is None for a table that is used whole."""
 
@@ -94,7 +58,7 @@ class Split:
         tables = {id(table): table for table in potential.pairs.values()}
         ranks = {key: len(low_rank(table, threshold)[0]) for key, table in tables.items() if threshold}
         pairs = [Part(names, ranks.get(id(table))) for names, table in potential.pairs.items()]
-        products = [Part(names, len(factors[0])) for names, factors in potential.products.items()]
+        products = [Part(tuple(term.factors), term.rank) for term in potential.products]
         return cls(potential.constant, list(potential.one_body), pairs, products, threshold)
 
     @property
@@ -102,33 +66,60 @@ class Split:
         return [(names, rank) for names, rank in (*self.pairs, *self.products) if rank]
 
 
-def counted_cost(method: Method, work: Work, split: Split, rate: float, demanded: float) -> Cost:
-    """`demanded` is the memory that the method itself asks to be free."""
-    particles = work.system.particles
-    steps = max(work.until * work.fastest, work.until / (work.step or math.inf))
-    if isinstance(method, Exact):
-        seconds = _exact_flops(work, steps) / rate
-    else:
-        each = sum(p.grid.size * (8 * sum(p.grid.shape) + 30 * _PASS) for p in particles.values())
-        each += sum(8 * rank * particles[name].grid.size for names, rank in split.couplings for name in names)
-        rows = method.samples if isinstance(method, Moving | Ehrenfest) else block_size(work.request.count)
-        if isinstance(method, Moving):
-            each *= 10 + rows // 4
-        rounds = max(_LEAST_STEPS, work.times, steps / 20) + _ITERATIONS * (work.request.start is None)
-        seconds = rounds * (rows * each / rate + _OVERHEAD * (len(particles) + len(split.couplings)))
-    grounds = "operations were counted, for a typical number of " + ("steps" if work.until else "iterations")
-    return Cost(Range.around(demanded, 1.5), Range.around(seconds, 10 if work.until else 4), grounds)
+@dataclass(frozen=True)
+class Work:
+    """One solver's task, on a machine that does `rate` flops a second.
+
+    `begin` asks a solver for it. It reports at so many `times` up to `until`, and is `driven` for so long.
+    """
+
+    system: System
+    request: Request
+    threshold: float | None
+    rate: float
+    begin: Callable[[Solver], Any] = lambda solver: None
+    until: float = 0.0
+    driven: float = 0.0
+    times: float = 0
+    step: float | None = None
+
+    @cached_property
+    def split(self) -> Split:
+        return Split.of(self.system.potential, self.threshold)
+
+    @property
+    def fastest(self) -> float:
+        """The highest kinetic energy along any axis, which sets the shortest time that matters."""
+        particles = self.system.particles.values()
+        return max((math.pi / axis.spacing) ** 2 / (2 * p.mass) for p in particles for axis in p.grid.axes)
+
+    @property
+    def steps(self) -> float:
+        return max(self.until * self.fastest, self.until / (self.step or math.inf))
+
+    def cost(self, demanded: float, seconds: float) -> "Cost":
+        """With the uncertainty of a mere count of operations."""
+        grounds = (
+            f"operations were counted, for a typical number of {'steps' if self.until else 'iterations'}"
+        )
+        return Cost(Range.around(demanded, 1.5), Range.around(seconds, 10 if self.until else 4), grounds)
 
 
-def _exact_flops(work: Work, steps: float) -> float:
-    shape = [count for particle in work.system.particles.values() for count in particle.grid.shape]
-    size, count = float(math.prod(shape)), work.request.count
-    image = size * (2 * sum(shape) + 4 * _PASS)
-    flops = 4 * image * (len(shape) * steps + 10 * work.times + 10 * work.driven * work.fastest)
-    if work.request.start is not None:
-        return flops
-    if GridHamiltonian.is_dense(shape, count):
-        return flops + 6 * size**3
-    return flops + _ITERATIONS * block_size(count) * (
-        3 * image + size * (20 * _PASS + 60 * block_size(count))
-    )
+@dataclass(frozen=True)
+class Cost:
+    """`arrays` is in bytes. `grounds` says what the figures rest on. `size` is the rank of a basis."""
+
+    arrays: Range
+    seconds: Range
+    grounds: str
+    size: Range | None = None
+
+
+def counted_cost(work: Work, demanded: float, rows: int, passes: int = 1) -> Cost:
+    """For a method that makes so many `passes` over `rows` functions of each particle, each round."""
+    particles, couplings = work.system.particles, work.split.couplings
+    each = sum(p.grid.size * (8 * sum(p.grid.shape) + 30 * PASS) for p in particles.values())
+    each += sum(8 * rank * particles[name].grid.size for names, rank in couplings for name in names)
+    rounds = max(_LEAST_STEPS, work.times, work.steps / 20) + ITERATIONS * (work.request.start is None)
+    overhead = _OVERHEAD * (len(particles) + len(couplings))
+    return work.cost(demanded, rounds * (rows * passes * each / work.rate + overhead))

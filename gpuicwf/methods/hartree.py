@@ -12,8 +12,7 @@ from gpuicwf.backend import Array
 from gpuicwf.errors import InputError
 from gpuicwf.primitives.grid_hamiltonian import TOLERANCE
 from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.states.products import species_of
-from gpuicwf.system.groups import Group
+from gpuicwf.system.groups import Group, species_of
 
 _MINIMA = 4
 _SWEEPS = 16
@@ -120,7 +119,7 @@ def _starts(hamiltonian: Hamiltonian, guesses: Mapping[str, np.ndarray | None]) 
     sizes = {name: own.size for name, own in hamiltonian.one_body.items()}
     starts = [{name: np.full(size, 1 / size) for name, size in sizes.items()}]
     given = {name: guess for name, guess in guesses.items() if guess is not None}
-    if hamiltonian.couplings and len(given) < len(sizes):
+    if hamiltonian.potentials and len(given) < len(sizes):
         for valley in local_minima(hamiltonian, _MINIMA):
             starts.append({name: 1.0 * (np.arange(size) == valley[name]) for name, size in sizes.items()})
     species, to_device = species_of(sizes, hamiltonian.groups), hamiltonian.backend.to_device
@@ -143,7 +142,7 @@ def _settle(
     def distance(first: Densities, second: Densities) -> float:
         return max(float(xp.abs(first[name] - second[name]).sum()) for name in first)
 
-    for sweep in range(sweeps if hamiltonian.couplings else 0):
+    for sweep in range(sweeps if hamiltonian.potentials else 0):
         previous, densities = densities, {}
         for group, (energies, orbitals) in _solve(hamiltonian, previous, _AVERAGED_LEVELS, _ROUGH).items():
             density = _occupations(xp, energies, _filled(group)) @ xp.abs(orbitals) ** 2
@@ -207,8 +206,8 @@ def local_minima(hamiltonian: Hamiltonian, count: int) -> list[dict[str, int]]:
         if all((points[name] == before[name]).all() for name in own):
             break
     depths = sum(table[points[name]] for name, table in own.items())
-    for coupling in hamiltonian.couplings:
-        depths += np.prod([to_host(f)[:, points[name]] for name, f in coupling.factors.items()], 0).sum(0)
+    for tables in hamiltonian.potentials:
+        depths += np.prod([to_host(f)[:, points[name]] for name, f in tables.items()], 0).sum(0)
     shapes = {name: part.shape for name, part in hamiltonian.one_body.items()}
     places = np.array([axis for name in own for axis in np.unravel_index(points[name], shapes[name])]).T
     near = np.array([max(1, size // 20) for shape in shapes.values() for size in shape])

@@ -1,20 +1,16 @@
-"""What a verb asks of a method, and what the method's solver answers."""
+"""What a verb asks of a solver, and what that answers."""
 
-import dataclasses
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol, cast
+from typing import Any, Protocol
 
 import numpy as np
 
 from gpuicwf.backend import Array
-from gpuicwf.context import Context
 from gpuicwf.methods.schedule import Schedule
 from gpuicwf.states.interface import States
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.operator import Operator
-from gpuicwf.system.system import System
 
 
 @dataclass(frozen=True)
@@ -52,29 +48,3 @@ class Solver(Protocol):
 
     def respond(self, dipole: Operator, kick: float, until: float, highest: float) -> Response:
         """Follow exp(i·kick·dipole) Ψ₀ without a field, finely enough for frequencies up to `highest`."""
-
-
-class Method(ABC):
-    kind: ClassVar[str]
-    verbs: ClassVar[tuple[str, ...]] = ("eigenstates", "surfaces", "spectrum", "evolve")
-    has_trajectories: ClassVar[bool] = False
-    has_wavefunction: ClassVar[bool] = True
-
-    @abstractmethod
-    def solver(self, context: Context, system: System, request: Request) -> Solver: ...
-
-    def settings(self) -> dict[str, Any]:
-        """The arguments that would make this method again."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(cast(Any, self))}
-
-    def coarser(self, in_time: bool) -> "Method | None":
-        """A cheaper method whose distance from this one's result estimates the error, if that is wanted."""
-        return None
-
-    def finer(self) -> "Method | None":
-        """For a method with a tolerance on the state: the one of which it is the `coarser`."""
-        return None
-
-    def _set(self, **checked: Any) -> None:
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)

@@ -40,7 +40,8 @@ class AdiabaticStates:
 
 
 def partners_of(system: System, name: str) -> list[str]:
-    terms = [names for names in (*system.potential.pairs, *system.potential.products) if name in names]
+    potential = system.potential
+    terms = [names for names in (*potential.pairs, *(t.factors for t in potential.products)) if name in names]
     return [other for other in system.particles if other != name and any(other in names for names in terms)]
 
 
@@ -90,10 +91,10 @@ def _felt(system: System, name: str, points: Mapping[str, np.ndarray]) -> np.nda
             total += _block(table, own, points[second]).T
         elif name == second:
             total += _block(table, points[first], own)
-    for names, factors in system.potential.products.items():
-        if name in names:
-            others = (f[:, points[i]] for i, f in zip(names, factors, strict=True) if i != name)
-            total += math.prod(others, start=np.ones(1)).T @ factors[names.index(name)]
+    for term in system.potential.products:
+        if name in term.factors and len(term.factors) > 1:
+            others = (table[:, points[i]] for i, table in term.tables.items() if i != name)
+            total += math.prod(others, start=np.ones(1)).T @ term.tables[name]
     return total
 
 

@@ -1,4 +1,4 @@
-"""One particle's conditional eigenstates for many samples, through one reduced basis."""
+"""Conditional eigenstates (Eq. 8): one particle's lowest states at many samples, in one reduced basis."""
 
 import functools
 
@@ -6,21 +6,25 @@ import numpy as np
 
 from gpuicwf.backend import Array, Backend
 from gpuicwf.linalg.subspaces import most_independent, new_directions, row_norms
-from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
+from gpuicwf.primitives.grid_hamiltonian import TOLERANCE, GridHamiltonian
 
 # The basis is trained on this many problems before it meets the rest.
 _TRAINING = 48
 _SOLVED_PER_ROUND = 5
 _CHUNK_ELEMENTS = 2**22
+# In the grid's unit of energy. A higher wall changes a level by less than its rounding would.
+_WALL = 1e9
+_MOST_CHECKING_STEPS = 300
 
 
 def conditional_slices(
-    own: GridHamiltonian, potentials: Array, levels: int, basis: Array, tolerance: float
+    own: GridHamiltonian, potentials: Array, levels: int, basis: Array, tolerance: float, least: float = 0.0
 ) -> tuple[Array, Array]:
     """The lowest `levels` states of own + potentials[s]: a basis (d, n), and coefficients (S, levels, d).
 
     The problems differ only on the diagonal. A few are solved on the grid and extend the orthonormal
-    `basis`; all others are solved in it, until each residual is below `tolerance` times the level spread.
+    `basis`; all others are solved in it, until each residual is below `tolerance` times the level spread,
+    or below `least`.
     """
     backend, xp = own.backend, own.backend.xp
     basis = basis.astype(np.result_type(basis.dtype, own.dtype), copy=False)
@@ -35,8 +39,12 @@ def conditional_slices(
                 exact = [own.plus(potentials[s]).lowest(min(levels + 1, own.size)) for s in chosen.tolist()]
                 spread = spread or float(sum(values[-1] - values[0] for values, _ in exact)) / len(exact)
                 states = xp.stack([vectors for _, vectors in exact])
-                extra = new_directions(backend, states.reshape(-1, own.size), basis, 0.1 * tolerance * spread)
-                basis = xp.concatenate([basis, extra])
+                floor = 0.1 * max(tolerance * spread, least)
+                # One pass resolves only half of the digits.
+                for _ in range(1 + (least > 0)):
+                    basis = xp.concatenate(
+                        [basis, new_directions(backend, states.reshape(-1, own.size), basis, floor)]
+                    )
                 solved.append((chosen, states[:, :levels] @ basis.conj().T))
                 unsolved[chosen] = False
                 chosen = chosen[:0]
@@ -45,7 +53,7 @@ def conditional_slices(
                 _solve_in_basis, own, potentials[backend.to_device(pending)], levels, basis
             )
             coefficients, residuals = backend.in_tiles(solve, _CHUNK_ELEMENTS)
-            good = backend.to_host(row_norms(backend, residuals)) <= tolerance * spread
+            good = backend.to_host(row_norms(backend, residuals)) <= max(tolerance * spread, least)
             if good.any():
                 solved.append((pending[good], coefficients[backend.to_device(np.flatnonzero(good))]))
                 unsolved[pending[good]] = False
@@ -55,6 +63,69 @@ def conditional_slices(
     for indices, coefficients in solved:
         slices[backend.to_device(indices), :, : coefficients.shape[2]] = coefficients
     return basis, slices
+
+
+def certain_eigenstates(own: GridHamiltonian, potentials: Array, levels: int) -> tuple[Array, Array]:
+    """Energies [sample, level] and states [sample, level, point] of T + potentials, to nearly all digits.
+
+    A solver needs only a good basis. This also works in the grid's own unit of energy, and misses no state.
+    """
+    backend, xp = own.backend, own.backend.xp
+    unit, bottom = (
+        max(float(t.diagonal().max()) for t in own.kinetic) / 10,
+        potentials.min(axis=1, keepdims=True),
+    )
+    own = GridHamiltonian(backend, [t / unit for t in own.kinetic], xp.zeros(own.size), own.angles)
+    potentials = xp.minimum((potentials - bottom) / unit, _WALL)
+    least = max(
+        1e-11 if own.is_dense(own.shape, levels + 1) else 10 * TOLERANCE, 1e-13 * float(potentials.max())
+    )
+    basis, coefficients = conditional_slices(own, potentials, levels, xp.zeros((0, own.size)), 0.0, least)
+    slices = backend.contract("slp,px->slx", coefficients, basis)
+    images = own.apply(slices.reshape(-1, own.size)).reshape(slices.shape) + potentials[:, None] * slices
+    energies, mixing = backend.fused.lowest_eigenpairs(slices.conj() @ images.transpose(0, 2, 1), levels)
+    slices = mixing @ slices
+    for sample in np.flatnonzero(_may_miss_a_state(own, potentials, energies, slices)).tolist():
+        energies[sample], slices[sample] = own.plus(potentials[sample]).lowest(levels)
+    # A phase that does not depend on the eigensolver. The ramp keeps an odd state's sum from vanishing.
+    sums = slices @ xp.exp(xp.linspace(0, 1, own.size) ** 2) + 1e-300
+    return unit * energies + bottom, slices * (xp.abs(sums) / sums)[:, :, None]
+
+
+def _may_miss_a_state(own: GridHamiltonian, potentials: Array, energies: Array, slices: Array) -> np.ndarray:
+    """A reduced basis is blind to a well that none of its functions reach, and no residual shows that.
+
+    Outside the states found, H less their highest energy is positive unless one is missing. Conjugate
+    gradients from a random vector then either converge, or meet a direction of negative curvature.
+    """
+    backend, xp, levels = own.backend, own.backend.xp, slices.shape[1]
+    smoothed, shifted = (
+        own.plus(potentials.min(axis=0)).preconditioner(levels),
+        potentials - (energies[:, -1:] - 1e-9),
+    )
+
+    def outside(rows: Array) -> Array:
+        return rows - (slices * (slices.conj() @ rows[:, :, None])).sum(axis=1)
+
+    def dot(bras: Array, kets: Array) -> Array:
+        return (bras.conj() * kets).real.sum(axis=1, keepdims=True)
+
+    residual = outside(backend.to_device(np.random.default_rng(0).standard_normal((1, own.size))))
+    direction = outside(smoothed(residual))
+    first = size = dot(residual, direction)
+    unsettled = searching = xp.full(first.shape, levels < own.size)
+    for _ in range(_MOST_CHECKING_STEPS):
+        if not bool(searching.any()):
+            break
+        image = outside(own.apply(direction) + shifted * direction)
+        searching = searching & ((curvature := dot(direction, image)) > 0)
+        residual = residual - searching * size / xp.where(searching, curvature, 1.0) * image
+        step = outside(smoothed(residual))
+        before, size = size, dot(residual, step)
+        direction = step + searching * size / xp.where(searching, before, 1.0) * direction
+        unsettled = unsettled & (size > 1e-10 * first)
+        searching = searching & unsettled
+    return backend.to_host(unsettled[:, 0])
 
 
 def _extremes(backend: Backend, potentials: Array, candidates: np.ndarray) -> np.ndarray:

@@ -19,8 +19,11 @@ def quiet_gauge(
     # Not 0.5, so that rounding never decides between the two middle points of a symmetric density.
     centre = [int(float(density @ xp.arange(len(density))) + 0.49) for density in densities]
     weight = math.prod(d.reshape([-1 if i == k else 1 for i in axes]) for k, d in enumerate(densities))
-    # The diagonal of T is π²/3 times the energy 1/(2m spacing²).
-    units = [float(matrix[0, 0]) * 3 / math.pi**2 for matrix in kinetic]
+    # The diagonal of T is about π²/3 times the energy 1/(2m spacing²) there.
+    units = [
+        t.diagonal().reshape([-1 if i == k else 1 for i in axes]) * 3 / math.pi**2
+        for k, t in enumerate(kinetic)
+    ]
 
     def integral(order: list[int]) -> Array:
         def held(table: Array, fixed: list[int]) -> Array:
@@ -36,8 +39,8 @@ def quiet_gauge(
     change, overlap, norm = integral(axes[::-1]) - chi, 0.0, 0.0
     for k in axes:
         turn = slope(change, k)
-        overlap += units[k] * float((weight * turn * slope(tables[k] - chi, k)).sum())
-        norm += units[k] * float((weight * turn**2).sum())
+        overlap += float((units[k] * weight * turn * slope(tables[k] - chi, k)).sum())
+        norm += float((units[k] * weight * turn**2).sum())
     chi = chi + change * (min(1.0, max(0.0, overlap / norm)) if norm else 0.0)
     # The grid has no momentum beyond π per spacing.
     left: Array = sum(units[k] * xp.minimum(slope(tables[k] - chi, k) ** 2, math.pi**2) for k in axes)

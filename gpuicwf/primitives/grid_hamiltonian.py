@@ -19,7 +19,7 @@ from gpuicwf.linalg.eigensolvers import (
 )
 from gpuicwf.linalg.tensors import along_axes, along_axis, outer
 from gpuicwf.primitives.gauge import quiet_gauge
-from gpuicwf.states.grid import ExchangeSubspace, on_full_grid
+from gpuicwf.states.grid import ExchangeSubspace, GridTerm, on_full_grid
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
 
@@ -55,7 +55,8 @@ class GridHamiltonian:
     """`kinetic` holds a matrix T_k for each axis, and `potential` is flat. Vectors are rows.
 
     With a vector potential, `angles` holds q ∫A_k dx_k for each axis, flat, and `phases` holds the
-    U_k = exp(i angles[k]) of T = Σ U_k T_k U_k†. Without one both are None. `lowest` stays in `subspace`.
+    U_k = exp(i angles[k]) of T = Σ U_k T_k U_k†. Without one both are None. `matrices` are the terms
+    that are not diagonal. `lowest` stays in `subspace`.
     """
 
     def __init__(
@@ -65,11 +66,12 @@ class GridHamiltonian:
         potential: Array,
         angles: Sequence[Array] | None = None,
         subspace: ExchangeSubspace | None = None,
+        matrices: Sequence[GridTerm] = (),
     ) -> None:
         self.backend, self.kinetic, self.potential = backend, list(kinetic), potential
-        self.angles, self.subspace = angles, subspace
+        self.angles, self.subspace, self.matrices = angles, subspace, matrices
         self.phases = None if angles is None else [backend.xp.exp(1j * angle) for angle in angles]
-        self.dtype = np.dtype(np.float64 if angles is None else np.complex128)
+        self.dtype = np.result_type(float if angles is None else complex, *(term.dtype for term in matrices))
         self.shape = tuple(len(matrix) for matrix in kinetic)
         self.size = math.prod(self.shape)
 
@@ -92,7 +94,9 @@ class GridHamiltonian:
             ]
         groups = [group for group in system.groups if set(group.names) <= set(names)]
         subspace = ExchangeSubspace(backend, particles, groups) if groups else None
-        return cls(backend, kinetic, on_full_grid(backend, sizes, potential), angles, subspace)
+        diagonal, others = potential.split()
+        matrices = [GridTerm(sizes, term.on(backend)) for term in others]
+        return cls(backend, kinetic, on_full_grid(backend, sizes, diagonal), angles, subspace, matrices)
 
     def plus(self, potential: Array) -> "GridHamiltonian":
         shifted = copy.copy(self)
@@ -103,7 +107,7 @@ class GridHamiltonian:
         result = (vectors * self.potential).astype(np.result_type(vectors.dtype, self.dtype), copy=False)
         for axis, matrix in enumerate(self.kinetic):
             result += self.along(axis, matrix, vectors)
-        return result
+        return sum((term.apply(vectors) for term in self.matrices), result)
 
     def along(self, axis: int, matrix: Array, vectors: Array) -> Array:
         """Apply U_k matrix U_k†. A function of T_k thus becomes that function of (p_k − qA_k)²/2m."""
@@ -171,7 +175,7 @@ class GridHamiltonian:
         )
 
     def bounds(self) -> tuple[float, float]:
-        """An interval that holds the whole spectrum."""
+        """An interval that holds the whole spectrum, if there are no `matrices`."""
         fastest = sum(self.backend.xp.linalg.eigvalsh(kinetic)[-1] for kinetic in self.kinetic)
         return float(self.potential.min()), float(self.potential.max() + fastest)
 
@@ -216,7 +220,7 @@ class GridHamiltonian:
 
     def _lowest_of_matrix(self, count: int) -> tuple[Array, Array]:
         backend, xp = self.backend, self.backend.xp
-        if len(self.shape) == 1:
+        if len(self.shape) == 1 and not self.matrices:
             # Along a line every vector potential is a pure gauge.
             values, vectors = backend.eigh_lowest(self.kinetic[0] + xp.diag(self.potential), count)
             return values, vectors if self.phases is None else vectors * self.phases[0]

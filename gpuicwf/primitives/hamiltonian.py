@@ -9,16 +9,15 @@ import numpy as np
 from gpuicwf.backend import Array, Backend
 from gpuicwf.linalg.low_rank import THRESHOLD
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
-from gpuicwf.states.couplings import couplings_of
-from gpuicwf.system.operator import Coupling, Operator
+from gpuicwf.states.elements import ReducedOperator, couplings_of
+from gpuicwf.states.products import Products
+from gpuicwf.system.operator import Coupling
 from gpuicwf.system.system import System
 
 
 def own_hamiltonian(backend: Backend, system: System, name: str) -> GridHamiltonian:
-    """A particle's kinetic energy and one-body potential."""
-    return GridHamiltonian.of(
-        backend, system, Operator(one_body=system.potential.one_body).among([name]), [name]
-    )
+    """A particle's kinetic energy and one-body terms."""
+    return GridHamiltonian.of(backend, system, system.potential.among([name]), [name])
 
 
 class Hamiltonian:
@@ -26,7 +25,19 @@ class Hamiltonian:
         self.backend = backend
         self.constant, self.groups = system.potential.constant, system.groups
         self.one_body = {name: own_hamiltonian(backend, system, name) for name in system.particles}
-        self.couplings = couplings_of(backend, system.potential, threshold)
+        self.couplings = [c for c in couplings_of(backend, system.potential, threshold) if len(c.factors) > 1]
+
+    @property
+    def potentials(self) -> list[dict[str, Array]]:
+        """The tables of the couplings that are functions of the positions. They guide the sampling."""
+        return [coupling.tables for coupling in self.couplings if coupling.is_diagonal]
+
+    def reduced(self, products: Products) -> ReducedOperator:
+        """H in the small bases of some products, from which their matrix elements (Eq. 14) follow."""
+        one_body = [{i: (b.conj() @ self.one_body[i].apply(b).T)[None]} for i, b in products.bases.items()]
+        return ReducedOperator(
+            self.constant, one_body + ReducedOperator.of_couplings(products, self.couplings).terms
+        )
 
     def without(self, name: str, point: int | None = None) -> "Hamiltonian":
         """The other particles, alone or with this one held at a grid point. Its own terms are left out."""
@@ -34,33 +45,33 @@ class Hamiltonian:
         rest.one_body = {other: own for other, own in self.one_body.items() if other != name}
         rest.couplings = [coupling for coupling in self.couplings if name not in coupling.factors]
         for coupling in (c for c in self.couplings if name in c.factors and point is not None):
-            (first, factor), *more = ((i, f) for i, f in coupling.factors.items() if i != name)
-            scaled = factor * coupling.factors[name][:, point, None]
+            (first, factor), *more = ((i, f) for i, f in coupling.tables.items() if i != name)
+            scaled = factor * coupling.tables[name][:, point, None]
             if more:
-                rest.couplings.append(Coupling({first: scaled, **dict(more)}))
+                rest.couplings.append(Coupling.of({first: scaled, **dict(more)}))
             else:
                 rest.one_body[first] = rest.one_body[first].plus(scaled.sum(axis=0))
         return rest
 
     def partners(self, name: str) -> list[str]:
-        coupled = {other for c in self.couplings if name in c.factors for other in c.factors}
+        coupled = {other for tables in self.potentials if name in tables for other in tables}
         return [other for other in self.one_body if other in coupled and other != name]
 
     def mean_potential(self, name: str, densities: Mapping[str, Array]) -> Array:
         """The couplings felt by one particle, averaged over the others' densities."""
         total = self.backend.xp.zeros(self.one_body[name].size)
-        for coupling in self.couplings:
-            if name in coupling.factors:
-                means = (f @ densities[other] for other, f in coupling.factors.items() if other != name)
-                total += math.prod(means) @ coupling.factors[name]
+        for tables in self.potentials:
+            if name in tables:
+                means = (f @ densities[other] for other, f in tables.items() if other != name)
+                total += math.prod(means) @ tables[name]
         return total
 
     def product_energy(self, orbitals: Mapping[str, Array]) -> float:
         """⟨H⟩ in one product of normalised orbitals, without the constant."""
         xp = self.backend.xp
         total = sum(xp.vdot(o, self.one_body[name].apply(o[None])[0]).real for name, o in orbitals.items())
-        for coupling in self.couplings:
-            means = [factor @ xp.abs(orbitals[name]) ** 2 for name, factor in coupling.factors.items()]
+        for tables in self.potentials:
+            means = [factor @ xp.abs(orbitals[name]) ** 2 for name, factor in tables.items()]
             total += xp.stack(means).prod(axis=0).sum()
         return float(total)
 
@@ -68,14 +79,14 @@ class Hamiltonian:
         """The couplings felt by one particle, (count, n), with the others at the given grid indices."""
         backend, xp = self.backend, self.backend.xp
         total = xp.zeros((count, self.one_body[name].size))
-        for coupling in self.couplings:
-            if name in coupling.factors:
-                others = {other: f for other, f in coupling.factors.items() if other != name}
+        for tables in self.potentials:
+            if name in tables:
+                others = {other: f for other, f in tables.items() if other != name}
                 offsets = np.cumsum([0, *(f.shape[1] for f in others.values())])[:-1]
                 shifted = zip(others, offsets.tolist(), strict=True)
                 columns = xp.stack([backend.to_device(points[i]) + offset for i, offset in shifted], axis=1)
                 side_by_side = xp.concatenate(list(others.values()), axis=1)
                 backend.fused.conditional_potentials(
-                    total, coupling.factors[name], side_by_side, columns.astype(np.int64)
+                    total, tables[name], side_by_side, columns.astype(np.int64)
                 )
         return total

@@ -1,4 +1,7 @@
-"""Orthonormal combinations of products. A state is a column v in a frame, and Σ_a (X v)_a products[a]."""
+"""Orthogonalisers X, with X†SX = 1 for the products' overlap S, and the pseudoinverse S⁺ = XX†.
+
+A column v among the orthonormal combinations stands for the state Σ_a (Xv)_a products[a].
+"""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -58,3 +61,16 @@ def canonical_orthogonaliser(backend: Backend, overlap: Array, cutoff: float) ->
     share = max(cutoff / float(values[-1]), _ROUNDING)
     dropped = int((values <= share * values[-1]).sum())
     return DenseOrthogonaliser(backend, backend.fused.whiten(values, vectors, share)[:, dropped:].copy())
+
+
+def pseudoinverse_times(
+    backend: Backend, matrix: Array, columns: Array, cutoff: float, relative: bool = False
+) -> Array:
+    """S⁺B for a Hermitian S, less its eigenvalues of a size below `cutoff`, or that share of the largest."""
+    values, vectors = backend.eigh(matrix.copy())
+    sizes = abs(values)
+    transform = backend.fused.whiten(
+        sizes, vectors, max(cutoff if relative else cutoff / float(sizes.max()), _ROUNDING)
+    )
+    signed = backend.contract("ak,k,ab->kb", transform.conj(), backend.xp.sign(values), columns)
+    return backend.matmul(transform, signed)

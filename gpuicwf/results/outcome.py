@@ -15,9 +15,7 @@ from gpuicwf.formula.units import Dimension
 from gpuicwf.results.files import check_place, writing
 from gpuicwf.results.formats import state_file
 from gpuicwf.results.units import Quantity
-from gpuicwf.states.grid import GridStates
-from gpuicwf.states.interface import States
-from gpuicwf.states.sum_of_products import ProductStates
+from gpuicwf.states.interface import NO_WAVEFUNCTION, States
 from gpuicwf.system.system import System
 
 
@@ -42,17 +40,14 @@ class StoredStates:
         with writing(path) as temporary:
             state_file.write(temporary, self.system, states, self.usual % self.count)
 
-    def _state(self, index: Any) -> ProductStates | GridStates:
+    def _state(self, index: Any) -> States:
         index = self.usual if index is None else checks.whole(index, "The index", least=-self.count)
         if index >= self.count:
             raise InputError(f"The result has {self.count} state(s), so no index {index}. They count from 0.")
         if index % self.count not in self.states:
             raise InputError("Only the last state was kept. Run evolve with keep=True for the others.")
-        state = self.states[index % self.count]
-        if not isinstance(state, ProductStates | GridStates):
-            raise InputError(
-                "This method follows independent trajectories and has no wavefunction. Use another."
-            )
+        if (state := self.states[index % self.count]) is None:
+            raise InputError(NO_WAVEFUNCTION)
         return state
 
 

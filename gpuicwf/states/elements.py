@@ -1,16 +1,17 @@
 """Matrix elements between products, tile by tile. Each is a sum of Hadamard products of small factors."""
 
 import functools
-import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
-from gpuicwf.backend import Array
-from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.states.couplings import couplings_of
+import numpy as np
+
+from gpuicwf.backend import Array, Backend
+from gpuicwf.linalg.low_rank import THRESHOLD, low_rank
 from gpuicwf.states.products import Products
+from gpuicwf.system.groups import exchanges
 from gpuicwf.system.operator import Coupling, Operator
 
 _TILE_ROWS = 2048
@@ -33,9 +34,7 @@ class ReducedOperator:
 
     @classmethod
     def of_operator(cls, products: Products, operator: Operator) -> "ReducedOperator":
-        backend = products.backend
-        one_body = [Coupling({name: backend.to_device(t[None])}) for name, t in operator.one_body.items()]
-        terms = _reduce(products, one_body + couplings_of(backend, operator))
+        terms = _reduce(products, terms_of(products.backend, operator))
         return cls(operator.constant, _averaged_over_exchanges(products, terms) if products.groups else terms)
 
     @classmethod
@@ -43,24 +42,16 @@ class ReducedOperator:
         """One part of a symmetric sum. With groups, only `between` applies, and only the sum counts."""
         return cls(0.0, _reduce(products, couplings))
 
-    @classmethod
-    def of_hamiltonian(cls, products: Products, hamiltonian: Hamiltonian) -> "ReducedOperator":
-        one_body = [
-            {name: (basis.conj() @ hamiltonian.one_body[name].apply(basis).T)[None]}
-            for name, basis in products.bases.items()
-        ]
-        return cls(hamiltonian.constant, one_body + _reduce(products, hamiltonian.couplings))
-
     def matrix(self, products: Products, advance: Callable[[float], None] = lambda share: None) -> Array:
         size = len(products)
-        matrix = products.backend.xp.zeros((size, size), dtype=products.dtype)
+        matrix = products.backend.xp.zeros((size, size), dtype=self._dtype(products, products))
         for rows, columns, tile in self._tiles(products, products, lower=True):
             matrix[rows, columns] = tile
             advance(1 - (1 - columns.start / size) ** 2)
         return products.backend.mirror_lower(matrix)
 
     def between(self, bras: Products, kets: Products) -> Array:
-        matrix = bras.backend.xp.zeros((len(bras), len(kets)), dtype=_dtype(bras, kets))
+        matrix = bras.backend.xp.zeros((len(bras), len(kets)), dtype=self._dtype(bras, kets))
         for rows, columns, tile in self._tiles(bras, kets, lower=False):
             matrix[rows, columns] = tile
         return matrix
@@ -96,7 +87,7 @@ class ReducedOperator:
 
     def _tile(self, bras: Products, kets: Products) -> Array:
         backend = bras.backend
-        tile = backend.xp.zeros((len(bras), len(kets)), dtype=_dtype(bras, kets))
+        tile = backend.xp.zeros((len(bras), len(kets)), dtype=self._dtype(bras, kets))
         for index, pairings in bras.overlaps(kets).pairings([list(term) for term in self.terms]):
             term, images = self.terms[index], dict[tuple[str, str], Array]()
             for met, weight in pairings:
@@ -107,6 +98,10 @@ class ReducedOperator:
                     tile, weight, [bras.slices[i] for i in term], [images[p] for p in pairs]
                 )
         return tile
+
+    def _dtype(self, bras: Products, kets: Products) -> type:
+        kinds = {factor.dtype.kind for term in self.terms for factor in term.values()}
+        return complex if "c" in kinds or complex in (bras.dtype, kets.dtype) else float
 
 
 def tile_area(products: Products, order: int) -> int:
@@ -122,26 +117,42 @@ def _images(factors: Array, slices: Array) -> Array:
     return (slices @ factors.reshape(rank * rows, columns).T).reshape(len(slices), rank, rows)
 
 
-def _dtype(bras: Products, kets: Products) -> type:
-    return complex if complex in (bras.dtype, kets.dtype) else float
-
-
 def _reduce(products: Products, couplings: Iterable[Coupling]) -> list[ReducedTerm]:
-    def project(name: str, factor: Array) -> Array:
-        basis = products.bases[name]
-        return products.backend.contract("lx,px,qx->lpq", factor, basis.conj(), basis)
-
-    return [{name: project(name, factor) for name, factor in c.factors.items()} for c in couplings]
+    backend, bases = products.backend, products.bases
+    return [{i: f.between(backend, bases[i], bases[i]) for i, f in c.factors.items()} for c in couplings]
 
 
 def _averaged_over_exchanges(products: Products, terms: list[ReducedTerm]) -> list[ReducedTerm]:
     """The operator's symmetric part, which has the same elements between (anti)symmetric states."""
-    members = {name: group.names for group in products.species for name in group.names}
     parts: dict[frozenset[str], list[ReducedTerm]] = defaultdict(list)
     for term in terms:
-        images = [n for n in itertools.product(*(members[i] for i in term)) if len(set(n)) == len(term)]
+        images = exchanges(products.groups, list(term))
         first, *rest = term.values()
         for names in images:
             parts[frozenset(names)].append(dict(zip(names, [first / len(images), *rest], strict=True)))
     join = products.backend.xp.concatenate
     return [{name: join([part[name] for part in alike]) for name in alike[0]} for alike in parts.values()]
+
+
+def couplings_of(backend: Backend, operator: Operator, threshold: float = THRESHOLD) -> list[Coupling]:
+    """All but the constant and the one-body tables. A pair's table is factorised as in Eq. 60.
+
+    The diagonal terms of one set of particles make one coupling.
+    """
+    diagonal, couplings = operator.split()
+    parts: dict[tuple[str, ...], list[Iterable[np.ndarray]]] = defaultdict(list)
+    for term in diagonal.products:
+        parts[tuple(term.factors)].append(term.tables.values())
+    for names, table in operator.pairs.items():
+        parts[names].append(low_rank(table, threshold))
+    joined = [
+        Coupling.of(dict(zip(names, map(np.concatenate, zip(*stacks, strict=True)), strict=True)))
+        for names, stacks in parts.items()
+    ]
+    return [coupling.on(backend) for coupling in (*joined, *couplings) if coupling.rank]
+
+
+def terms_of(backend: Backend, operator: Operator) -> list[Coupling]:
+    """All but the constant."""
+    one_body = [Coupling.of({name: table[None]}).on(backend) for name, table in operator.one_body.items()]
+    return one_body + couplings_of(backend, operator)

@@ -1,18 +1,190 @@
-"""The functions on the full grid that have the exchange symmetry of a system's groups."""
+"""States and operators on the product of all particles' grids, where functions are flat rows."""
 
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
+from gpuicwf.linalg.tensors import schmidt_products
+from gpuicwf.states.interface import States, Surfaces, Transform, stratified
+from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.groups import Group
-from gpuicwf.system.operator import Operator
+from gpuicwf.system.operator import Coupling, Operator
 from gpuicwf.system.particle import Particle
+
+# A state is written as products, less those that together have this share of its norm.
+_DROPPED = 1e-7
+_CHUNK_ELEMENTS = 2**21
+
+
+class GridStates(States):
+    """`amplitudes` is [state, joint point], for particles whose grids have these `sizes`."""
+
+    def __init__(self, backend: Backend, sizes: dict[str, int], amplitudes: Array) -> None:
+        self._backend, self.sizes, self.amplitudes = backend, sizes, amplitudes
+
+    @property
+    def backend(self) -> Backend:
+        return self._backend
+
+    def __len__(self) -> int:
+        return len(self.amplitudes)
+
+    def __getitem__(self, chosen: slice) -> "GridStates":
+        return GridStates(self.backend, self.sizes, self.amplitudes[chosen])
+
+    def single(self, index: int) -> "GridStates":
+        return GridStates(self.backend, self.sizes, self.amplitudes[index : index + 1].copy())
+
+    def norm(self) -> Array:
+        return self._marginal()
+
+    def expect(self, operator: Operator) -> Array:
+        (diagonal, others), amplitudes = operator.split(), self.amplitudes
+        total = (
+            self._squared() @ on_full_grid(self.backend, self.sizes, diagonal)
+            if diagonal or not others
+            else 0.0
+        )
+        for term in others:
+            image = GridTerm(self.sizes, term.on(self.backend)).apply(amplitudes)
+            total = total + (amplitudes.conj() * image).real.sum(axis=1)
+        return total
+
+    def reduced_density(self, particle: str) -> Array:
+        moved = self.backend.xp.moveaxis(self._tensor(), self._axis(particle), -1)
+        return moved.reshape(len(self), -1, self.sizes[particle])
+
+    def probabilities(self, particle: str) -> Array:
+        return self._marginal(particle)
+
+    def pair_probabilities(self, first: str, second: str) -> Array:
+        joint = self._marginal(first, second)
+        return joint if self._axis(first) < self._axis(second) else joint.transpose(0, 2, 1)
+
+    def surface_shares(self, surfaces: Surfaces) -> tuple[Any, Array, Array]:
+        slices = self.backend.matmul(surfaces.basis, self.reduced_density(surfaces.name)[0].T).T
+        return slice(None), (shares := surfaces.shares(self.backend, slices)), shares
+
+    def overlaps(self, bra: States) -> Array:
+        return self.amplitudes @ bra.on_grid()[0].conj()
+
+    def exchange(self, first: str, second: str) -> Array:
+        swapped = self._tensor().swapaxes(self._axis(first), self._axis(second))
+        return (swapped.reshape(len(self), -1).conj() * self.amplitudes).real.sum(axis=1)
+
+    def slices_through(self, rows: Mapping[str, Array], free: Iterable[str]) -> dict[str, Array]:
+        return {name: self._through({i: own for i, own in rows.items() if i != name}, name) for name in free}
+
+    def transformed(self, transforms: Mapping[str, Transform]) -> "GridStates":
+        amplitudes = self.amplitudes
+        for name, transform in transforms.items():
+            amplitudes = on_particle(self.sizes, name, transform, amplitudes)
+        return GridStates(self.backend, self.sizes, amplitudes)
+
+    def draw(self, count: int, random: np.random.Generator) -> dict[str, np.ndarray]:
+        cumulative = np.cumsum(np.abs(self.backend.to_host(self.amplitudes[0])) ** 2)
+        points = np.searchsorted(cumulative, stratified(count, random) * cumulative[-1], "right")
+        return dict(zip(self.sizes, np.unravel_index(points, list(self.sizes.values())), strict=True))
+
+    def on_grid(self) -> Array:
+        return self.amplitudes
+
+    def as_products(self) -> ProductStates:
+        backend, tensor = self.backend, self.backend.to_host(self._tensor()[0])
+        norm = np.linalg.norm(tensor)
+        weights, slices = schmidt_products(tensor / norm, _DROPPED)
+        on_device = dict(zip(self.sizes, map(backend.to_device, slices), strict=True))
+        return ProductStates.of(backend, on_device, backend.to_device(norm * weights))
+
+    def record(self, named: Callable[[Array], str]) -> dict[str, Any]:
+        return {"amplitudes": named(self.amplitudes)}
+
+    def footprint(self) -> tuple[int, float]:
+        return 1, 16.0 * self.amplitudes.shape[1]
+
+    def _axis(self, name: str) -> int:
+        return 1 + list(self.sizes).index(name)
+
+    def _tensor(self) -> Array:
+        return self.amplitudes.reshape(len(self), *self.sizes.values())
+
+    def _squared(self) -> Array:
+        return (self.amplitudes * self.amplitudes.conj()).real
+
+    def _marginal(self, *kept: str) -> Array:
+        others = tuple(self._axis(name) for name in self.sizes if name not in kept)
+        return self._squared().reshape(len(self), *self.sizes.values()).sum(axis=others)
+
+    def _through(self, rows: Mapping[str, Array], free: str) -> Array:
+        # The largest grid goes first, in one GEMM, which leaves least for each sample.
+        order, parts = sorted(rows, key=lambda name: -self.sizes[name]), []
+        tensor = self._tensor()[0].transpose([self._axis(name) - 1 for name in (*order, free)]).reshape(1, -1)
+        chunk = max(1, _CHUNK_ELEMENTS * self.sizes[(*order, free)[0]] // tensor.size)
+        for start in range(0, max(map(len, rows.values()), default=1), chunk):
+            values = tensor
+            for name in order:
+                stack, own = (
+                    values.reshape(len(values), self.sizes[name], -1),
+                    rows[name][start : start + chunk],
+                )
+                values = (
+                    self.backend.matmul(own, stack[0]) if len(stack) == 1 else (own[:, None] @ stack)[:, 0]
+                )
+            parts.append(values)
+        return self.backend.xp.concatenate(parts)
+
+
+@dataclass(frozen=True)
+class GridTerm:
+    """A sum of products of one-particle operators, as it acts on the full grid."""
+
+    sizes: dict[str, int]
+    coupling: Coupling
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*(factor.values.dtype for factor in self.coupling.factors.values()))
+
+    def apply(self, vectors: Array) -> Array:
+        total = 0.0
+        for index in range(self.coupling.rank):
+            image = vectors
+            for name, factor in self.coupling.term(index).factors.items():
+                image = on_particle(self.sizes, name, factor.apply, image)
+            total = total + image
+        return total
+
+
+def on_particle(sizes: Mapping[str, int], name: str, transform: Transform, vectors: Array) -> Array:
+    """Apply a transform of one particle to rows over all particles."""
+    later = math.prod(list(sizes.values())[list(sizes).index(name) + 1 :])
+    moved = transform(vectors.reshape(-1, sizes[name], later).swapaxes(1, 2).reshape(-1, sizes[name]))
+    return moved.reshape(-1, later, sizes[name]).swapaxes(1, 2).reshape(vectors.shape)
+
+
+def on_full_grid(backend: Backend, sizes: dict[str, int], operator: Operator) -> Array:
+    """The operator's value at every point, from its tables as they are, with no factorisation."""
+
+    def spread(table: Any, *names: str) -> Array:
+        return backend.to_device(np.asarray(table)).reshape(
+            [s if n in names else 1 for n, s in sizes.items()]
+        )
+
+    total = backend.xp.full(tuple(sizes.values()), operator.constant, dtype=float)
+    for name, table in operator.one_body.items():
+        total += spread(table, name)
+    for names, pair in operator.pairs.items():
+        total += spread(pair, *names)
+    for term in operator.products:
+        for index in range(term.rank):
+            total += math.prod(spread(table[index], name) for name, table in term.tables.items())
+    return total.ravel()
 
 
 class ExchangeSubspace:
@@ -58,67 +230,3 @@ class ExchangeSubspace:
         rows[xp.arange(self.dimension), self.ordered] = 1
         rows = self.project(rows)
         return rows / xp.linalg.norm(rows, axis=1)[:, None]
-
-
-@dataclass(frozen=True)
-class GridStates:
-    """Flat amplitudes (states, points) on the full grid of particles with the given `sizes`."""
-
-    backend: Backend
-    sizes: dict[str, int]
-    amplitudes: Array
-
-    def __len__(self) -> int:
-        return len(self.amplitudes)
-
-    def __getitem__(self, chosen: slice) -> "GridStates":
-        return GridStates(self.backend, self.sizes, self.amplitudes[chosen])
-
-    def norm(self) -> Array:
-        return self._squared().sum(axis=1)
-
-    def expect(self, operator: Operator) -> Array:
-        return self._squared() @ on_full_grid(self.backend, self.sizes, operator)
-
-    def probabilities(self, particle: str) -> Array:
-        others = tuple(axis for axis, name in enumerate(self.sizes, 1) if name != particle)
-        return self._squared().reshape(len(self), *self.sizes.values()).sum(axis=others)
-
-    def pair_probabilities(self, first: str, second: str) -> Array:
-        names = list(self.sizes)
-        joint = self._squared().reshape(len(self), *self.sizes.values())
-        joint = joint.sum(axis=tuple(k for k, name in enumerate(names, 1) if name not in (first, second)))
-        return joint if names.index(first) < names.index(second) else joint.transpose(0, 2, 1)
-
-    def single(self, index: int) -> "GridStates":
-        return GridStates(self.backend, self.sizes, self.amplitudes[index : index + 1].copy())
-
-    def _squared(self) -> Array:
-        return (self.amplitudes * self.amplitudes.conj()).real
-
-
-def on_full_grid(backend: Backend, sizes: dict[str, int], operator: Operator) -> Array:
-    """The operator's value at every point, from its tables as they are, with no factorisation."""
-
-    def spread(table: Any, *names: str) -> Array:
-        return backend.to_device(np.asarray(table)).reshape(
-            [s if n in names else 1 for n, s in sizes.items()]
-        )
-
-    total = backend.xp.full(tuple(sizes.values()), operator.constant, dtype=float)
-    for name, table in operator.one_body.items():
-        total += spread(table, name)
-    for names, pair in operator.pairs.items():
-        total += spread(pair, *names)
-    for names, factors in operator.products.items():
-        for row in zip(*factors, strict=True):
-            total += math.prod(spread(table, name) for table, name in zip(row, names, strict=True))
-    return total.ravel()
-
-
-def draw_from_grid(state: GridStates, count: int, random: np.random.Generator) -> dict[str, np.ndarray]:
-    """Each particle's flat grid index in each sample, from the first of the states."""
-    cumulative = np.cumsum(np.abs(state.backend.to_host(state.amplitudes[0])) ** 2)
-    quantiles = (random.permutation(count) + random.random(count)) / count
-    points = np.searchsorted(cumulative, quantiles * cumulative[-1], "right")
-    return dict(zip(state.sizes, np.unravel_index(points, list(state.sizes.values())), strict=True))

@@ -1,28 +1,135 @@
-"""What every form of state answers."""
+"""What every form of state answers. A new form is one subclass, and nothing else asks which form it has.
 
-from typing import Protocol
+A *slice* is a function of one particle, and a *product* has one slice for each particle. Amplitudes on a
+grid are normalised as vectors: their squares are probabilities, not densities.
+"""
 
-from gpuicwf.backend import Array
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from gpuicwf.backend import Array, Backend
 from gpuicwf.system.operator import Operator
 
+# Takes one particle's functions [function, point] to others on the same grid.
+Transform = Callable[[Array], Array]
 
-class States(Protocol):
-    """Several wavefunctions of one system. Results are on the device, one entry for each state."""
 
+NO_WAVEFUNCTION = "This method follows independent trajectories and has no wavefunction. Use another."
+
+
+class States(ABC):
+    """Several states of one system. Results are on the device, and their first axis is the state."""
+
+    # An ensemble of trajectories has means and densities, but no overlaps, values or slices.
+    has_wavefunction: ClassVar[bool] = True
+
+    @property
+    @abstractmethod
+    def backend(self) -> Backend: ...
+
+    @property
+    def classical(self) -> Collection[str]:
+        """The particles that have only positions."""
+        return ()
+
+    @abstractmethod
     def __len__(self) -> int: ...
 
+    @abstractmethod
     def __getitem__(self, chosen: slice) -> "States": ...
 
+    @abstractmethod
+    def single(self, index: int) -> "States":
+        """One of the states, in a copy that does not keep the others in memory."""
+
+    @abstractmethod
     def norm(self) -> Array:
         """⟨Ψ|Ψ⟩."""
 
-    def expect(self, operator: Operator) -> Array: ...
+    @abstractmethod
+    def expect(self, operator: Operator) -> Array:
+        """⟨Ψ|O|Ψ⟩ (Eq. 15)."""
+
+    @abstractmethod
+    def reduced_density(self, particle: str) -> Array:
+        """A particle's reduced density matrix, as F[state, k, point] with ρ(x, x′) = Σ_k F_k(x) F_k*(x′)."""
 
     def probabilities(self, particle: str) -> Array:
-        """The probability of each of a particle's grid points, shape (states, points)."""
+        """The diagonal of ρ, as [state, point]."""
+        return (abs(self.reduced_density(particle)) ** 2).sum(axis=1)
 
+    @abstractmethod
     def pair_probabilities(self, first: str, second: str) -> Array:
-        """The same for two particles jointly, shape (states, points, points)."""
+        """The joint probability of two particles' points, as [state, point, point]."""
 
-    def single(self, index: int) -> "States":
-        """One of the states, in a copy that does not keep the others in memory."""
+    @abstractmethod
+    def surface_shares(self, surfaces: "Surfaces") -> tuple[Any, Array, Array]:
+        """Of a single state, at a set of the others' joint points R: their indices, and two arrays [R, n].
+
+        The first sums to the population of surface n (Eq. 57). The second is |χ_n(R)|² as a probability.
+        """
+
+    # What follows needs a wavefunction.
+
+    @abstractmethod
+    def overlaps(self, bra: "States") -> Array:
+        """⟨bra|Ψ⟩, for a single `bra` of any form."""
+
+    @abstractmethod
+    def exchange(self, first: str, second: str) -> Array:
+        """⟨Ψ|P|Ψ⟩, where P exchanges two particles on equal grids."""
+
+    @abstractmethod
+    def slices_through(self, rows: Mapping[str, Array], free: Iterable[str]) -> dict[str, Array]:
+        """The first state's conditional wavefunctions (Eq. 3), as [sample, point] for each of `free`.
+
+        Each other particle is contracted with its `rows` [sample, point], such as a grid's interpolation.
+        """
+
+    @abstractmethod
+    def transformed(self, transforms: Mapping[str, Transform]) -> "States":
+        """With a unitary applied to some particles. Members of a group may get different ones."""
+
+    @abstractmethod
+    def draw(self, count: int, random: np.random.Generator) -> dict[str, np.ndarray]:
+        """Samples of the first state's |Ψ|², as each particle's flat grid indices on the host."""
+
+    @abstractmethod
+    def on_grid(self) -> Array:
+        """The amplitudes [state, joint point], with the particles in the system's order."""
+
+    @abstractmethod
+    def as_products(self) -> Any:
+        """The first state at least, as `ProductStates`."""
+
+    @abstractmethod
+    def record(self, named: Callable[[Array], str]) -> dict[str, Any]:
+        """The entry of a state file, with each array replaced by its name there."""
+
+    @abstractmethod
+    def footprint(self) -> tuple[int, float]:
+        """The number of terms in the sum that each state is, and the bytes that keeping one takes."""
+
+
+class Surfaces(NamedTuple):
+    """The adiabatic states of the particle `name`, as bras: ⟨Φ_n(R)| = coefficients[R, n] @ basis.
+
+    R runs over the joint points of the other particles, whose grids have these `sizes`.
+    """
+
+    name: str
+    sizes: dict[str, int]
+    basis: Array
+    coefficients: Array
+
+    def shares(self, backend: Backend, slices: Array, points: Any = slice(None)) -> Array:
+        """|⟨Φ_n(R)|slice⟩|² as [R, n], for slices [R, function of the basis] at the chosen `points`."""
+        return abs(backend.matmul(self.coefficients[points], slices[:, :, None])[:, :, 0]) ** 2
+
+
+def stratified(count: int, random: np.random.Generator) -> np.ndarray:
+    """One uniform number from each of `count` equal parts of (0, 1), in random order."""
+    return (random.permutation(count) + random.random(count)) / count

@@ -1,23 +1,16 @@
 """Products of slices. Over a group of identical particles, a product is a determinant or permanent."""
 
-import dataclasses
 import itertools
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from gpuicwf.backend import Array, Backend
 from gpuicwf.context import require_memory
 from gpuicwf.linalg.subspaces import row_norms
 from gpuicwf.states.lowdin import Overlaps, parity
-from gpuicwf.system.groups import Group
-
-
-def species_of(names: Iterable[str], groups: Iterable[Group]) -> list[Group]:
-    """The groups, and every other particle as a group of one, in the order of their first members."""
-    home = {name: group for group in groups for name in group.names}
-    return list(dict.fromkeys(home.get(name, Group((name,), 1)) for name in names))
+from gpuicwf.system.groups import Group, species_of
 
 
 @dataclass(frozen=True)
@@ -25,13 +18,17 @@ class Products:
     """Product a is Π_i Σ_p slices[i][a, p] bases[i][p](x_i), with bases[i] orthonormal and small.
 
     For each of the `groups` it is summed, with signs, over the n! exchanges and divided by √n!. The members
-    of a group share one basis.
+    of a group share one basis. Without `bases` the slices lie on the grids themselves, free to move.
     """
 
     backend: Backend
     bases: dict[str, Array]
     slices: dict[str, Array]
     groups: tuple[Group, ...] = ()
+    # The overlaps among each particle's slices, as far as they are known.
+    known_grams: dict[str, Array] = field(default_factory=dict)
+    # In this, the Schmidt form, nothing amplifies the slices' rounding.
+    orthonormal: bool = False
 
     @classmethod
     def of(
@@ -44,6 +41,10 @@ class Products:
             for name, part in zip(names, triangle.T.reshape(len(names), -1, len(triangle)), strict=True):
                 bases[name], slices[name] = span.T, part
         return cls(backend, bases, slices, groups)
+
+    @property
+    def in_bases(self) -> "Products":
+        return self if self.bases else Products.of(self.backend, self.slices, self.groups)
 
     def __len__(self) -> int:
         return len(next(iter(self.slices.values())))
@@ -61,7 +62,7 @@ class Products:
         return species_of(self.slices, self.groups)
 
     def with_slices(self, slices: dict[str, Array]) -> "Products":
-        return dataclasses.replace(self, slices=slices)
+        return Products(self.backend, self.bases, slices, self.groups)
 
     def joined(self, other: "Products") -> "Products":
         """Followed by other products in the same bases."""
@@ -80,15 +81,41 @@ class Products:
         return Products(self.backend, bases, slices, self.groups)
 
     def overlap(self, kets: "Products") -> Array:
+        """S[a, b] = Π_i ⟨ψ_i^a|ψ_i^b⟩ (Eq. 13), with `kets` in the same bases."""
         if self.groups:
             return self.overlaps(kets).whole()
         return self.backend.fused.overlap_tile(list(self.slices.values()), list(kets.slices.values()))
 
+    @property
+    def grams(self) -> dict[str, Array]:
+        """⟨ψ_i^a|ψ_i^b⟩ for each particle."""
+        for name, part in self.slices.items():
+            if name not in self.known_grams:
+                self.known_grams[name] = part.conj() @ part.T
+        return self.known_grams
+
+    def gram(self, *without: str) -> Array:
+        """The overlap matrix of plain products, over all particles but those named."""
+        grams = [gram for name, gram in self.grams.items() if name not in without]
+        return math.prod(grams[1:], start=grams[0]) if grams else self.backend.xp.ones((len(self),) * 2)
+
     def overlaps(self, kets: "Products") -> Overlaps:
         return Overlaps(self.backend, self.species, self.slices, kets.slices)
 
+    def on_grid(self, name: str) -> Array:
+        return self.slices[name] @ self.bases[name] if self.bases else self.slices[name]
+
     def on_grids(self) -> dict[str, Array]:
-        return {name: part @ self.bases[name] for name, part in self.slices.items()}
+        return {name: self.on_grid(name) for name in self.slices} if self.bases else self.slices
+
+    def contracted(self, name: str, rows: Array) -> Array:
+        """Σ_x rows[r, x] ψ^a(x) for one particle's slices, as [r, a]."""
+        rows = self.backend.matmul(rows, self.bases[name].T) if self.bases else rows
+        return self.backend.matmul(rows, self.slices[name].T)
+
+    def combined(self, name: str, weights: Array) -> Array:
+        """Σ_a weights[r, a] ψ^a(x) for one particle's slices, as [r, point]."""
+        return weights @ self.slices[name] @ self.bases[name] if self.bases else weights @ self.slices[name]
 
     def projected(self, amplitudes: Mapping[str, Array]) -> "Products":
         """Other products, given by their slices on the grids, in these bases."""
@@ -137,7 +164,9 @@ def written_out(products: Products, coefficients: Array) -> tuple[Products, Arra
     backend, slices = products.backend, dict(products.slices)
     count = len(products) * math.prod(float(math.factorial(min(len(g.names), 50))) for g in products.groups)
     require_memory(
-        48.0 * count * (coefficients.shape[1] + sum(basis.shape[1] for basis in products.bases.values())),
+        48.0
+        * count
+        * (coefficients.shape[1] + sum(part.shape[1] for part in (products.bases or slices).values())),
         backend.free_bytes(),
         f"Writing out the exchanges of the identical particles, in {count:.3g} products,",
         "Use the static method, and ask only for observables and densities.",

@@ -1,14 +1,18 @@
-"""Wavefunctions, in the two forms that the methods produce, and what can be measured on them."""
+"""States as sums of products of slices: the ansatz of ICWF, for the static and the moving bases alike."""
 
-import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
 from gpuicwf.states.elements import ReducedOperator, tile_area
+from gpuicwf.states.interface import States, Surfaces, Transform, stratified
 from gpuicwf.states.products import Products, written_out
+from gpuicwf.system.grids.grid import row_products
+from gpuicwf.system.groups import exchanges
 from gpuicwf.system.operator import Operator
 
 _STRIP = 512
@@ -16,50 +20,112 @@ _CHUNK_ELEMENTS = 2**23
 
 
 @dataclass(frozen=True)
-class ProductStates:
-    """Ψ_t = Σ_a coefficients[a, t] products[a]."""
+class ProductStates(States):
+    """Ψ_t = Σ_a coefficients[a, t] products[a] (Eq. 9 and 30). `norms` holds ⟨Ψ_t|Ψ_t⟩, if known."""
 
     products: Products
     coefficients: Array
-    norms: Array
+    norms: Array = None
+
+    @classmethod
+    def of(
+        cls, backend: Backend, slices: Mapping[str, Array], weights: Array, **known: Any
+    ) -> "ProductStates":
+        """One state, from slices [product, point] on the grids. `known` are further fields of `Products`."""
+        return cls(Products(backend, {}, dict(slices), **known), weights[:, None])
+
+    @property
+    def backend(self) -> Backend:
+        return self.products.backend
+
+    @property
+    def slices(self) -> dict[str, Array]:
+        """On the grids."""
+        return self.products.on_grids()
+
+    @property
+    def weights(self) -> Array:
+        """The first state's coefficients."""
+        return self.coefficients[:, 0]
 
     def __len__(self) -> int:
         return self.coefficients.shape[1]
 
     def __getitem__(self, chosen: slice) -> "ProductStates":
-        return ProductStates(self.products, self.coefficients[:, chosen], self.norms[chosen])
-
-    def norm(self) -> Array:
-        return self.norms
-
-    def expect(self, operator: Operator) -> Array:
-        reduced = ReducedOperator.of_operator(self.products, operator)
-        # The reduced operator takes the norm to be 1.
-        return reduced.expect(self.products, self.coefficients) + operator.constant * (self.norms - 1)
+        return ProductStates(self.products, self.coefficients[:, chosen], self.norm()[chosen])
 
     def single(self, index: int) -> "ProductStates":
         one = self[index : index + 1]
         return ProductStates(self.products, one.coefficients.copy(), one.norms.copy())
 
+    def terms(self, chosen: Any) -> "ProductStates":
+        """The sum over some of the products."""
+        return ProductStates(self.products[chosen], self.coefficients[chosen])
+
+    def reweighted(self, weights: Array) -> "ProductStates":
+        return ProductStates(self.products, weights[:, None])
+
+    def rotated(self, slices: dict[str, Array]) -> "ProductStates":
+        """With each particle's slices changed by one unitary, which leaves their overlaps as they are."""
+        return ProductStates(replace(self.products, bases={}, slices=slices), self.coefficients)
+
+    def with_unit_slices(self) -> "ProductStates":
+        xp, slices = self.backend.xp, self.products.slices
+        norms = {name: xp.maximum(xp.linalg.norm(part, axis=1), 1e-150) for name, part in slices.items()}
+        units = self.products.with_slices(
+            {name: part * (1 / norms[name])[:, None] for name, part in slices.items()}
+        )
+        return ProductStates(units, self.coefficients * math.prod(norms.values(), start=xp.ones(1))[:, None])
+
     def expanded(self) -> "ProductStates":
         """Without groups: each determinant or permanent written out."""
-        if not self.products.groups:
-            return self
-        return ProductStates(*written_out(self.products, self.coefficients), self.norms)
+        return (
+            ProductStates(*written_out(self.products, self.coefficients), self.norms)
+            if self.products.groups
+            else self
+        )
+
+    def norm(self) -> Array:
+        if self.norms is not None:
+            return self.norms
+        products = self.products
+        overlap = products.overlap(products) if products.groups or products.bases else products.gram()
+        return (self.coefficients.conj() * (overlap @ self.coefficients)).real.sum(axis=0)
+
+    def expect(self, operator: Operator) -> Array:
+        reduced = ReducedOperator.of_operator(products := self.products.in_bases, operator)
+        # The reduced operator takes the norm to be 1.
+        return reduced.expect(products, self.coefficients) + operator.constant * (self.norm() - 1)
+
+    def reduced_density(self, particle: str) -> Array:
+        xp, products = self.backend.xp, self.products.in_bases
+        values, vectors = xp.linalg.eigh(
+            ProductStates(products, self.coefficients)._density_matrix([particle])
+        )
+        return (vectors * xp.sqrt(xp.maximum(values, 0.0))[:, None]).conj().transpose(
+            0, 2, 1
+        ) @ products.bases[particle]
 
     def probabilities(self, particle: str) -> Array:
-        backend, own = self.products.backend, self.products.slices[particle]
-        basis = self.products.bases[particle]
+        xp, products, own = self.backend.xp, self.products, self.products.slices[particle]
+        if products.orthonormal:
+            return xp.abs(self.coefficients.T) ** 2 @ xp.abs(own) ** 2
+        if not products.bases and not products.groups:
+            weighted = self.coefficients.T[:, :, None] * own
+            return (weighted.conj() * (products.gram(particle) @ weighted)).real.sum(axis=1)
+        state = ProductStates(products.in_bases, self.coefficients, self.norms)
+        basis, parts = state.products.bases[particle], []
         chunk = max(1, _CHUNK_ELEMENTS // (max(len(own), basis.shape[1]) * len(basis)))
-        parts = []
         for start in range(0, len(self), chunk):
-            on_grid = self[start : start + chunk]._reduced_density([particle]) @ basis
+            on_grid = state[start : start + chunk]._density_matrix([particle]) @ basis
             parts.append((on_grid * basis.conj()).real.sum(axis=1))
-        return backend.xp.maximum(backend.xp.concatenate(parts), 0.0)
+        return xp.maximum(xp.concatenate(parts), 0.0)
 
     def pair_probabilities(self, first: str, second: str) -> Array:
         """Σ_k |Ψ_k(first, second)|², over orthonormal states k of the other particles."""
-        xp, bases, slices = self.products.backend.xp, self.products.bases, self.products.slices
+        if not self.products.bases:
+            return ProductStates(self.products.in_bases, self.coefficients).pair_probabilities(first, second)
+        xp, bases, slices = self.backend.xp, self.products.bases, self.products.slices
         if self.products.groups and len(slices) == 2:
             return self.expanded().pair_probabilities(first, second)
         if self.products.groups:
@@ -79,35 +145,117 @@ class ProductStates:
                 found[index] += xp.abs(bases[first].T @ core @ bases[second]) ** 2
         return found
 
+    def surface_shares(self, surfaces: Surfaces) -> tuple[Any, Array, Array]:
+        backend, state, total = self.backend, self.expanded(), 0.0
+        chunk = max(1, _CHUNK_ELEMENTS // 2 // len(surfaces.coefficients))
+        own = state.coefficients * state.products.contracted(surfaces.name, surfaces.basis).T
+        for rows in (slice(start, start + chunk) for start in range(0, len(own), chunk)):
+            slices = (state.products[rows].on_grid(name) for name in surfaces.sizes)
+            joint = row_products([backend.xp.ones((len(own[rows]), 1)), *slices])
+            total = total + backend.matmul(joint.T, own[rows])
+        return slice(None), (shares := surfaces.shares(backend, total)), shares
+
+    def overlaps(self, bra: States) -> Array:
+        bras, kets = bra.as_products(), self
+        if bras.products.groups != kets.products.groups:
+            bras, kets = bras.expanded(), kets.expanded()
+        left, right = bras.products.in_bases, kets.products.in_bases
+        carried = right.with_slices(
+            {i: left.slices[i] @ (left.bases[i] @ right.bases[i].conj().T) for i in right.slices}
+        )
+        row: Array = 0.0
+        for rows in (slice(start, start + _STRIP) for start in range(0, len(left), _STRIP)):
+            row = row + self.backend.matmul(carried[rows].overlap(right).T, bras.coefficients[rows].conj())
+        return row[:, 0] @ kets.coefficients
+
+    def exchange(self, first: str, second: str) -> Array:
+        products, coefficients, total = self.products.in_bases, self.coefficients, 0.0
+        bases, slices = products.bases, products.slices
+        moved = {i: slices[j] @ (bases[j] @ bases[i].conj().T) for i, j in ((first, second), (second, first))}
+        bras = products.with_slices(slices | moved)
+        for rows in (slice(start, start + _STRIP) for start in range(0, len(products), _STRIP)):
+            total += (coefficients[rows].conj() * (bras[rows].overlap(products) @ coefficients)).real.sum(
+                axis=0
+            )
+        return total
+
+    def slices_through(self, rows: Mapping[str, Array], free: Iterable[str]) -> dict[str, Array]:
+        backend, state = self.backend, self.expanded()
+        found, values = {}, {name: state.products.contracted(name, own) for name, own in rows.items()}
+        start = backend.xp.ones((max(map(len, rows.values()), default=1), 1)) * state.weights
+        for name in free:
+            others = (value for other, value in values.items() if other != name)
+            found[name] = state.products.combined(name, math.prod(others, start=start))
+        return found
+
+    def transformed(self, transforms: Mapping[str, Transform]) -> "ProductStates":
+        state = self.expanded()
+        products = state.products.in_bases
+        bases = products.bases | {
+            name: transform(products.bases[name]) for name, transform in transforms.items()
+        }
+        return ProductStates(Products(self.backend, bases, products.slices), state.coefficients, state.norms)
+
+    def draw(self, count: int, random: np.random.Generator) -> dict[str, np.ndarray]:
+        """One particle at a time, each given those before it, so that the full grid is never formed."""
+        backend, state, points = self.backend, self.expanded(), {}
+        products, names = state.products.in_bases, list(state.products.slices)
+        # Coefficients with the particles drawn so far held at their points. Samples that agree share a row.
+        weights, row = state.weights[None], np.zeros(count, dtype=np.int64)
+        for index, name in enumerate(names):
+            rest = [products.slices[other] for other in names[index + 1 :]]
+            own, basis = products.slices[name], products.bases[name]
+            cumulative = np.cumsum(_densities(backend, weights, own, basis, rest).clip(0), axis=1)[row]
+            points[name] = (cumulative <= stratified(count, random)[:, None] * cumulative[:, -1:]).sum(axis=1)
+            if rest:
+                distinct, row = np.unique(row * basis.shape[1] + points[name], return_inverse=True)
+                earlier, point = (backend.to_device(part) for part in np.divmod(distinct, basis.shape[1]))
+                weights = weights[earlier] * (own @ basis[:, point]).T
+                weights = weights / abs(weights).max(axis=1, keepdims=True)
+        return points
+
     def on_grid(self) -> Array:
-        if self.products.groups:
-            return self.expanded().on_grid()
-        *leading, last = self.products.on_grids().values()
-        total: Array = 0.0
+        state, total = self.expanded(), 0.0
+        *leading, last = state.slices.values()
         # In strips, so that nothing larger than the result is formed.
-        for start in range(0, len(last), last.shape[1]):
-            rows = slice(start, start + last.shape[1])
-            weighted = self.coefficients[rows]
-            for part in leading:
-                weighted = (weighted[:, :, None] * part[rows, None, :]).reshape(len(weighted), -1)
-            total = total + weighted.T @ last[rows]
-        return total.reshape(len(self), -1)
+        for rows in (slice(start, start + last.shape[1]) for start in range(0, len(last), last.shape[1])):
+            total = (
+                total
+                + row_products([state.coefficients[rows], *(part[rows] for part in leading)]).T @ last[rows]
+            )
+        return self.backend.xp.reshape(total, (len(self), -1))
+
+    def as_products(self) -> "ProductStates":
+        return self
+
+    def record(self, named: Callable[[Array], str]) -> dict[str, Any]:
+        products = self.products.in_bases
+        return {
+            "coefficients": named(self.coefficients),
+            "bases": {name: named(part) for name, part in products.bases.items()},
+            "slices": {name: named(part) for name, part in products.slices.items()},
+            "exchanged": bool(products.groups),
+        }
+
+    def footprint(self) -> tuple[int, float]:
+        # The states share their products.
+        shared = sum(part.size for part in (*self.products.bases.values(), *self.products.slices.values()))
+        return len(self.products), 16.0 * (len(self.products) + shared / len(self))
 
     def _joint_from_minors(self, first: str, second: str) -> Array:
         left, right = self.products.bases[first], self.products.bases[second]
-        density = self._reduced_density([first, second]).reshape(len(left), len(right), len(left), len(right))
+        density = self._density_matrix([first, second]).reshape(len(left), len(right), len(left), len(right))
         contract = self.products.backend.contract
         half = contract("pqrs,prx->xqs", density, left.conj()[:, None] * left)
         return contract("xqs,qsy->xy", half, right.conj()[:, None] * right).real.clip(0, None)
 
-    def _reduced_density(self, names: list[str]) -> Array:
+    def _density_matrix(self, names: list[str]) -> Array:
         """ρ[t, p, q] = Σ_ab (C_at c_ap)* Π_others S_ab C_bt c_bq, averaged over identical particles.
 
         For two particles, p and q run over pairs of basis functions.
         """
         backend, products = self.products.backend, self.products
-        members = {name: group.names for group in products.species for name in group.names}
-        alike = [n for n in itertools.product(*(members[i] for i in names)) if len(set(n)) == len(names)]
+        alike = exchanges(products.groups, names)
 
         def weighted(chosen: tuple[str, ...], rows: slice) -> Array:
             features = self.coefficients[rows, :, None]
@@ -129,28 +277,6 @@ class ProductStates:
                     "atp,atq->tpq", bras.conj(), backend.xp.reshape(met, bras.shape)
                 )
         return density / len(alike)
-
-
-def draw_from_state(state: ProductStates, count: int, random: np.random.Generator) -> dict[str, np.ndarray]:
-    """Each particle's flat grid index in each sample, from the first of the states."""
-    state = state.expanded()
-    products = state.products
-    backend, xp, names = products.backend, products.backend.xp, list(products.slices)
-    # Coefficients with the particles drawn so far held at their points. Samples that agree share a row.
-    weights, row = state.coefficients[:, :1].T, np.zeros(count, dtype=np.int64)
-    points = {}
-    for index, name in enumerate(names):
-        rest = [products.slices[other] for other in names[index + 1 :]]
-        own, basis = products.slices[name], products.bases[name]
-        cumulative = np.cumsum(_densities(backend, weights, own, basis, rest).clip(0), axis=1)[row]
-        quantiles = (random.permutation(count) + random.random(count)) / count
-        points[name] = (cumulative <= quantiles[:, None] * cumulative[:, -1:]).sum(axis=1)
-        if rest:
-            distinct, row = np.unique(row * basis.shape[1] + points[name], return_inverse=True)
-            earlier, point = (backend.to_device(part) for part in np.divmod(distinct, basis.shape[1]))
-            weights = weights[earlier] * (own @ basis[:, point]).T
-            weights = weights / xp.abs(weights).max(axis=1, keepdims=True)
-    return points
 
 
 def _densities(backend: Backend, weights: Array, own: Array, basis: Array, rest: list[Array]) -> np.ndarray:

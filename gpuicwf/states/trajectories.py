@@ -1,94 +1,131 @@
-"""Independent trajectories with their slices: an ensemble, and not a wavefunction."""
+"""Ensembles of independent trajectories at one time. They have means and densities, but no wavefunction."""
 
-import itertools
 import math
-from collections.abc import Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, NoReturn, Protocol, Self
 
 from gpuicwf.backend import Array, Backend
-from gpuicwf.states.couplings import couplings_of
+from gpuicwf.errors import InputError
+from gpuicwf.states.elements import terms_of
 from gpuicwf.states.grid import GridStates
-from gpuicwf.states.interpolation import cubic_values
-from gpuicwf.system.grids.grid import Grid
-from gpuicwf.system.groups import Group
-from gpuicwf.system.operator import Coupling, Operator
-
-# The points along each axis from which a table is read, and among which a trajectory's density is shared.
-CUBIC, LINEAR = 4, 2
+from gpuicwf.states.interface import NO_WAVEFUNCTION, States, Surfaces
+from gpuicwf.states.products import Products
+from gpuicwf.system.grids.grid import Grid, cubic_values, lagrange_stencil
+from gpuicwf.system.groups import exchanges
+from gpuicwf.system.operator import Operator
 
 
-@dataclass(frozen=True)
-class BohmianEnsemble:
-    """One state. A unit slice's square is its particle's density given the others' `places`.
+class TrajectoryEnsemble(States):
+    """One state, made of trajectories with these `weights`."""
 
-    What is measured is averaged over the exchanges within each of the `groups`.
-    """
-
-    backend: Backend
-    slices: dict[str, Array]
-    places: dict[str, Array]
-    shapes: dict[str, tuple[int, ...]]
+    has_wavefunction: ClassVar[bool] = False
     weights: Array
-    groups: tuple[Group, ...] = ()
 
     def __len__(self) -> int:
         return 1
 
-    def __getitem__(self, chosen: slice) -> "BohmianEnsemble":
+    def __getitem__(self, chosen: slice) -> Self:
         if not range(1)[chosen]:
-            raise IndexError("A swarm is one state.")
+            raise IndexError("An ensemble of trajectories is one state.")
         return self
+
+    def single(self, index: int) -> Self:
+        return self[index : index + 1]
 
     def norm(self) -> Array:
         return self.weights.sum()[None]
 
+    def expect(self, operator: Operator) -> Array:
+        total = operator.constant * self.norm()
+        for term in terms_of(self.backend, operator):
+            if len(term.factors) == 1 and not term.is_diagonal:
+                ((name, factor),) = term.factors.items()
+                functions, signs = self._mixture(name)
+                total = total + (functions.conj() * factor.apply(functions)).real.sum(axis=(0, 2)) @ signs
+            else:
+                total = total + self._mean(term.tables)
+        return total
+
+    def reduced_density(self, particle: str) -> Array:
+        functions, weights = self._mixture(particle)
+        if bool((weights < 0).any()):
+            raise InputError("Trajectories with negative weights have no density matrix. Use another method.")
+        return (functions * weights[:, None] ** 0.5)[None]
+
+    @abstractmethod
+    def _mixture(self, name: str) -> tuple[Array, Array]:
+        """Functions f [k, point] and weights w with the particle's ρ = Σ_k w_k f_k f_k*."""
+
+    @abstractmethod
+    def _mean(self, tables: dict[str, Array]) -> Array:
+        """Of Σ_l Π_i tables[i][l](x_i)."""
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise InputError(NO_WAVEFUNCTION)
+
+    overlaps = exchange = slices_through = transformed = draw = _refuse
+    on_grid = as_products = record = footprint = _refuse
+
+
+@dataclass(frozen=True)
+class BohmianEnsemble(TrajectoryEnsemble):
+    """The Hermitian approximation (Eq. 29): a unit slice's square is its particle's density given the others.
+
+    `places` are fractional grid indices, [trajectory, axis]. Results are averaged over the groups' exchanges.
+    """
+
+    products: Products
+    places: dict[str, Array]
+    shapes: dict[str, tuple[int, ...]]
+    weights: Array
+
+    @property
+    def backend(self) -> Backend:
+        return self.products.backend
+
     def probabilities(self, particle: str) -> Array:
-        alike = self._alike(particle)
+        alike = exchanges(self.products.groups, [particle])
         return sum((self.weights @ self._densities(name))[None] for (name,) in alike) / len(alike)
 
     def pair_probabilities(self, first: str, second: str) -> Array:
         """The mean of each particle's slices with the other at its trajectories' nearest points."""
 
         def given(held: str, free: str) -> Array:
-            there = self.backend.xp.arange(self.slices[held].shape[1])[:, None] == self.nearest(held)
+            there = self.backend.xp.arange(math.prod(self.shapes[held]))[:, None] == self._nearest(held)
             return (there * self.weights) @ self._densities(free)
 
-        alike = self._alike(first, second)
+        alike = exchanges(self.products.groups, [first, second])
         return sum((given(a, b) + given(b, a).T)[None] for a, b in alike) / (2 * len(alike))
 
-    def single(self, index: int) -> "BohmianEnsemble":
-        return self[index : index + 1]
+    def surface_shares(self, surfaces: Surfaces) -> tuple[Any, Array, Array]:
+        """The trajectories sample ρ(R), so |χ_n|² is each one's share times ρ, with ρ from the slices."""
+        xp, count, slices = self.backend.xp, len(self.weights), self.products.slices
+        points, kernel = xp.zeros(count, dtype=xp.int64), xp.ones((count, 1))
+        for other, size in surfaces.sizes.items():
+            nearest = self._nearest(other)
+            points, kernel = points * size + nearest, kernel * xp.abs(slices[other][:, nearest]) ** 2
+        shares = surfaces.shares(self.backend, slices[surfaces.name] @ surfaces.basis.T, points)
+        return points, self.weights[:, None] * shares, (self.weights @ kernel)[:, None] * shares
 
-    def expect(self, operator: Operator) -> Array:
-        """A coupling is averaged over which of its particles is taken from its slice."""
-        backend = self.backend
-        total = operator.constant * self.norm()
-        for name, table in operator.one_body.items():
-            total = total + self.probabilities(name) @ backend.to_device(table)
-        for coupling in couplings_of(backend, operator):
-            alike = self._alike(*coupling.factors)
-            exchanged = (dict(zip(names, coupling.factors.values(), strict=True)) for names in alike)
-            total = total + sum(map(self._mean, exchanged)) / len(alike)
-        return total
+    def _mixture(self, name: str) -> tuple[Array, Array]:
+        join, alike = self.backend.xp.concatenate, exchanges(self.products.groups, [name])
+        return join([self.products.slices[i] for (i,) in alike]), join(
+            [self.weights / len(alike)] * len(alike)
+        )
 
-    def _mean(self, factors: dict[str, Array]) -> Array:
-        values = {
-            i: cubic_values(self.backend, f, self.places[i], self.shapes[i]) for i, f in factors.items()
-        }
-        total = 0.0
-        for name, factor in factors.items():
-            others = math.prod(value for other, value in values.items() if other != name)
-            total = total + self.weights @ (self._densities(name) @ factor.T * others).sum(axis=1)
-        return total / len(factors)
+    def _mean(self, tables: dict[str, Array]) -> Array:
+        """Averaged over which of the particles is taken from its slice, with the others at their places."""
+        xp, alike, total = self.backend.xp, exchanges(self.products.groups, list(tables)), 0.0
+        for factors in (dict(zip(names, tables.values(), strict=True)) for names in alike):
+            values = {i: cubic_values(xp, f, self.places[i], self.shapes[i]) for i, f in factors.items()}
+            for name, factor in factors.items():
+                others = math.prod(value for other, value in values.items() if other != name)
+                total = total + self.weights @ (self._densities(name) @ factor.T * others).sum(axis=1)
+        return total / (len(tables) * len(alike))
 
-    def _alike(self, *names: str) -> list[tuple[str, ...]]:
-        """Every way in which identical particles can stand in for those named."""
-        members = {name: group.names for group in self.groups for name in group.names}
-        choices = itertools.product(*(members.get(name, (name,)) for name in names))
-        return [chosen for chosen in choices if len(set(chosen)) == len(names)]
-
-    def nearest(self, particle: str) -> Array:
+    def _nearest(self, particle: str) -> Array:
         """The flat index of the grid point nearest to each trajectory."""
         xp, index = self.backend.xp, 0
         for axis, count in enumerate(self.shapes[particle]):
@@ -96,47 +133,42 @@ class BohmianEnsemble:
         return xp.rint(index).astype(xp.int64)
 
     def _densities(self, particle: str) -> Array:
-        return self.backend.xp.abs(self.slices[particle]) ** 2
+        return abs(self.products.slices[particle]) ** 2
+
+
+class QuantumRows(Protocol):
+    """Reads the quantum particles' state in each trajectory, from `orbitals` in a form of its own."""
+
+    backend: Backend
+
+    def means(self, orbitals: Any, tables: Mapping[str, Array]) -> Array:
+        """⟨Π_i tables[i][l](x_i)⟩ as [trajectory, l]."""
+
+    def reduced_density(self, orbitals: Any, name: str) -> Array:
+        """As `States.reduced_density`, with a state for each trajectory."""
+
+    def pair_probabilities(self, orbitals: Any, first: str, second: str) -> Array: ...
+
+    def on_grid(self, orbitals: Any) -> GridStates: ...
 
 
 @dataclass(frozen=True)
-class EhrenfestEnsemble:
-    """One state. `positions` has shape (trajectories, axes) for each classical particle in `grids`."""
+class EhrenfestEnsemble(TrajectoryEnsemble):
+    """The particles in `grids` are classical, with `positions` [trajectory, axis]. A weight may be < 0."""
 
-    quantum: Any
-    orbitals: list[Array]
+    quantum: QuantumRows
+    orbitals: Any
     grids: Mapping[str, Grid]
     positions: Mapping[str, Array]
     weights: Array
 
-    def __len__(self) -> int:
-        return 1
+    @property
+    def backend(self) -> Backend:
+        return self.quantum.backend
 
-    def __getitem__(self, chosen: slice) -> "EhrenfestEnsemble":
-        if not range(1)[chosen]:
-            raise IndexError("A bundle of trajectories is one state.")
-        return self
-
-    def single(self, index: int) -> "EhrenfestEnsemble":
-        return self[index : index + 1]
-
-    def norm(self) -> Array:
-        return self.weights.sum()[None]
-
-    def expect(self, operator: Operator) -> Array:
-        backend = self.quantum.backend
-        terms = [
-            Coupling({name: backend.to_device(table[None])}) for name, table in operator.one_body.items()
-        ]
-        total = operator.constant * self.norm()
-        for term in terms + couplings_of(backend, operator):
-            quantum = {name: factor for name, factor in term.factors.items() if name not in self.grids}
-            values = self.quantum.means(self.orbitals, quantum) if quantum else 1.0
-            for name in (name for name in term.factors if name in self.grids):
-                indices, shares = self.stencil([name], CUBIC)
-                values = values * (term.factors[name].T[indices] * shares[:, :, None]).sum(axis=1)
-            total = total + (self.weights @ values).sum()
-        return total
+    @property
+    def classical(self) -> Collection[str]:
+        return self.grids
 
     def probabilities(self, particle: str) -> Array:
         return (self.weights @ self._each(particle))[None]
@@ -144,37 +176,61 @@ class EhrenfestEnsemble:
     def pair_probabilities(self, first: str, second: str) -> Array:
         if first in self.grids or second in self.grids:
             return ((self._each(first).T * self.weights) @ self._each(second))[None]
-        each = self.quantum.probabilities(self.orbitals, first, second)
+        each = self.quantum.pair_probabilities(self.orbitals, first, second)
         return (self.weights @ each.reshape(len(each), -1)).reshape(1, *each.shape[1:])
 
-    def on_grid(self) -> GridStates:
-        """The quantum particles' state in each trajectory."""
-        return self.quantum.on_grid(self.orbitals)
+    def surface_shares(self, surfaces: Surfaces) -> tuple[Any, Array, Array]:
+        """Each trajectory's shares are interpolated to its positions. Their histogram gives |χ_n|²."""
+        self._require_quantum(surfaces.name, "adiabatic states")
+        xp, count, names = self.backend.xp, len(self.weights), list(surfaces.sizes)
+        own = self.quantum.on_grid(self.orbitals).reduced_density(surfaces.name)
+        slices = own.reshape(-1, own.shape[-1]) @ surfaces.basis.T
+        # The joint points as [those of the classical particles, those of the other quantum ones].
+        joint = xp.arange(len(surfaces.coefficients)).reshape(*surfaces.sizes.values())
+        joint = xp.moveaxis(joint, [names.index(name) for name in self.grids], list(range(len(self.grids))))
+        joint = joint.reshape(-1, len(slices) // count)
+        indices, weights = self._stencil(list(self.grids), width=4)
+        shares: Array = 0.0
+        for node in range(indices.shape[1]):
+            found = surfaces.shares(self.backend, slices, joint[indices[:, node]].ravel())
+            shares = shares + (self.weights * weights[:, node])[:, None] * found.reshape(count, -1)
+        spread = (self._histogram(list(self.grids)).T @ shares).reshape(joint.size, -1)
+        return joint.ravel(), spread, spread
 
-    def stencil(self, names: Sequence[str], width: int) -> tuple[Array, Array]:
-        """Flat indices in the joint grid of `names`, and Lagrange weights, both (trajectories, nodes)."""
-        xp, rows = self.quantum.backend.xp, len(self.weights)
-        indices, shares = xp.zeros((rows, 1), dtype=xp.int64), xp.ones((rows, 1))
-        for name in names:
-            for k, axis in enumerate(self.grids[name].axes):
-                place = xp.clip((self.positions[name][:, k] - axis.first) / axis.spacing, 0, axis.count - 1)
-                first = xp.clip(xp.floor(place) - (width // 2 - 1), 0, axis.count - width)
-                offset, nodes = place - first, first.astype(xp.int64)[:, None] + xp.arange(width)
-                along = [
-                    math.prod((offset - m) / (n - m) for m in range(width) if m != n) for n in range(width)
-                ]
-                indices = (indices[:, :, None] * axis.count + nodes[:, None, :]).reshape(rows, -1)
-                shares = (shares[:, :, None] * xp.stack(along, axis=1)[:, None, :]).reshape(rows, -1)
-        return indices, shares
+    def _mixture(self, name: str) -> tuple[Array, Array]:
+        self._require_quantum(name, "density matrix")
+        functions = self.quantum.reduced_density(self.orbitals, name)
+        return functions.reshape(-1, functions.shape[2]), self.backend.xp.repeat(
+            self.weights, functions.shape[1]
+        )
 
-    def histogram(self, names: Sequence[str]) -> Array:
-        """Each trajectory shared among the nearest points of the joint grid, (trajectories, points)."""
-        xp, (indices, shares) = self.quantum.backend.xp, self.stencil(names, LINEAR)
+    def _mean(self, tables: dict[str, Array]) -> Array:
+        quantum = {name: table for name, table in tables.items() if name not in self.grids}
+        values = self.quantum.means(self.orbitals, quantum) if quantum else 1.0
+        for name in (name for name in tables if name in self.grids):
+            indices, shares = self._stencil([name], width=4)
+            values = values * (tables[name].T[indices] * shares[:, :, None]).sum(axis=1)
+        return (self.weights @ values).sum()
+
+    def _require_quantum(self, name: str, what: str) -> None:
+        if name in self.grids:
+            raise InputError(f"{name} is classical, so it has no {what}. Choose a quantum particle.")
+
+    def _stencil(self, names: Sequence[str], width: int) -> tuple[Array, Array]:
+        """In the joint grid of `names`."""
+        xp, axes = self.backend.xp, [(i, k, axis) for i in names for k, axis in enumerate(self.grids[i].axes)]
+        places = [xp.clip(axis.places(self.positions[i][:, k]), 0, axis.count - 1) for i, k, axis in axes]
+        return lagrange_stencil(xp, xp.stack(places, axis=1), [axis.count for _, _, axis in axes], width)
+
+    def _histogram(self, names: Sequence[str]) -> Array:
+        """Each trajectory shared among the nearest points of the joint grid, as [trajectory, point]."""
+        xp, (indices, shares) = self.backend.xp, self._stencil(names, width=2)
         found = xp.zeros((len(indices), math.prod(self.grids[name].size for name in names)))
         found[xp.arange(len(indices))[:, None], indices] = shares
         return found
 
     def _each(self, name: str) -> Array:
-        return (
-            self.histogram([name]) if name in self.grids else self.quantum.probabilities(self.orbitals, name)
-        )
+        """The probabilities in each trajectory."""
+        if name in self.grids:
+            return self._histogram([name])
+        return (abs(self.quantum.reduced_density(self.orbitals, name)) ** 2).sum(axis=1)

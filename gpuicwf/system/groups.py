@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -154,3 +154,16 @@ def _total(
         values = term(variables)
         total, size = total + values, size + np.abs(values)
     return total, size
+
+
+def exchanges(groups: Iterable[Group], names: Sequence[str]) -> list[tuple[str, ...]]:
+    """Every way in which identical particles can stand in for those named."""
+    members = {name: group.names for group in groups for name in group.names}
+    choices = itertools.product(*(members.get(name, (name,)) for name in names))
+    return [chosen for chosen in choices if len(set(chosen)) == len(names)]
+
+
+def species_of(names: Iterable[str], groups: Iterable[Group]) -> list[Group]:
+    """The groups, and every other particle as a group of one, in the order of their first members."""
+    home = {name: group for group in groups for name in group.names}
+    return list(dict.fromkeys(home.get(name, Group((name,), 1)) for name in names))

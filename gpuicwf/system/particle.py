@@ -77,9 +77,13 @@ class Particle:
         return one
 
     def describe(self) -> dict[str, Any]:
-        grid = [[axis.first, axis.last, axis.count] for axis in self.grid.axes]
         optional = {key: getattr(self, key) for key in ("absorber", "count", "statistics", "unpaired")}
-        described = {"grid": grid, "mass": self.mass, "charge": self.charge, "guess": self.guess}
+        described = {
+            "grid": self.grid.describe(),
+            "mass": self.mass,
+            "charge": self.charge,
+            "guess": self.guess,
+        }
         return described | {key: value for key, value in optional.items() if value}
 
     def damping(self) -> np.ndarray:

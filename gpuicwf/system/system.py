@@ -2,11 +2,11 @@
 
 import copy
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -16,12 +16,17 @@ from gpuicwf.formula.parser import parse
 from gpuicwf.formula.quantities import resolve_parameters
 from gpuicwf.formula.units import Dimension
 from gpuicwf.system.drives import Drives, Field
+from gpuicwf.system.grids.grid import row_products
 from gpuicwf.system.groups import as_keywords, check_exchange, read_groups
-from gpuicwf.system.operator import Operator
+from gpuicwf.system.operator import Coupling, Operator
 from gpuicwf.system.particle import Particle, implied_groups, read_particles
 from gpuicwf.system.tabulation import Tabulator
-from gpuicwf.system.terms import read_terms
+from gpuicwf.system.terms import Term, read_terms
 from gpuicwf.system.vector_potential import VectorPotential
+
+Feature = Literal[
+    "absorber", "vector potential", "uneven grid", "matrix term", "coupled drive", "matrix drive"
+]
 
 
 class System:
@@ -54,9 +59,7 @@ class System:
         self.groups = read_groups(self.particles, symmetric, antisymmetric, implied)
         self._grids = {name: particle.grid for name, particle in self.particles.items()}
         self._fixed: dict[str, tuple[float, ...]] = {}
-        self._terms = read_terms(
-            potential, self._grids, self.parameters, "the potential", "energy", self._families
-        )
+        self._terms, self._couplings = self._read(potential, "the potential", "energy")
         for group in self.groups:
             check_exchange(group, self.particles, self._terms)
         if field is not None and "t" in self.parameters:
@@ -96,7 +99,7 @@ class System:
 
     @cached_property
     def potential(self) -> Operator:
-        return Tabulator(self._grids, self._fixed, "the potential").operator(self._terms)
+        return self._tabulated(self._terms, self._couplings, "the potential")
 
     @cached_property
     def drives(self) -> Drives | None:
@@ -108,10 +111,7 @@ class System:
 
     def operator(self, given: Any, what: str) -> Operator:
         """Any real function of the coordinates, in the forms that the potential takes."""
-        terms = read_terms(given, self._grids, self.parameters, what, families=self._families)
-        return replace(
-            Tabulator(self._grids, self._fixed, what).operator(terms), dimension=self.dimension_of(given)
-        )
+        return replace(self._tabulated(*self._read(given, what), what), dimension=self.dimension_of(given))
 
     def dimension_of(self, given: Any) -> Dimension | None:
         """Of an observable, if it is a formula that shows it. A parameter may carry any unit."""
@@ -123,6 +123,31 @@ class System:
                 )
         return None
 
+    def conditional_potentials(self, particle: str, positions: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The whole potential as [sample, point], with the others at any positions [sample, axis]."""
+        if "matrix term" in self.features("eigenstates"):
+            raise InputError("A conditional potential needs a potential that is a function of the positions.")
+        return Tabulator(self._grids, self._fixed, "the potential").conditional(
+            self._terms, particle, positions
+        )
+
+    def features(self, verb: str) -> dict[Feature, str]:
+        """What a method must support to do `verb`, each with its description for a message."""
+        drives = self.drives.operators if self.drives and verb == "evolve" else ()
+        uneven = [name for name, p in self.particles.items() if not all(axis.even for axis in p.grid.axes)]
+        absorbing = list(self.absorbers.one_body) if verb in ("evolve", "spectrum") else []
+        coupled = any(drive.constant or drive.pairs or drive.products for drive in drives)
+        found: dict[Feature, Any] = {
+            "absorber": absorbing and f"the absorber of {', '.join(absorbing)}",
+            "vector potential": self.is_magnetic and "a vector potential",
+            "uneven grid": uneven and f"the uneven grid of {', '.join(uneven)}",
+            "matrix term": any(not term.is_diagonal for term in self._couplings)
+            and "a term that is a matrix",
+            "coupled drive": coupled and "a term in time that is not a one-body potential",
+            "matrix drive": any(drive.split()[1] for drive in drives) and "a term in time that is a matrix",
+        }
+        return {feature: text for feature, text in found.items() if text}
+
     def one_body_table(self, given: Any, particle: str, what: str) -> np.ndarray:
         """A function of one particle on its grid, real or complex."""
         grids = {self.particle_name(particle, what): self._grids[particle]}
@@ -133,6 +158,10 @@ class System:
         }
         terms = read_terms(given, grids, self.parameters, what, families=own)
         return Tabulator(grids, {}, what).table(terms, [particle])
+
+    def volumes(self, names: Iterable[str]) -> np.ndarray:
+        """The quadrature weights on the joint grid of some particles, flat."""
+        return row_products([np.ones((1, 1)), *(self._grids[name].weights[None] for name in names)])[0]
 
     def by_member(self, entries: Mapping[str, Any]) -> dict[str, Any]:
         """An entry for a count of like particles goes to each of them that has none of its own."""
@@ -200,6 +229,18 @@ class System:
             "particles": particles,
             "hamiltonian": dict(self._given),
         }
+
+    def _read(self, given: Any, what: str, dimension: str = "any") -> tuple[list[Term], list[Coupling]]:
+        """The terms to tabulate, and those of a list that are sums of products of operators already."""
+        couplings = [part for part in given if isinstance(part, Coupling)] if isinstance(given, list) else []
+        given = [part for part in given if not isinstance(part, Coupling)] if couplings else given
+        return read_terms(given, self._grids, self.parameters, what, dimension, self._families), couplings
+
+    def _tabulated(self, terms: Sequence[Term], couplings: Sequence[Coupling], what: str) -> Operator:
+        if clamped := [name for coupling in couplings for name in coupling.factors if name in self._fixed]:
+            raise InputError(f"{clamped[0]} cannot be clamped: a matrix in {what} acts on it.")
+        operator = Tabulator(self._grids, self._fixed, what).operator(terms)
+        return replace(operator, products=[*operator.products, *couplings])
 
     def _couple(self, potential: VectorPotential) -> None:
         charged = {name: particle for name, particle in self.particles.items() if particle.charge}

@@ -1,4 +1,4 @@
-"""A function of the coordinates, tabulated as a constant, one-body tables, pair tables and products."""
+"""Terms, evaluated on the grids as a constant, one-body tables, pair tables and products."""
 
 import itertools
 import math
@@ -16,7 +16,7 @@ from gpuicwf.formula import limits
 from gpuicwf.formula.functions import is_real
 from gpuicwf.formula.limits import Variables
 from gpuicwf.system.grids.grid import Grid
-from gpuicwf.system.operator import LazyTable, Operator
+from gpuicwf.system.operator import Coupling, LazyTable, Operator
 from gpuicwf.system.terms import Factor, Term
 
 # A pair's table of more entries than this is evaluated on demand.
@@ -54,7 +54,8 @@ class Tabulator:
             else:
                 operator.constant = float(self.real_table(group, free))
         for free, rows in factored.items():
-            operator.products[free] = [np.array(column) for column in zip(*rows, strict=True)]
+            columns = map(np.array, zip(*rows, strict=True))
+            operator.products.append(Coupling.of(dict(zip(free, columns, strict=True))))
         return operator
 
     def real_table(self, terms: Sequence[Term], free: Sequence[str]) -> np.ndarray:
@@ -76,6 +77,18 @@ class Tabulator:
                 table = table.astype(complex)
             table[chunk] = values
         return table.reshape(sizes)
+
+    def conditional(
+        self, terms: Sequence[Term], name: str, positions: Mapping[str, np.ndarray]
+    ) -> np.ndarray:
+        """W^α(x) of Eq. 4 as [sample, point of `name`], with each other particle at its [sample, axis]."""
+        labels = {other: self.grids[other].coordinate_names(other) for other in positions}
+        table = np.empty((max(map(len, positions.values()), default=1), self.grids[name].size))
+        for samples, points in _chunks(table.shape):
+            at = dict(self._at([name], self._everywhere(name)[points]))
+            at |= {label: positions[i][samples, k, None] for i in labels for k, label in enumerate(labels[i])}
+            table[samples, points] = self._real(self._sum(terms, at), terms, at)
+        return table
 
     def _form(self, terms: Sequence[Term], free: Sequence[str]) -> Hashable:
         roles = {name: number for number, name in enumerate(free)}

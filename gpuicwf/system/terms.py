@@ -157,11 +157,11 @@ def _look_up(table: np.ndarray, grids: Mapping[str, Grid], text: str, at: Variab
     axes = [axis for grid in grids.values() for axis in grid.axes]
     indices = []
     for dimension, (name, axis) in enumerate(zip(names, axes, strict=True)):
-        where = (at[name] - axis.first) / axis.spacing
+        where, slack = axis.places(at[name]), 1e-9 * axis.spacing
         nearest = np.rint(where).astype(int)
-        if where.min() < -1e-9 or where.max() > axis.count - 1 + 1e-9:
+        if at[name].min() < axis.points[0] - slack or at[name].max() > axis.points[-1] + slack:
             raise InputError(
-                f"`{text}` is tabulated for {name} from {axis.first:g} to {axis.last:g} only. "
+                f"`{text}` is tabulated for {name} from {axis.points[0]:g} to {axis.points[-1]:g} only. "
                 "Stay within that range, or give the term as a formula or a callable."
             )
         if np.abs(where - nearest).max() > 1e-9:

@@ -7,17 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from gpuicwf.analysis.overlap import inner
 from gpuicwf.backend import Backend, package_versions, select_backend
 from gpuicwf.context import Context, Progress
 from gpuicwf.errors import AccuracyWarning, InputError, RunError
-from gpuicwf.methods import METHODS, Method, Static
+from gpuicwf.methods import Method, Static, checked_method
 from gpuicwf.results.outcome import Outcome
 from gpuicwf.results.result import Result
 from gpuicwf.results.units import atomic_unit
 from gpuicwf.system.system import System
 from gpuicwf.tasks.resuming.checkpoint import EVERY, Checkpoint
-from gpuicwf.tasks.resuming.checkpoint_file import FORMAT_VERSION
 
 # An estimate is called out when it exceeds both this share of the signal and this size.
 _ALARMING_SHARE = 0.25
@@ -46,7 +44,7 @@ class Call:
         if not isinstance(system, System):
             raise InputError(f"The first argument of {verb} must be a System, not {system!r}.")
         self.verb, self.system = verb, system
-        self.method = _checked_method(verb, Static() if method is None else method)
+        self.method = checked_method(Static() if method is None else method, verb, system)
         self.context = Context(select_backend(backend, strict), progress)
         self._progress, self._checkpoint = progress, checkpoint or Checkpoint(None, EVERY, False)
 
@@ -71,7 +69,6 @@ class Call:
         method = {"kind": self.method.kind, **self.method.settings()}
         job = {"task": {"kind": self.verb, **task}, "observe": observe or {}, "method": method}
         meta = {
-            "format_version": FORMAT_VERSION,
             "task": self.verb,
             "job": self.system.describe() | job,
             "seed": method.get("seed"),
@@ -169,17 +166,7 @@ def _finite(outcome: Outcome) -> Outcome:
 def _distance(first: Outcome, second: Outcome) -> float:
     """The largest ‖Ψ − Φ‖ over the landmarks, phase included."""
     pairs = zip(first.landmarks, second.landmarks, strict=True)
-    return max(abs(inner(a, a) + inner(b, b) - 2 * inner(a, b).real) for a, b in pairs) ** 0.5
-
-
-def _checked_method(verb: str, method: Any) -> Method:
-    if not isinstance(method, Method):
-        examples = ", ".join(f"{known.__name__}()" for known in METHODS.values())
-        raise InputError(f"method must be one of {examples}, not {method!r}.")
-    if verb not in method.verbs:
-        able = ", ".join(kind for kind, known in METHODS.items() if verb in known.verbs)
-        raise InputError(f"The method {method.kind!r} cannot do {verb}. These can: {able}.")
-    return method
+    return max(float(abs(a.overlaps(a) + b.overlaps(b) - 2 * b.overlaps(a).real)[0]) for a, b in pairs) ** 0.5
 
 
 def _plain(value: Any) -> Any:

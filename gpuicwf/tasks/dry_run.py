@@ -1,20 +1,18 @@
 """A verb's call up to the point at which its solver would begin, and a brief trial beyond it."""
 
 import contextlib
-import copy
 import dataclasses
 import math
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from gpuicwf.backend import Backend
+from gpuicwf.backend import Array, Backend
 from gpuicwf.context import Context
-from gpuicwf.methods import Method, Static
-from gpuicwf.methods.forecast import Cost, Range, Split, Work, counted_cost, highest_kinetic_energy
+from gpuicwf.methods import Method
+from gpuicwf.methods.forecast import Cost, Range, Work
 from gpuicwf.methods.interface import Request, Solver
 from gpuicwf.methods.schedule import Schedule, response_times
-from gpuicwf.methods.static.forecast import StaticCost
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
 from gpuicwf.tasks.ensembles.plan import Run
@@ -29,7 +27,7 @@ class _Stop(Exception):
     pass
 
 
-class _Threshold(Context):
+class _ChecksOnly(Context):
     """Lets a method make its own checks, and stops it at its first piece of work."""
 
     demanded = 0.0
@@ -49,7 +47,6 @@ class DryRun:
     """
 
     cost: Cost
-    split: Split
     work: Work
 
     def __init__(self, run: Run, backend: Backend, rate: float, trial: bool) -> None:
@@ -60,38 +57,27 @@ class DryRun:
         self.steps: list[tuple[float, float]] = []
         self._start, self._deadline = time.perf_counter(), math.inf
         with contextlib.suppress(_Stop):
-            method = _with_solver(run.method, self._solver)
-            run.verb(run.system, **run.arguments, method=method, backend=backend, progress=self._watch)
+            run.verb(
+                run.system, **run.arguments, method=_Intercepted(self), backend=backend, progress=self._watch
+            )
         if len(self.steps) > 1:
             self.cost = self._extrapolated()
 
-    def _solver(self, context: Context, system: System, request: Request) -> Any:
+    def assess(self, context: Context, work: Work) -> Solver:
+        """Forecast the work. Returns the method's own solver if the trial is to go on."""
         self.prepared, self.warnings = time.perf_counter() - self._start, list(context.warnings)
-        return _Waiting(system, request, lambda work: self._assess(context, work))
-
-    def _assess(self, context: Context, work: Work) -> Solver:
-        """The method's own solver if the trial is to go on."""
-        method, threshold = self.method, _Threshold(self.backend)
+        method, checking = self.method, _ChecksOnly(self.backend)
         with contextlib.suppress(_Stop):
             work.begin(
-                method.solver(
-                    threshold, work.system, dataclasses.replace(work.request, shared={}, carried={})
-                )
+                method.solver(checking, work.system, dataclasses.replace(work.request, shared={}, carried={}))
             )
-        smallest = (
-            method._pair_threshold if isinstance(method, Static) else getattr(method, "threshold", None)
-        )
-        self.work, self.split = work, Split.of(work.system.potential, smallest)
+        _ = work.split  # refuses a potential that cannot be tabulated or factorised
+        self.work, self.cost = work, method.cost(work, checking.demanded, None)
         self._began = time.perf_counter()
         self._deadline = self._began + _PATIENCE
-        if isinstance(method, Static):
-            costs = StaticCost(method, work, self.split, self.rate)
-            self.cost = costs.bounded()
-            if self._trial:
-                self.cost = costs.probed(Context(self.backend, self._keep_time))
-            raise _Stop
-        self.cost = counted_cost(method, work, self.split, self.rate, threshold.demanded)
-        if not (self._trial and work.request.in_time):
+        if self._trial:
+            self.cost = method.cost(work, checking.demanded, Context(self.backend, self._keep_time))
+        if not (self._trial and method.takes_steps and work.request.in_time):
             raise _Stop
         return method.solver(context, work.system, work.request)
 
@@ -121,40 +107,48 @@ class DryRun:
         return Cost(self.cost.arrays, seconds, grounds + ", and the basis will grow" * grows)
 
 
-class _Waiting:
-    """In a solver's place until the verb says what it wants of it."""
+class _Intercepted(Method):
+    """The dry run's method as the verb sees it. It is its own solver, until the verb says what it wants."""
 
-    def __init__(self, system: System, request: Request, assess: Callable[[Work], Solver]) -> None:
-        self._system, self._request, self._assess = system, request, assess
+    def __init__(self, dry_run: DryRun) -> None:
+        self._dry_run, declared = (
+            dry_run,
+            ("kind", "verbs", "has_trajectories", "has_wavefunction", "supports"),
+        )
+        self._set(**{name: getattr(dry_run.method, name) for name in declared})
+
+    def solver(self, context: Context, system: System, request: Request) -> Solver:
+        self._context, self._work = (
+            context,
+            Work(system, request, self._dry_run.method.pair_threshold, self._dry_run.rate),
+        )
+        return self
 
     def lowest(self) -> Any:
         return self._begin(lambda solver: solver.lowest())
 
     def evolve(self, schedule: Schedule) -> Iterator[Any]:
         driven = sum(leg.duration for leg in schedule.legs if leg.driven)
-        return self._begin(
-            lambda solver: solver.evolve(schedule), schedule.until, driven, len(schedule.times), schedule.step
-        )
+        span = {
+            "until": schedule.until,
+            "driven": driven,
+            "times": len(schedule.times),
+            "step": schedule.step,
+        }
+        return self._begin(lambda solver: solver.evolve(schedule), **span)
 
     def respond(self, dipole: Operator, kick: float, until: float, highest: float) -> Any:
         # A kick's faintest lines reach about a quarter of the way to the grid's highest energy.
-        times = len(
-            response_times(until, highest, min(highest_kinetic_energy(self._system) / 4, 1e7 / until))
+        times = len(response_times(until, highest, min(self._work.fastest / 4, 1e7 / until)))
+        return self._begin(
+            lambda solver: solver.respond(dipole, kick, until, highest), until=until, times=times
         )
-        return self._begin(lambda solver: solver.respond(dipole, kick, until, highest), until, 0.0, times)
 
-    def _begin(self, begin: Callable[[Solver], Any], *span: Any) -> Any:
-        self._real = self._assess(Work(self._system, self._request, begin, *span))
+    def positions(self) -> dict[str, Array]:
+        return self._real.positions()
+
+    def _begin(self, begin: Callable[[Solver], Any], **span: Any) -> Any:
+        self._real: Any = self._dry_run.assess(
+            self._context, dataclasses.replace(self._work, begin=begin, **span)
+        )
         return begin(self._real)
-
-    def positions(self) -> Any:
-        real: Any = self._real
-        return real.positions()
-
-
-def _with_solver(method: Method, solver: Callable[[Context, System, Request], Any]) -> Method:
-    """Of the method's own class in all else, since the verbs look at that."""
-    standin = copy.copy(method)
-    kind = type(type(method).__name__, (type(method),), {"solver": staticmethod(solver)})
-    object.__setattr__(standin, "__class__", kind)
-    return standin

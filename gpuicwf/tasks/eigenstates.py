@@ -9,7 +9,8 @@ from gpuicwf.analysis.spin import spin_groups, spin_squared
 from gpuicwf.backend import Backend
 from gpuicwf.context import Context, Progress
 from gpuicwf.formula.units import DIMENSIONS, PURE, Dimension
-from gpuicwf.methods.interface import Method, Request
+from gpuicwf.methods.interface import Request
+from gpuicwf.methods.method import Method
 from gpuicwf.results.outcome import EigenstateMeans, Outcome, StoredStates
 from gpuicwf.results.result import Result
 from gpuicwf.system.operator import Operator
@@ -52,9 +53,9 @@ def eigenstates(
     operators, request = arguments.observables(system, observe), Request(count=states)
 
     def compute(context: Context, method: Method) -> Outcome:
-        edges = GridLimits(context, system)
-        outcome = solve_states(context, method, system, request, operators, edges)
-        edges.report()
+        limits = GridLimits(context, system)
+        outcome = solve_states(context, method, system, request, operators, limits)
+        limits.report()
         return outcome
 
     return call.run(compute, {"count": states}, observe, request.carried)
@@ -66,7 +67,7 @@ def solve_states(
     system: System,
     request: Request,
     operators: Mapping[str, Operator],
-    edges: GridLimits,
+    limits: GridLimits,
 ) -> Outcome:
     to_host, count = context.backend.to_host, request.count
     energies, states = method.solver(context, system, request).lowest()
@@ -79,7 +80,7 @@ def solve_states(
         found |= {name: states.expect(operator) for name, operator in operators.items()}
         for name, values in found.items():
             outcome.add(name, to_host(values), level_dimensions(operators)[name], "state")
-    edges.look(states)
+    limits.check(states)
     return outcome
 
 

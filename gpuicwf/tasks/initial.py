@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError, unknown
 from gpuicwf.formula.text import Sourced
 from gpuicwf.primitives.adiabatic import adiabatic_states, partners_of
 from gpuicwf.results.formats import state_file
-from gpuicwf.states.grid import GridStates
 from gpuicwf.states.products import Products
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.system import System
@@ -25,8 +23,6 @@ _KEYS = ("level", "surface")
 # Below this squared norm, rounding would decide what is left of an (anti)symmetrised state.
 _VANISHING = 1e-10
 _SAVED_KEYS = ("file", "state")
-# A state on the full grid is written as products, less those that together have this norm.
-_DROPPED = 1e-7
 
 
 def initial_state(context: Context, system: System, given: Any) -> ProductStates | None:
@@ -39,10 +35,7 @@ def initial_state(context: Context, system: System, given: Any) -> ProductStates
             f'{{file = "ground.npz"}}, not {given!r}.'
         )
     if is_saved(system, given):
-        products, column = saved_products(context, system, given)
-        if not 0 < (squared := _squared_norm(products, column)) < np.inf:
-            raise InputError("The saved state is zero or not finite. Save another.")
-        return ProductStates(products, column / squared**0.5, context.backend.xp.ones(1))
+        return _normalised(_saved_state(context, system, given))
     given = system.by_member(given)
     for name in given:
         system.particle_name(name, "initial")
@@ -52,18 +45,13 @@ def initial_state(context: Context, system: System, given: Any) -> ProductStates
     backend, amplitudes = context.backend, {i: context.backend.to_device(slices[i]) for i in system.particles}
     column = backend.to_device(weights[:, None])
     for group in system.groups:
-        if _squared_norm(Products.of(backend, amplitudes, (group,)), column) < _VANISHING:
+        if float(ProductStates(Products.of(backend, amplitudes, (group,)), column).norm()[0]) < _VANISHING:
             raise InputError(
                 f"The initial state vanishes when it is made {'anti' * (group.sign < 0)}symmetric in "
                 f"{', '.join(group.names)}. Give these particles linearly independent states, "
                 "such as different levels."
             )
-    products = Products.of(backend, amplitudes, system.groups)
-    return ProductStates(products, column / _squared_norm(products, column) ** 0.5, backend.xp.ones(1))
-
-
-def _squared_norm(products: Products, column: Array) -> float:
-    return float((column.conj() * (products.overlap(products) @ column)).real.sum())
+    return _normalised(ProductStates(Products.of(backend, amplitudes, system.groups), column))
 
 
 def _product(
@@ -141,50 +129,33 @@ def identified(system: System, initial: Any) -> Any:
         raise InputError(f"Cannot read the state file {initial['file']}: {error.strerror}.") from None
 
 
-def saved_products(context: Context, system: System, given: Mapping[str, Any]) -> tuple[Products, Any]:
-    """Products with the system's groups, and their column of coefficients, not yet normalised."""
+def _saved_state(context: Context, system: System, given: Mapping[str, Any]) -> ProductStates:
+    """As products with the system's groups."""
     for key in given:
         if key not in _SAVED_KEYS:
             raise unknown("key beside file in initial:", key, _SAVED_KEYS)
     index = arguments.whole(system, given["state"], "The state in initial", 0) if "state" in given else None
     state = state_file.read(_path(given["file"]), system, index)
-    to_device = context.backend.to_device
-    if isinstance(state, ProductStates) and state.products.groups == system.groups:
-        bases, slices = (
-            {name: to_device(part) for name, part in parts.items()}
-            for parts in (state.products.bases, state.products.slices)
-        )
-        return Products(context.backend, bases, slices, system.groups), to_device(state.coefficients)
-    if isinstance(state, GridStates):
-        weights, amplitudes = _as_products(context, state)
-    else:
-        weights, amplitudes = state.coefficients[:, 0], state.products.on_grids()
-    on_device = {name: to_device(part) for name, part in amplitudes.items()}
-    return Products.of(context.backend, on_device, system.groups), to_device(weights[:, None])
-
-
-def _as_products(context: Context, state: GridStates) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Schmidt's decomposition splits off one particle after another. The products are orthonormal."""
-    *leading, last = state.sizes
-    norm = np.linalg.norm(state.amplitudes)
-    if not 0 < norm < np.inf:
+    if not 0 < float(state.norm()[0]) < np.inf:
         raise InputError("The saved state is zero or not finite. Save another.")
-    weights, rest, slices = np.ones(1), state.amplitudes / norm, dict[str, np.ndarray]()
-    for name in leading:
-        own, values, others = np.linalg.svd(rest.reshape(len(rest), state.sizes[name], -1), False)
-        values = values * weights[:, None]
-        ascending = np.sort(values.ravel())
-        floor = ascending[np.searchsorted(np.cumsum(ascending**2), _DROPPED**2 / len(leading))]
-        parents, levels = np.nonzero(values >= floor)
-        slices = {i: part[parents] for i, part in slices.items()} | {name: own[parents, :, levels]}
-        weights, rest = values[parents, levels], others[parents, levels]
-    context.require_memory(
-        48.0 * len(weights) ** 2,
-        f"The saved state, as {len(weights)} products,",
-        'Compute it by the method "static", which needs fewer.',
+    saved, backend = state.as_products(), context.backend
+    bases, slices = (
+        {i: backend.to_device(a) for i, a in parts.items()}
+        for parts in (saved.products.bases, saved.products.slices)
     )
-    order = np.argsort(-weights, kind="stable")
-    return weights[order], {name: part[order] for name, part in (slices | {last: rest}).items()}
+    if not bases:
+        what = f"The saved state, as {len(saved.products)} products,"
+        context.require_memory(
+            48.0 * len(saved.products) ** 2, what, 'Compute it by the method "static", which needs fewer.'
+        )
+    products = Products(backend, bases, slices, saved.products.groups)
+    if not bases or products.groups != system.groups:
+        products = Products.of(backend, products.on_grids(), system.groups)
+    return ProductStates(products, backend.to_device(saved.coefficients))
+
+
+def _normalised(state: ProductStates) -> ProductStates:
+    return ProductStates(state.products, state.coefficients / state.norm() ** 0.5, state.backend.xp.ones(1))
 
 
 def _path(given: Any) -> Path:

@@ -8,7 +8,6 @@ import numpy as np
 
 from gpuicwf import checks
 from gpuicwf.analysis.grid_limits import GridLimits
-from gpuicwf.analysis.overlap import overlaps
 from gpuicwf.analysis.populations import Populations, coherence_dimension
 from gpuicwf.backend import Array
 from gpuicwf.backend.machine import free_host_bytes
@@ -18,9 +17,7 @@ from gpuicwf.formula.units import DIMENSIONS, PURE
 from gpuicwf.methods.interface import Solver
 from gpuicwf.methods.schedule import Schedule
 from gpuicwf.results.outcome import Outcome, StoredStates
-from gpuicwf.states.grid import GridStates
 from gpuicwf.states.interface import States
-from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
 
@@ -58,6 +55,8 @@ class Reports:
         return 1 + len(self._operators) + sum(sizes) + count * (1 + count)
 
     def prepare(self, context: Context) -> None:
+        volumes = {label: self.system.volumes(names) for label, names in self.densities.items()}
+        self._volumes = {label: context.backend.to_device(own) for label, own in volumes.items()}
         if self._surfaces:
             self._populations = Populations(context, self.system, *self._surfaces)
 
@@ -70,7 +69,7 @@ class Reports:
             found["population"], found["coherence"] = self._populations.measure(context, states)
         for label, names in self.densities.items():
             shares = states.probabilities(*names) if len(names) == 1 else states.pair_probabilities(*names)
-            found[label] = shares / math.prod(self.system.particles[name].grid.cell for name in names)
+            found[label] = shares / self._volumes[label].reshape(shares.shape[1:])
         return found
 
     def fill(self, outcome: Outcome, columns: Mapping[str, np.ndarray]) -> None:
@@ -140,13 +139,13 @@ class Recording:
 
     def of(self, solver: Solver, schedule: Schedule) -> Outcome:
         journal, system = self.context.journal, self.reports.system
-        edges = GridLimits(self.context, system, absorbing=True)
+        limits = GridLimits(self.context, system, absorbing=True)
         with (
-            journal.following("recording", self, edges),
+            journal.following("recording", self, limits),
             journal.following("reports", self._columns, self._paths, on_host=True),
         ):
-            self._follow(solver, schedule.after(self._done), edges)
-        edges.report()
+            self._follow(solver, schedule.after(self._done), limits)
+        limits.report()
         outcome = Outcome(
             wavefunction=StoredStates(system, self._count, -1, self._states), landmarks=self._landmarks
         )
@@ -154,19 +153,19 @@ class Recording:
         self.reports.fill(outcome, {name: np.concatenate(parts) for name, parts in self._columns.items()})
         return outcome
 
-    def _follow(self, solver: Solver, schedule: Schedule, edges: GridLimits) -> None:
+    def _follow(self, solver: Solver, schedule: Schedule, limits: GridLimits) -> None:
         last = len(self.looks) - 1
         stride = math.ceil(last / _EDGE_LOOKS)
         shares = np.arange(1, _LANDMARKS + 1) / _LANDMARKS
         marks = [int(np.abs(self.looks - share * self.looks[-1]).argmin()) for share in shares]
         for batch in solver.evolve(schedule):
-            done, is_wavefunction = self._done, isinstance(batch, ProductStates | GridStates)
+            done = self._done
             if (watched := (last - done) % stride) < len(batch):
-                edges.look(batch[watched::stride])
+                limits.check(batch[watched::stride])
             if (first := -done % self.parts) < len(batch):
                 with self.context.stage("observables"):
                     self._report(solver, batch[first :: self.parts], (done + first) // self.parts)
-            if is_wavefunction:
+            if batch.has_wavefunction:
                 self._landmarks += [batch.single(k - done) for k in marks if 0 <= k - done < len(batch)]
             self._done += len(batch)
 
@@ -193,7 +192,7 @@ class Recording:
         found = self.reports.measure(self.context, states)
         if self.wanted.autocorrelation:
             self._first = self._first or states.single(0)
-            found["autocorrelation"] = overlaps(self._first, states).astype(complex)
+            found["autocorrelation"] = states.overlaps(self._first).astype(complex)
         for name, values in found.items():
             self._columns.setdefault(name, []).append(np.array(to_host(values)))
         for name, positions in solver.positions().items() if self.wanted.trajectories else ():
@@ -202,19 +201,7 @@ class Recording:
                 require_memory(needed, free_host_bytes(), "Storing the trajectories", "Raise `every`.")
             self._paths.setdefault(name, []).append(np.array(to_host(positions))[None])
         if self.wanted.keep and not index:
-            needed, what = count * _bytes_each(states), f"Keeping {count} states"
+            needed, what = count * states.footprint()[1], f"Keeping {count} states"
             self.context.require_memory(needed, what, "Raise `every`, or leave out `keep`.")
         for k in range(0 if self.wanted.keep else count - 1 - index, len(states)):
-            self._states[index + k] = (
-                states.single(k) if isinstance(states, ProductStates | GridStates) else None
-            )
-
-
-def _bytes_each(states: States) -> float:
-    if isinstance(states, GridStates):
-        return 16.0 * states.amplitudes.shape[1]
-    assert isinstance(states, ProductStates)
-    products = states.products
-    # The states of one batch share their products.
-    shared = sum(part.size for part in (*products.bases.values(), *products.slices.values()))
-    return 16.0 * (len(products) + shared / len(states))
+            self._states[index + k] = states.single(k) if states.has_wavefunction else None

@@ -13,7 +13,8 @@ from gpuicwf.context import Context, Progress
 from gpuicwf.errors import InputError
 from gpuicwf.formula.quantities import quantity
 from gpuicwf.formula.units import DIMENSIONS
-from gpuicwf.methods.interface import Method, Request
+from gpuicwf.methods.interface import Request
+from gpuicwf.methods.method import Method
 from gpuicwf.results.outcome import Outcome
 from gpuicwf.results.result import Result
 from gpuicwf.system.operator import Operator
@@ -69,9 +70,9 @@ def spectrum(
     def compute(context: Context, method: Method) -> Outcome:
         solver = method.solver(context, system, request)
         response = solver.respond(dipole, strength, length, highest)
-        edges = GridLimits(context, system)
-        edges.look(response.ground)
-        edges.report()
+        limits = GridLimits(context, system)
+        limits.check(response.ground)
+        limits.report()
         outcome = Outcome()
         outcome.add("frequency", omegas, DIMENSIONS["energy"], "frequency")
         outcome.add(

@@ -8,10 +8,11 @@ import numpy as np
 
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
+from gpuicwf.linalg.tensors import schmidt_products
 from gpuicwf.primitives.adiabatic import adiabatic_states, require_room
 from gpuicwf.system.system import System
 
-# Amplitudes below this share of the largest are dropped, and so are products below this norm.
+# Amplitudes below this share of the largest are dropped, and so are products of this norm together.
 _NEGLIGIBLE = 1e-7
 # The probability that may lie where the surface is not well defined.
 _NOTICEABLE = 1e-3
@@ -50,7 +51,7 @@ def on_surface(
             f"In this magnetic field surface {level} of {name} has a Berry curvature under the packet, "
             f"so its phase, and with it the start, is not defined. Give {name} a formula or {{level = n}}."
         )
-    weights, (*others, own) = _nested_svd(tensor.reshape(*sizes, -1))
+    weights, (*others, own) = schmidt_products(tensor.reshape(*sizes, -1), _NEGLIGIBLE)
     slices = {name: own @ context.backend.to_host(states.basis)}
     for (partner, box), part in zip(boxes.items(), others, strict=True):
         packet = packets[partner]
@@ -111,17 +112,3 @@ def _neighbours(point: int, shape: tuple[int, ...]) -> Iterator[int]:
         place = point // stride % count
         yield from (point + step * stride for step in (-1, 1) if 0 <= place + step < count)
         stride *= count
-
-
-def _nested_svd(tensor: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Weights, and unit rows for each axis, of orthonormal products that sum to the tensor."""
-    factors: list[np.ndarray] = []
-    weights, rest = np.ones(1), tensor.reshape(1, -1)
-    for size in tensor.shape[:-1]:
-        left, values, right = np.linalg.svd(rest.reshape(len(rest), size, -1), full_matrices=False)
-        values = weights[:, None] * values
-        parent, child = np.nonzero(values > _NEGLIGIBLE)
-        factors = [*(factor[parent] for factor in factors), left[parent, :, child]]
-        weights, rest = values[parent, child], right[parent, child]
-    order = np.argsort(-weights, kind="stable")
-    return weights[order], [factor[order] for factor in (*factors, rest)]

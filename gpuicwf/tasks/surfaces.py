@@ -14,7 +14,8 @@ from gpuicwf.context import Context, Progress
 from gpuicwf.errors import InputError
 from gpuicwf.formula.quantities import quantity
 from gpuicwf.formula.units import DIMENSIONS
-from gpuicwf.methods.interface import Method, Request
+from gpuicwf.methods.interface import Request
+from gpuicwf.methods.method import Method
 from gpuicwf.results.outcome import Outcome
 from gpuicwf.results.result import Result
 from gpuicwf.system.system import System
@@ -66,18 +67,18 @@ def surfaces(
         _, dimensions = held.potential, level_dimensions(arguments.observables(held, observe))
 
     def compute(context: Context, method: Method) -> Outcome:
-        edges, request = GridLimits(context, system.clamped(clamp, tuple(path[0]))), Request(count=states)
+        limits, request = GridLimits(context, system.clamped(clamp, tuple(path[0]))), Request(count=states)
 
         def row(index: int) -> dict[str, np.ndarray]:
             held = system.clamped(clamp, tuple(path[index].tolist()))
             with context.within(f"position {index + 1} of {len(path)}"):
                 operators = arguments.observables(held, observe)
-                arrays = solve_states(context, method, held, request, operators, edges).arrays
+                arrays = solve_states(context, method, held, request, operators, limits).arrays
                 return {name: array.values for name, array in arrays.items()}
 
-        with context.journal.following("surface", edges, request.carried):
+        with context.journal.following("surface", limits, request.carried):
             rows = [context.journal.once(f"position {k}", partial(row, k), True) for k in range(len(path))]
-        edges.report()
+        limits.report()
         outcome = Outcome()
         walked = np.cumsum([0, *np.linalg.norm(np.diff(path, axis=0), axis=1)])
         outcome.add("position", path[:, 0] if len(names) == 1 else walked, DIMENSIONS["length"], "position")

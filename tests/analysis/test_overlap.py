@@ -1,7 +1,8 @@
+import itertools
+
 import numpy as np
 import pytest
 
-from gpuicwf.analysis.overlap import inner
 from gpuicwf.backend import select_backend
 from gpuicwf.states.grid import GridStates
 from gpuicwf.states.products import Products
@@ -28,8 +29,8 @@ def gridded(state):
 def test_products_in_different_bases_agree_with_the_full_grid(device, count):
     backend = select_backend("cupy", strict=True)
     (a, full_a), (b, full_b) = random_state(backend, count, 0), random_state(backend, 3, 1)
-    assert inner(a, b) == pytest.approx(np.vdot(full_a, full_b))
-    assert inner(gridded(a), gridded(b)) == pytest.approx(np.vdot(full_a, full_b))
+    for bra, ket in itertools.product((a, gridded(a)), (b, gridded(b))):
+        assert complex(ket.overlaps(bra)[0]) == pytest.approx(np.vdot(full_a, full_b))
     joint = (np.abs(full_a) ** 2).sum(axis=(0, 2)).T
     for state in (a, gridded(a)):
         assert backend.to_host(state.pair_probabilities("z", "x"))[0] == pytest.approx(joint)

@@ -46,7 +46,7 @@ def test_values_and_slices_between_grid_points_are_those_of_the_gaussian(model, 
 @models
 def test_densities_are_the_marginals_of_the_gaussian(model, kind):
     state, particles = ground(model, kind), model.system.particles
-    sizes, cells = zip(*((p.grid.size, p.grid.cell) for p in particles.values()), strict=True)
+    sizes, cells = zip(*((p.grid.size, p.grid.weights[0]) for p in particles.values()), strict=True)
     joint = model.ground(model.mesh()).reshape(sizes[0], -1, sizes[-1]) ** 2 * np.prod(cells)
     first, *_, last = particles
     found = state.density(last, first) * cells[0] * cells[-1]

@@ -6,7 +6,7 @@ import pytest
 from gpuicwf import InputError, Particle, System
 from gpuicwf.backend import Backend
 from gpuicwf.linalg.low_rank import low_rank
-from gpuicwf.states.couplings import couplings_of
+from gpuicwf.states.elements import couplings_of
 from gpuicwf.system.operator import LazyTable
 
 SQUARED_DISTANCE = "((a.x - b.x)**2 + (a.y - b.y)**2 + (a.z - b.z)**2)"
@@ -60,7 +60,7 @@ def test_two_particles_in_space_are_coupled_without_their_table(potential, close
     assert coupling.rank <= most
     first, second = np.random.default_rng(5).integers(28**3, size=(2, 20_000))
     squared = sum((x[first] - x[second]) ** 2 for x in system.particles["a"].grid.coordinates)
-    values = (coupling.factors["a"][:, first] * coupling.factors["b"][:, second]).sum(axis=0)
+    values = (coupling.tables["a"][:, first] * coupling.tables["b"][:, second]).sum(axis=0)
     assert np.abs(values - closed_form(squared)).max() < threshold
 
 

@@ -10,7 +10,7 @@ SIGMA_X, SIGMA_Y = np.array([[0.0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]])
 
 
 def propagate(energies, dipoles, field, state, times, start=0.0, longest=np.inf):
-    integrator = Collocation(Backend(), np.array(energies), [-d for d in dipoles], field)
+    integrator = Collocation(Backend(), np.array(energies), dipoles, lambda t: -field(t))
     return np.concatenate(list(integrator.run(np.array(state), start, times, longest)), axis=1)
 
 
@@ -47,7 +47,7 @@ def test_amplitudes_and_phases_agree_with_a_general_integrator():
         return -1j * (energies * c - np.cos(t * t / 4) * dipole @ c)
 
     expected = solve_ivp(slope, (3, 12), state, "DOP853", times, rtol=1e-11, atol=1e-12).y
-    found = propagate(energies, [-dipole], lambda t: np.cos(t * t / 4)[:, None], state, times, start=3.0)
+    found = propagate(energies, [dipole], lambda t: np.cos(t * t / 4)[:, None], state, times, start=3.0)
     np.testing.assert_allclose(found, expected, atol=2e-7)
 
 

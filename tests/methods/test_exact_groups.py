@@ -61,7 +61,7 @@ def test_the_projector_is_the_mean_over_permutations_of_groups_that_interleave()
     small, large = gw.Particle(grid=(-1, 1, 3)), gw.Particle(grid=[(-1, 1, 2), (-1, 1, 2)])
     particles = {"a": large, "b": small, "c": large, "d": small, "e": small, "f": large}
     system = gw.System(particles, symmetric=[["b", "e"]], antisymmetric=[["a", "c", "f"]])
-    subspace = ExchangeSubspace(Backend(), system)
+    subspace = ExchangeSubspace(Backend(), system.particles, system.groups)
     vector, expected = np.random.default_rng(0).standard_normal((4, 3, 4, 3, 3, 4)), 0
     for (a, c, f), (b, e) in itertools.product(itertools.permutations((0, 2, 5)), [(1, 4), (4, 1)]):
         expected += np.sign((c - a) * (f - a) * (f - c)) * vector.transpose(a, b, c, 3, e, f).ravel() / 12

@@ -9,7 +9,6 @@ import gpuicwf as gw
 from gpuicwf.backend import select_backend
 from gpuicwf.methods.static.residuals import Environments, Residuals
 from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.states.elements import ReducedOperator
 from gpuicwf.states.products import Products, written_out
 
 SPRING = 0.1
@@ -105,8 +104,8 @@ def test_minors_give_what_writing_out_every_exchange_gives(keys):
     }
     products = Products.of(backend, amplitudes, system.groups)
     plain, spread = written_out(products, np.eye(8))
-    matrix = ReducedOperator.of_hamiltonian(products, hamiltonian).matrix(products)
-    written = ReducedOperator.of_hamiltonian(plain, hamiltonian).matrix(plain)
+    matrix = hamiltonian.reduced(products).matrix(products)
+    written = hamiltonian.reduced(plain).matrix(plain)
     assert products.overlap(products) == pytest.approx(spread.T @ plain.overlap(plain) @ spread, abs=1e-8)
     assert matrix == pytest.approx(spread.T @ written @ spread, abs=1e-6)
 

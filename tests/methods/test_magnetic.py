@@ -141,7 +141,9 @@ def test_propagation_in_three_dimensions_equals_the_matrix_exponential(absorber)
     result = gw.evolve(system, {"r": "exp(-r.x**2 + r.y)"}, until=1, keep=True, every=1, method=EXACT)
     matrix = own_hamiltonian(Backend(), system, "r").apply(np.eye(216)).T
     matrix = matrix - 1j * np.diag(particle.damping()) if absorber else matrix
-    start, end = (result.wavefunction(k).amplitudes().ravel() * particle.grid.cell**0.5 for k in (0, 1))
+    start, end = (
+        result.wavefunction(k).amplitudes().ravel() * particle.grid.weights[0] ** 0.5 for k in (0, 1)
+    )
     error = np.linalg.norm(end - expm(-1j * matrix) @ start)
     assert error < 1.5 * result.meta["error_estimate"]["state"] < 1.5e-6
 

@@ -12,7 +12,7 @@ from gpuicwf.methods.moving import relaxed
 from gpuicwf.methods.moving.gates import gates_of
 from gpuicwf.methods.static.growth import GrowingSolver
 from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.states.expansion import Expansion
+from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.tasks import call
 from tests import problems
 
@@ -107,8 +107,8 @@ def test_a_narrowed_gate_keeps_its_promise_and_follows_the_state():
     x, weights = particle.grid.coordinates[0], 0.3 ** np.arange(8)
     for centre in (-20, 20):
         slices = np.exp(-((x - centre) ** 2) / 2 + 0.4j * np.outer(np.arange(8), x))
-        state = Expansion(backend, {"a": slices, "b": slices[::-1]}, weights).with_unit_slices()
-        state = state.reweighted(state.weights / state.squared_norm() ** 0.5)
+        state = ProductStates.of(backend, {"a": slices, "b": slices[::-1]}, weights).with_unit_slices()
+        state = state.reweighted(state.weights / state.norm()[0] ** 0.5)
         target = gate.apply(state, 0.5, slack=1e-4)
         table = (state.slices["a"].T * state.weights) @ state.slices["b"]
         table *= np.exp(-0.5j / np.sqrt((x[:, None] - x) ** 2 + 4))

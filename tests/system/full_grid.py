@@ -16,7 +16,7 @@ def written_out(operator, system):
         total += spread(table, [name])
     for names, table in operator.pairs.items():
         total += spread(table, names)
-    for names, tables in operator.products.items():
+    for names, tables in ((tuple(t.tables), list(t.tables.values())) for t in operator.products):
         for rows in zip(*tables, strict=True):
             total += math.prod(spread(row, [name]) for row, name in zip(rows, names, strict=True))
     return total

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from gpuicwf.errors import InputError
-from gpuicwf.system.grids.grid import Axis, Grid
+from gpuicwf.system.grids.axis import Axis
+from gpuicwf.system.grids.grid import Grid
 from gpuicwf.system.particle import Particle
 
 
@@ -22,7 +23,7 @@ def test_points_are_the_decimals_that_one_would_write():
 def test_sums_over_cells_are_integrals():
     grid = Grid.of([(-7, 7, 40), (-6, 8, 33)])
     x, y = grid.coordinates
-    assert np.exp(-(x**2) - y**2).sum() * grid.cell == pytest.approx(math.pi)
+    assert np.exp(-(x**2) - y**2) @ grid.weights == pytest.approx(math.pi)
 
 
 def test_the_edge_is_a_frame_of_two_percent():

@@ -65,7 +65,7 @@ def test_each_term_goes_where_it_is_cheapest():
     assert potential.constant == 2
     assert list(potential.one_body) == ["a"]
     assert {names: table.shape for names, table in potential.pairs.items()} == {("a", "d"): (3, 2)}
-    assert {names: len(tables[0]) for names, tables in potential.products.items()} == {
+    assert {tuple(term.factors): term.rank for term in potential.products} == {
         ("b", "c"): 2,
         ("a", "b", "d"): 1,
     }
@@ -75,7 +75,7 @@ def test_a_long_chain_never_builds_the_full_grid():
     names = [f"x{k}" for k in range(12)]
     text = f"({' + '.join(f'{x}**2' for x in names)})/2 + {'*'.join(names)}"
     potential = System(dict.fromkeys(names, Particle((-6, 6, 40))), text).potential
-    assert [table.shape for table in potential.products[tuple(names)]] == [(1, 40)] * 12
+    assert [table.shape for table in potential.products[0].tables.values()] == [(1, 40)] * 12
     np.testing.assert_allclose(potential.one_body["x11"], np.linspace(-6, 6, 40) ** 2 / 2)
 
 

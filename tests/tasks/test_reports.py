@@ -6,7 +6,6 @@ from scipy.special import factorial
 
 import gpuicwf as gw
 from gpuicwf.analysis.grid_limits import GridLimits
-from gpuicwf.analysis.overlap import inner
 from gpuicwf.tasks.call import Call
 from tests.analysis.gaussians import LINE, PLANE, THREE
 
@@ -118,13 +117,13 @@ def test_all_runs_of_a_call_leave_landmarks_at_the_same_four_times(monkeypatch):
     fine, coarse = (outcome.landmarks for outcome in outcomes)
     ahead = np.array([-1.5, -1, -0.5, 0])
     expected = np.exp(-1.7j * ahead + (np.exp(-1j * ahead) - 1) / 2)
-    assert [inner(fine[-1], state) for state in coarse] == pytest.approx(expected, abs=1e-4)
+    assert [state.overlaps(fine[-1])[0] for state in coarse] == pytest.approx(expected, abs=1e-4)
     assert all(state.coefficients.base is None for state in fine)
 
 
 def test_the_edges_are_looked_at_sparingly_and_at_the_end(monkeypatch):
     seen = []
-    monkeypatch.setattr(GridLimits, "look", lambda self, states: seen.extend(states.probabilities("r")))
+    monkeypatch.setattr(GridLimits, "check", lambda self, states: seen.extend(states.probabilities("r")))
     result = gw.evolve(APART, COHERENT, until=1, every=0.005, densities=["r"], method=RELAXED)
     assert 32 <= len(seen) <= 65
     assert seen[-1] / seen[-1].sum() == pytest.approx(result.density_r[-1] / result.density_r[-1].sum())

@@ -1,18 +1,21 @@
 """The full grid, without a matrix: the check on small systems."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import ClassVar
 
 from gpuicwf import checks
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
-from gpuicwf.linalg.eigensolvers import vectors_held
+from gpuicwf.linalg.eigensolvers import block_size, vectors_held
 from gpuicwf.methods.exact.solver import FullGrid
-from gpuicwf.methods.interface import Method, Request, Solver
+from gpuicwf.methods.forecast import ITERATIONS, PASS, Cost, Work
+from gpuicwf.methods.interface import Request, Solver
+from gpuicwf.methods.method import Method
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.states.grid import ExchangeSubspace
-from gpuicwf.system.system import System
+from gpuicwf.system.system import Feature, System
 
 # Real arrays of the grid's size that propagation holds at once.
 _PROPAGATION_VECTORS = 30
@@ -27,6 +30,11 @@ class Exact(Method):
 
     def __post_init__(self) -> None:
         self._set(accuracy=checks.fraction(self.accuracy, "accuracy", least=1e-12))
+
+    def supports(self, verb: str) -> Collection[Feature]:
+        always: list[Feature] = ["absorber", "vector potential", "uneven grid", "coupled drive"]
+        # A split step needs a potential that is diagonal.
+        return always if verb in ("evolve", "spectrum") else [*always, "matrix term"]
 
     def solver(self, context: Context, system: System, request: Request) -> Solver:
         shape = [count for particle in system.particles.values() for count in particle.grid.shape]
@@ -53,3 +61,13 @@ class Exact(Method):
         )
         context.record(basis_size=size, rank=dimension)
         return FullGrid(context, system, request, self.accuracy)
+
+    def cost(self, work: Work, demanded: float, trial: Context | None) -> Cost:
+        shape = [count for particle in work.system.particles.values() for count in particle.grid.shape]
+        size, block = float(math.prod(shape)), block_size(work.request.count)
+        image = size * (2 * sum(shape) + 4 * PASS)
+        flops = 4 * image * (len(shape) * work.steps + 10 * work.times + 10 * work.driven * work.fastest)
+        if work.request.start is None:
+            iterating = ITERATIONS * block * (3 * image + size * (20 * PASS + 60 * block))
+            flops += 6 * size**3 if GridHamiltonian.is_dense(shape, work.request.count) else iterating
+        return work.cost(demanded, flops / work.rate)

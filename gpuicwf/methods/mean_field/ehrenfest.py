@@ -1,7 +1,7 @@
 """Multi-trajectory Ehrenfest dynamics: classical particles, drawn from a Wigner function, in a mean field."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -9,6 +9,7 @@ from gpuicwf import checks
 from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
+from gpuicwf.methods.forecast import Cost, Work, counted_cost
 from gpuicwf.methods.interface import Request, Response
 from gpuicwf.methods.mean_field.descent import VECTORS_HELD
 from gpuicwf.methods.mean_field.ground import MeanFieldMethod, bytes_per_row
@@ -23,7 +24,7 @@ from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.interface import States
 from gpuicwf.states.trajectories import EhrenfestEnsemble
 from gpuicwf.system.operator import Operator
-from gpuicwf.system.system import System
+from gpuicwf.system.system import Feature, System
 
 # By default a particle is classical from this many times the lightest one's mass.
 _HEAVY = 100
@@ -64,6 +65,9 @@ class Ehrenfest(MeanFieldMethod):
             accuracy=checks.fraction(self.accuracy, "accuracy", least=1e-10),
         )
 
+    def supports(self, verb: str) -> Collection[Feature]:
+        return "absorber", "vector potential"
+
     def solver(self, context: Context, system: System, request: Request) -> Any:
         classical = self._classical(system)
         names = [name for name in system.particles if name not in classical]
@@ -83,6 +87,9 @@ class Ehrenfest(MeanFieldMethod):
         context.record(basis_size=self.samples, rank=self.samples)
         motion = MeanFieldMotion(quantum, nuclei, system, start)
         return EhrenfestSolver(quantum, nuclei, Propagation(context, motion, start, weights, self.accuracy))
+
+    def cost(self, work: Work, demanded: float, trial: Context | None) -> Cost:
+        return counted_cost(work, demanded, self.samples)
 
     def _classical(self, system: System) -> list[str]:
         particles = system.particles
@@ -123,7 +130,7 @@ class Ehrenfest(MeanFieldMethod):
         context.require_memory(16.0 * VECTORS_HELD * self.samples * points, what, fix)
         hamiltonian = self._tables(context, system)
         terms = sum(
-            coupling.rank for coupling in hamiltonian.couplings if coupling.factors.keys() - set(names)
+            coupling.rank for coupling in hamiltonian.couplings if coupling.tables.keys() - set(names)
         )
         context.require_memory(16.0 * (VECTORS_HELD * self.samples + terms) * points, what, fix)
         return hamiltonian, OnJointGrid(hamiltonian, system, names)

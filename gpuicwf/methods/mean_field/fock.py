@@ -52,7 +52,7 @@ class Fock:
             # Identical particles' own terms may differ, where a pair term hides part of one.
             parts = [hamiltonian.one_body[name] for name in block.names]
             own.append(parts[0].plus(sum(part.potential for part in parts) / len(parts) - parts[0].potential))
-        couplings = [{i: f for i, f in c.factors.items() if i in names} for c in hamiltonian.couplings]
+        couplings = [{i: f for i, f in c.tables.items() if i in names} for c in hamiltonian.couplings]
         return cls(hamiltonian.backend, blocks, own, couplings)
 
     def interaction(self, kets: Orbitals, scales: Scales = None, bras: Orbitals | None = None) -> Interaction:

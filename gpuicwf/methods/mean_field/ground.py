@@ -1,6 +1,6 @@
 """The Hartree-Fock ground state: the lowest minimum reached from each rough Hartree solution."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +10,12 @@ from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.linalg.low_rank import THRESHOLD
 from gpuicwf.methods.hartree import solve_mean_fields
-from gpuicwf.methods.interface import Method
 from gpuicwf.methods.mean_field.blocks import Block, Orbitals
 from gpuicwf.methods.mean_field.descent import VECTORS_HELD, Descent, preconditioners, smooth_noise
 from gpuicwf.methods.mean_field.fock import Fock
+from gpuicwf.methods.method import Method
 from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.system.system import System
+from gpuicwf.system.system import Feature, System
 
 _TOLERANCE = 1e-8
 # A symmetric start would stay symmetric, even on a saddle.
@@ -71,7 +71,7 @@ def _potential(hamiltonian: Hamiltonian, points: Mapping[str, np.ndarray]) -> np
     at = {name: backend.to_device(indices) for name, indices in points.items()}
     total = sum(own.potential[at[name]] for name, own in hamiltonian.one_body.items())
     for coupling in hamiltonian.couplings:
-        values = backend.xp.stack([factor[:, at[name]] for name, factor in coupling.factors.items()])
+        values = backend.xp.stack([factor[:, at[name]] for name, factor in coupling.tables.items()])
         total = total + values.prod(axis=0).sum(axis=0)
     return backend.to_host(total)
 
@@ -86,6 +86,9 @@ class MeanFieldMethod(Method):
             restricted=checks.flag(self.restricted, "restricted"),
             threshold=checks.fraction(self.threshold, "threshold", least=1e-14),
         )
+
+    def supports(self, verb: str) -> Collection[Feature]:
+        return "absorber", "vector potential", "uneven grid"
 
     def _tables(self, context: Context, system: System) -> Hamiltonian:
         squares = sum(count**2 for particle in system.particles.values() for count in particle.grid.shape)

@@ -3,10 +3,11 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from gpuicwf.backend import Array, Backend
+from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
 from gpuicwf.methods.hartree import solve_mean_fields
@@ -18,9 +19,8 @@ from gpuicwf.methods.mean_field.nuclei import Nuclei
 from gpuicwf.methods.mean_field.quantum import Quantum
 from gpuicwf.methods.mean_field.vibrations import Gaussian, Surface, settle
 from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.states.interpolation import sinc_weights
-from gpuicwf.states.products import Products, species_of
 from gpuicwf.states.sum_of_products import ProductStates
+from gpuicwf.system.groups import species_of
 from gpuicwf.system.system import System
 
 _NOTICEABLE = 1e-3
@@ -88,7 +88,7 @@ def from_products(
 ) -> tuple[MeanFieldState, Array]:
     """EhrenfestSolver and their weights, each with the slice of the start through its own positions."""
     backend, xp, slices = context.backend, context.backend.xp, start.products.on_grids()
-    functions = {name: _mixture(backend, start, slices, name, quantum) for name in nuclei.particles}
+    functions = {name: _mixture(start, name, quantum) for name in nuclei.particles}
     drawn, means = [], []
     for name, particle in nuclei.particles.items():
         column = 2 * nuclei.columns[name].start
@@ -110,13 +110,10 @@ def from_products(
     )
 
     def through(points: Array) -> Array:
-        places = (
-            points - backend.to_device(np.array([axis.first for axis in nuclei.axes]))
-        ) / nuclei.spacings
-        return start.coefficients[:, 0] * math.prod(
-            sinc_weights(backend, places[:, nuclei.columns[name]], particle.grid.shape) @ slices[name].T
-            for name, particle in nuclei.particles.items()
-        )
+        rows = {
+            i: p.grid.interpolation(points[:, nuclei.columns[i]], xp) for i, p in nuclei.particles.items()
+        }
+        return start.weights * math.prod(start.products.contracted(name, own) for name, own in rows.items())
 
     # On a node of the packet the slice vanishes, and is taken from beside it.
     here, beside = through(positions), through(positions + 0.01 * nuclei.spacings)
@@ -126,14 +123,8 @@ def from_products(
     return state._replace(positions=positions, momenta=momenta), backend.to_device(weights)
 
 
-def _mixture(
-    backend: Backend, start: ProductStates, slices: Mapping[str, Array], name: str, quantum: Quantum
-) -> np.ndarray:
-    """Functions f_k with a classical particle's density matrix Σ f_k f_k*. It is exchanged with no other."""
-    others = Products.of(backend, {i: part for i, part in slices.items() if i != name}, quantum.system.groups)
-    values, vectors = np.linalg.eigh(backend.to_host(others.overlap(others)))
-    functions = (vectors * np.sqrt(values.clip(0))).conj().T @ backend.to_host(
-        start.coefficients * slices[name]
-    )
-    _, sizes, rows = np.linalg.svd(functions, full_matrices=False)
+def _mixture(start: ProductStates, name: str, quantum: Quantum) -> np.ndarray:
+    """Few f_k with a classical particle's density matrix Σ f_k f_k*. It is exchanged with no other."""
+    unexchanged = ProductStates(replace(start.products, groups=quantum.system.groups), start.coefficients)
+    _, sizes, rows = np.linalg.svd(start.backend.to_host(unexchanged.reduced_density(name)[0]), False)
     return (sizes[:, None] * rows)[sizes > 1e-5 * sizes[0]] / np.linalg.norm(sizes)

@@ -93,9 +93,9 @@ class Nuclei:
         for name, particle in self.particles.items():
             tables = [hamiltonian.one_body[name].potential[None], backend.to_device(particle.damping()[None])]
             for coupling, terms in zip(hamiltonian.couplings, self._terms, strict=True):
-                if name in coupling.factors:
+                if name in coupling.tables:
                     terms[name] = slice(first := sum(map(len, tables)), first + coupling.rank)
-                    tables.append(coupling.factors[name])
+                    tables.append(coupling.tables[name])
             self._splines[name] = Splines(backend, particle.grid, xp.concatenate(tables))
             if (potential := system.vector_potential_on(name)) is not None:
                 self._magnetic[name] = Splines(backend, particle.grid, backend.to_device(np.array(potential)))

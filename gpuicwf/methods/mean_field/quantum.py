@@ -14,6 +14,7 @@ from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.grid import GridStates, on_full_grid
 from gpuicwf.states.sum_of_products import ProductStates
+from gpuicwf.system.grids.grid import row_products
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
 
@@ -56,13 +57,17 @@ class InOrbitals:
     def means(self, orbitals: Orbitals, factors: Mapping[str, Array]) -> Array:
         return self.fock.means(orbitals, factors)
 
-    def probabilities(self, orbitals: Orbitals, *names: str) -> Array:
-        """Of one particle or two in each row."""
-        if len(names) == 2:
-            return self.backend.xp.concatenate([s.pair_probabilities(*names) for s in self.states(orbitals)])
-        ((k, block),) = ((k, b) for k, b in enumerate(self.fock.blocks) if names[0] in b.names)
-        mixed = self.fock.occupations(k, orbitals[k]) @ orbitals[k]
-        return (orbitals[k].conj() * mixed).real.sum(axis=1) / len(block.names)
+    def reduced_density(self, orbitals: Orbitals, name: str) -> Array:
+        ((k, block),) = ((k, b) for k, b in enumerate(self.fock.blocks) if name in b.names)
+        values, vectors = self.backend.xp.linalg.eigh(
+            self.fock.occupations(k, orbitals[k]) / len(block.names)
+        )
+        return (vectors * abs(values[:, None]) ** 0.5).conj().transpose(0, 2, 1) @ orbitals[k]
+
+    def pair_probabilities(self, orbitals: Orbitals, first: str, second: str) -> Array:
+        return self.backend.xp.concatenate(
+            [s.pair_probabilities(first, second) for s in self.states(orbitals)]
+        )
 
     def on_grid(self, orbitals: Orbitals) -> GridStates:
         sizes = {name: particle.grid.size for name, particle in self.system.particles.items()}
@@ -87,7 +92,7 @@ class OnJointGrid:
         own = GridHamiltonian.of(self.backend, system, system.potential.among(names), names)
         # A coupling among the quantum particles is now part of `own`, and only keeps its place in the list.
         couplings = [
-            self._joined(c.factors) if c.factors.keys() - set(names) else {} for c in hamiltonian.couplings
+            self._joined(c.tables) if c.tables.keys() - set(names) else {} for c in hamiltonian.couplings
         ]
         self.fock = Fock(self.backend, [Block((_JOINT,), "shared")], [own], couplings)
 
@@ -102,12 +107,16 @@ class OnJointGrid:
     def means(self, orbitals: Orbitals, factors: Mapping[str, Array]) -> Array:
         if len(factors) > 2:
             return self.fock.means(orbitals, self._joined(factors))
-        subscripts = "sa,la->sl" if len(factors) == 1 else "sab,la,lb->sl"
-        return self.backend.contract(subscripts, self.probabilities(orbitals, *factors), *factors.values())
+        states, contract = self.on_grid(orbitals), self.backend.contract
+        if len(factors) == 1:
+            return contract("sa,la->sl", states.probabilities(*factors), *factors.values())
+        return contract("sab,la,lb->sl", states.pair_probabilities(*factors), *factors.values())
 
-    def probabilities(self, orbitals: Orbitals, *names: str) -> Array:
-        states = self.on_grid(orbitals)
-        return states.probabilities(*names) if len(names) == 1 else states.pair_probabilities(*names)
+    def reduced_density(self, orbitals: Orbitals, name: str) -> Array:
+        return self.on_grid(orbitals).reduced_density(name)
+
+    def pair_probabilities(self, orbitals: Orbitals, first: str, second: str) -> Array:
+        return self.on_grid(orbitals).pair_probabilities(first, second)
 
     def on_grid(self, orbitals: Orbitals) -> GridStates:
         return GridStates(self.backend, self._sizes, orbitals[0][:, 0])
@@ -116,12 +125,12 @@ class OnJointGrid:
         """The product of the quantum particles' factors on the joint grid, term by term."""
         if not factors.keys() & self._sizes.keys():
             return {}
-        xp = self.backend.xp
-        table = xp.ones((len(next(iter(factors.values()))), 1))
-        for name, size in self._sizes.items():
-            part = factors[name] if name in factors else xp.ones((1, size))
-            table = (table[:, :, None] * part[:, None, :]).reshape(len(table), -1)
-        return {_JOINT: table}
+        ones, rank = self.backend.xp.ones, len(next(iter(factors.values())))
+        return {
+            _JOINT: row_products(
+                factors[i] if i in factors else ones((rank, n)) for i, n in self._sizes.items()
+            )
+        }
 
 
 Quantum = InOrbitals | OnJointGrid

@@ -57,10 +57,8 @@ def exact_means(grid: Grid, functions: np.ndarray) -> tuple[np.ndarray, np.ndarr
     density = (np.abs(functions) ** 2).sum(axis=0)
     shaped, momenta = functions.reshape(-1, *grid.shape), []
     for k, axis in enumerate(grid.axes, 1):
-        distance = np.subtract.outer(np.arange(axis.count), np.arange(axis.count))
-        derivative = (-1.0) ** distance * np.sign(distance) / (np.abs(distance).clip(1) * axis.spacing)
         along = np.moveaxis(shaped, k, -1)
-        momenta.append(np.vdot(along, along @ derivative.T).imag)
+        momenta.append(np.vdot(along, along @ axis.momentum().T).real)
     return np.array(grid.coordinates) @ density / density.sum(), np.array(momenta) / density.sum()
 
 
@@ -70,8 +68,9 @@ def _refined(grid: Grid, functions: np.ndarray) -> tuple[np.ndarray, list[int]]:
     density = (np.abs(fine) ** 2).sum(axis=0)
     for k, inside in enumerate(np.nonzero(density > _NEGLIGIBLE * density.max())):
         corner.append(2 * max(0, int(inside.min()) - 1))
-        places = np.arange(corner[-1], 2 * min(grid.shape[k] - 1, inside.max() + 1) + 1) / 2
-        matrix = np.sinc(np.subtract.outer(np.arange(grid.shape[k]), places))
+        axis = grid.axes[k]
+        positions = axis.refined(2 * axis.count - 1).points[corner[-1] : 2 * inside.max() + 3]
+        matrix = axis.interpolation(positions).T
         fine = np.moveaxis(np.moveaxis(fine, k + 1, -1) @ matrix, -1, k + 1)
     return fine, corner
 

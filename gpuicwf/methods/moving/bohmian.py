@@ -1,41 +1,27 @@
 """The dynamic motion: Hermitian slices on Bohmian trajectories, with coefficients found by projection."""
 
-import math
 from collections.abc import Callable, Mapping
 from functools import partial
 
 from gpuicwf.backend import Array
 from gpuicwf.methods.moving.fitting import project
 from gpuicwf.methods.moving.gates import Gate
+from gpuicwf.methods.moving.moments import Slices
 from gpuicwf.methods.moving.motion import CoherentMotion, TrialSlices
 from gpuicwf.methods.moving.one_body import Drift
 from gpuicwf.methods.moving.trajectories import Trajectories
 from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.states.expansion import Expansion, Slices
 from gpuicwf.states.interface import States
-from gpuicwf.states.interpolation import sinc_weights
+from gpuicwf.states.products import Products
+from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.states.trajectories import BohmianEnsemble
 
 _PROBES = 8
 
 
-def guides(state: Expansion, paths: Trajectories, velocities: str) -> Callable[[Slices], Slices]:
+def guides(state: ProductStates, paths: Trajectories, velocities: str) -> Callable[[Slices], Slices]:
     """What steers the trajectories: their own slices, or the whole state's slices through their places."""
-    return partial(_slices_through, state, paths) if velocities == "ansatz" else lambda _: state.slices
-
-
-def _slices_through(state: Expansion, paths: Trajectories, places: Slices) -> Slices:
-    backend, xp = state.backend, state.backend.xp
-    values = {
-        name: backend.matmul(sinc_weights(backend, places[name], paths.shapes[name]), part.T)
-        for name, part in state.slices.items()
-    }
-    found = {}
-    for name, part in state.slices.items():
-        others = (value for other, value in values.items() if other != name)
-        cut = math.prod(others, start=xp.ones((len(places[name]), 1)) * state.weights) @ part
-        found[name] = cut * (1 / xp.maximum(xp.linalg.norm(cut, axis=1), 1e-150))[:, None]
-    return found
+    return partial(paths.slices_through, state) if velocities == "ansatz" else lambda _: state.slices
 
 
 class GuidedMotion(CoherentMotion):
@@ -44,7 +30,7 @@ class GuidedMotion(CoherentMotion):
         hamiltonian: Hamiltonian,
         gates: list[Gate],
         absorbs: bool,
-        fitted: Expansion,
+        fitted: ProductStates,
         paths: Trajectories,
         velocities: str,
         cutoff: float,
@@ -57,10 +43,10 @@ class GuidedMotion(CoherentMotion):
         super().drift(drifts, dt)
         self.paths.advance(before, guides(self.state, self.paths, self.velocities), dt)
 
-    def _couple(self, gate: Gate, dt: float, backward: bool, slack: float) -> Expansion:
+    def _couple(self, gate: Gate, dt: float, backward: bool, slack: float) -> ProductStates:
         state = self.state
         slices = self.paths.kicked(state.slices, gate.coupling, dt)
-        guess = Expansion(self.backend, slices, self.backend.xp.zeros(len(state)))
+        guess = ProductStates.of(self.backend, slices, self.backend.xp.zeros(len(state.products)))
         return project(gate.apply(state, dt, slack), guess, self.cutoff)
 
 
@@ -88,7 +74,7 @@ class IndependentMotion:
         slices = {name: part * factors[name] for name, part in self.slices.items()}
         for coupling in self.hamiltonian.couplings:
             slices = self.paths.kicked(slices, coupling, dt)
-        damped = Expansion(self.backend, slices, self._amplitudes).with_unit_slices()
+        damped = ProductStates.of(self.backend, slices, self._amplitudes).with_unit_slices()
         self.slices, self._amplitudes, self.survival = (
             damped.slices,
             damped.weights,
@@ -113,6 +99,5 @@ class IndependentMotion:
 
     def states(self, phase: complex) -> States:
         paths, weights = self.paths, self._amplitudes**2
-        return BohmianEnsemble(
-            self.backend, self.slices, paths.places, paths.shapes, weights, self.hamiltonian.groups
-        )
+        products = Products(self.backend, {}, self.slices, self.hamiltonian.groups)
+        return BohmianEnsemble(products, paths.places, paths.shapes, weights)

@@ -1,6 +1,6 @@
 """Dynamic ICWF and the Hermitian approximation: slices that follow Bohmian trajectories."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
@@ -14,19 +14,13 @@ from gpuicwf.methods.interface import Request
 from gpuicwf.methods.moving.bohmian import GuidedMotion, IndependentMotion
 from gpuicwf.methods.moving.fitting import Sum, project
 from gpuicwf.methods.moving.one_body import OneBodyTerms
-from gpuicwf.methods.moving.options import Moving, split_steps
+from gpuicwf.methods.moving.options import Moving, plain_sum, split_steps
 from gpuicwf.methods.moving.paper_route import RungeKutta
 from gpuicwf.methods.moving.solver import MovingSolver
-from gpuicwf.methods.moving.trajectories import (
-    Trajectories,
-    conditional_eigenstates,
-    draw_places,
-    exact_slices,
-    mirrored_axes,
-)
+from gpuicwf.methods.moving.trajectories import Trajectories, draw_places, eigenstate_slices, mirrored_axes
 from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.states.expansion import Expansion
-from gpuicwf.system.system import System
+from gpuicwf.states.sum_of_products import ProductStates
+from gpuicwf.system.system import Feature, System
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,20 +36,24 @@ class Bohmian(Moving):
             raise InputError(f'mirror must list coordinates, as in ["r.x", "R.x"], not {mirror!r}.')
         self._set(mirror=tuple(mirror))
 
+    def supports(self, verb: str) -> Collection[Feature]:
+        return "absorber", "vector potential"
+
     def _depart(
         self, context: Context, system: System, request: Request, hamiltonian: Hamiltonian, levels: int
-    ) -> tuple[Expansion, Expansion, Trajectories]:
+    ) -> tuple[ProductStates, ProductStates, Trajectories]:
         """The starting state, the products of slices, and their trajectories."""
         backend, states = context.backend, self._start(context, system, request, self.accuracy)
         with context.stage("slices"):
-            start = Expansion.of(states)
-            source = start.states() if len(start.slices) <= 2 else states
+            start = plain_sum(states)
+            source = start if len(start.slices) <= 2 else states
             drawn = draw_places(system, source, self.samples, self.mirror, np.random.default_rng(self.seed))
             places = {name: backend.to_device(part.repeat(levels, axis=0)) for name, part in drawn.items()}
             paths = Trajectories(backend, system, places)
             if request.start is None:
-                return start, conditional_eigenstates(hamiltonian, paths, levels), paths
-            return start, exact_slices(start, paths), paths
+                return start, eigenstate_slices(hamiltonian, paths, levels), paths
+            slices = paths.slices_through(start, paths.places)
+            return start, ProductStates.of(backend, slices, backend.xp.zeros(self.samples)), paths
 
 
 @dataclass(frozen=True, kw_only=True)

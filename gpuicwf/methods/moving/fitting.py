@@ -9,7 +9,8 @@ import numpy as np
 
 from gpuicwf.backend import Array, Backend
 from gpuicwf.errors import RunError
-from gpuicwf.states.expansion import Expansion, Slices, feature_blocks, in_precision_of, moments, real_times
+from gpuicwf.methods.moving.moments import Slices, feature_blocks, in_precision_of, moments, real_times
+from gpuicwf.states.sum_of_products import ProductStates
 
 
 class Target(Protocol):
@@ -31,7 +32,7 @@ class Sum:
     factors of `name`; for a particle outside the coupling it contracts them all, into (A·B,).
     """
 
-    state: Expansion
+    state: ProductStates
     factors: Slices = field(default_factory=dict)
     weigh: Callable[[str, dict[str, Array]], Array] | None = None
     # A sweep changes one particle at a time, so most of these stay valid.
@@ -70,7 +71,7 @@ class Sum:
         return result
 
 
-def coupled(state: Expansion, factors: Slices, coefficients: Array = 1.0) -> Sum:
+def coupled(state: ProductStates, factors: Slices, coefficients: Array = 1.0) -> Sum:
     """Σ_l coefficients[l] Π_i factors[i][l](x_i) Ψ, with the coefficients as a column."""
 
     def weigh(name: str, moments: dict[str, Array]) -> Array:
@@ -113,19 +114,19 @@ def solve_near(backend: Backend, matrix: Array, wanted: Array, start: Array, cut
     return start + backend.solve_lower(lower, step, adjoint=True)
 
 
-def project(target: Target, guess: Expansion, cutoff: float) -> Expansion:
+def project(target: Target, guess: ProductStates, cutoff: float) -> ProductStates:
     """The target's projection on the products of `guess`."""
     wanted = overlaps(target, guess.slices)[:, None]
-    weights = solve_near(guess.backend, guess.overlap(), wanted, guess.weights[:, None], cutoff)
+    weights = solve_near(guess.backend, guess.products.gram(), wanted, guess.weights[:, None], cutoff)
     return guess.reweighted(weights[:, 0])
 
 
-def refit(target: Target, guess: Expansion, order: Sequence[str], cutoff: float) -> Expansion:
+def refit(target: Target, guess: ProductStates, order: Sequence[str], cutoff: float) -> ProductStates:
     """One sweep of alternating least squares: each particle's slices in turn, with the others' fixed."""
     if len(order) == 2:
         return _refit_pair(target, guess, *order)
     backend, xp = guess.backend, guess.backend.xp
-    slices, grams, weights = dict(guess.slices), dict(guess.grams), guess.weights
+    slices, grams, weights = dict(guess.slices), dict(guess.products.grams), guess.weights
     for name in order:
         metric = math.prod(gram for other, gram in grams.items() if other != name)
         start = weights[:, None] * slices[name]
@@ -137,37 +138,40 @@ def refit(target: Target, guess: Expansion, order: Sequence[str], cutoff: float)
         weights = xp.linalg.norm(fitted, axis=1)
         slices[name] = fitted / weights[:, None]
         grams[name] = slices[name].conj() @ slices[name].T
-    return Expansion(backend, slices, weights, grams)
+    return ProductStates.of(backend, slices, weights, known_grams=grams)
 
 
-def _refit_pair(target: Target, guess: Expansion, first: str, second: str) -> Expansion:
+def _refit_pair(target: Target, guess: ProductStates, first: str, second: str) -> ProductStates:
     """Two particles' slices can be kept orthonormal, so no matrix is inverted: the Schmidt form."""
     backend, xp, slices = guess.backend, guess.backend.xp, dict(guess.slices)
     slices[first] = backend.orthonormalised(target.environment(first, slices))[0]
     span, lower = backend.orthonormalised(target.environment(second, slices))
     left, weights, right = xp.linalg.svd(lower, full_matrices=False)
     slices[first], slices[second] = left.T @ slices[first], right @ span
-    return Expansion(backend, slices, weights, dict.fromkeys(slices, xp.eye(len(weights))), schmidt=True)
+    grams = dict.fromkeys(slices, xp.eye(len(weights)))
+    return ProductStates.of(backend, slices, weights, known_grams=grams, orthonormal=True)
 
 
-def own_weights(state: Expansion, cutoff: float) -> Array:
+def own_weights(state: ProductStates, cutoff: float) -> Array:
     """The norm that each product adds to the state, beyond what the others could take over."""
     xp = state.backend.xp
-    inverse = xp.linalg.inv(state.overlap() + cutoff * xp.eye(len(state)))
+    inverse = xp.linalg.inv(state.products.gram() + cutoff * xp.eye(len(state.products)))
     return xp.abs(state.weights) / xp.sqrt(xp.abs(inverse.diagonal()))
 
 
-def extended(target: Target, state: Expansion, count: int, random: np.random.Generator) -> Expansion:
+def extended(target: Target, state: ProductStates, count: int, random: np.random.Generator) -> ProductStates:
     """With `count` more products, fitted to what the state lacks of the target."""
     backend, xp = state.backend, state.backend.xp
     slices = {}
     for name, part in state.slices.items():
         # The state's own slices, roughened: that overlaps the residual however many particles there are.
-        typical = part[xp.argsort(-xp.abs(state.weights))[xp.arange(count) % len(state)]]
+        typical = part[xp.argsort(-xp.abs(state.weights))[xp.arange(count) % len(state.products)]]
         noise = backend.to_device(random.standard_normal((count, part.shape[1])))
-        slices[name] = typical + noise * xp.sqrt(xp.abs(state.density(name)) + 1e-6 / part.shape[1])
-    new = Expansion(backend, slices, xp.zeros(count)).with_unit_slices()
+        slices[name] = typical + noise * xp.sqrt(xp.abs(state.probabilities(name)[0]) + 1e-6 / part.shape[1])
+    new = ProductStates.of(backend, slices, xp.zeros(count)).with_unit_slices()
     residual = Difference(target, Sum(state))
     for _ in range(3):
         new = refit(residual, new, list(slices), 1e-3)
-    return state.joined(new)
+    return ProductStates(
+        state.products.joined(new.products), xp.concatenate([state.coefficients, new.coefficients])
+    )

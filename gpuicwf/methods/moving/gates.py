@@ -11,7 +11,7 @@ from gpuicwf.linalg.low_rank import skeleton
 from gpuicwf.methods.moving.fitting import Sum, Table, Target, coupled
 from gpuicwf.methods.moving.truncation import SINGLE_PRECISION, TruncatedGate, truncate
 from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.states.expansion import Expansion
+from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.operator import Coupling
 
 # A pair's grid is formed only up to this size, and only where that takes fewer operations.
@@ -32,20 +32,18 @@ class Gate(Protocol):
     # The longest time that it can apply.
     longest: float
 
-    def apply(self, state: Expansion, dt: float, slack: float) -> Target:
+    def apply(self, state: ProductStates, dt: float, slack: float) -> Target:
         """To a state with unit slices. The result may err by `slack` in norm for each unit of time."""
 
 
 def gates_of(hamiltonian: Hamiltonian, threshold: float) -> list[Gate]:
     backend, gates = hamiltonian.backend, list[Gate]()
     for coupling in hamiltonian.couplings:
-        if len(coupling.factors) == 2:
+        if len(coupling.tables) == 2:
             gates.append(PairGate(backend, coupling, threshold))
             continue
         for row in range(coupling.rank):
-            gates.append(
-                SeriesGate(backend, Coupling({i: f[row : row + 1] for i, f in coupling.factors.items()}))
-            )
+            gates.append(SeriesGate(backend, coupling.term(row)))
     return gates
 
 
@@ -65,22 +63,22 @@ class PairGate:
 
     def __init__(self, backend: Backend, coupling: Coupling, threshold: float) -> None:
         self.backend, self.coupling, self.threshold = backend, coupling, threshold
-        self._first, self._second = coupling.factors
-        self._shape = (coupling.factors[self._first].shape[1], coupling.factors[self._second].shape[1])
+        self._first, self._second = coupling.tables
+        self._shape = (coupling.tables[self._first].shape[1], coupling.tables[self._second].shape[1])
         self._factorised: FactorisedGate | None = None
         self._table: tuple[float, Array] | None = None
         self._last_core: tuple[float, Array] | None = None
         self._potential: Array | None = None
         self._truncated: tuple[float, float, TruncatedGate] | None = None
 
-    def apply(self, state: Expansion, dt: float, slack: float) -> Target:
+    def apply(self, state: ProductStates, dt: float, slack: float) -> Target:
         size = math.prod(self._shape)
         rank = self.coupling.rank + 10
         if size > _SMALL_TABLE:
             rank = min(rank, max(self._truncated[2].core.shape) if self._truncated else 2 * _FEW_FACTORS)
-        cheaper = 2 * size < len(state) * rank * sum(self._shape)
+        cheaper = 2 * size < len(state.products) * rank * sum(self._shape)
         if len(state.slices) == 2 and size <= _LARGEST_TABLE and cheaper:
-            rough = state.schmidt and size >= _ROUGH_TABLE and slack * dt > SINGLE_PRECISION
+            rough = state.products.orthonormal and size >= _ROUGH_TABLE and slack * dt > SINGLE_PRECISION
             return self._on_table(state, dt, np.complex64 if rough else np.complex128)
         factors, core = self._factors(state, dt, slack)
 
@@ -92,13 +90,13 @@ class PairGate:
 
         return Sum(state, factors, weigh)
 
-    def _on_table(self, state: Expansion, dt: float, dtype: type) -> Table:
+    def _on_table(self, state: ProductStates, dt: float, dtype: type) -> Table:
         left = (state.slices[self._first].T * state.weights).astype(dtype, copy=False)
         amplitudes = left @ state.slices[self._second].astype(dtype, copy=False)
         amplitudes *= self._phases(dt, dtype)
         return Table(self._first, self._second, amplitudes)
 
-    def _factors(self, state: Expansion, dt: float, slack: float) -> tuple[dict[str, Array], Array]:
+    def _factors(self, state: ProductStates, dt: float, slack: float) -> tuple[dict[str, Array], Array]:
         large, held = math.prod(self._shape) > _SMALL_TABLE, self._factorised
         threshold = max(self.threshold, _SINGULAR_SLACK * slack) if large else self.threshold
         if held is None or dt > held.reach or 2 * threshold < held.threshold:
@@ -106,7 +104,7 @@ class PairGate:
             self._last_core = None
         factors, core = held.factors, self._core(held, dt)
         # Narrowing costs about as much as a kick of √rank products, and a small grid is soon crossed.
-        if not _FEW_FACTORS < len(core) < 4 * len(state) ** 2 or not large:
+        if not _FEW_FACTORS < len(core) < 4 * len(state.products) ** 2 or not large:
             return factors, core
         last = self._truncated
         same = last and math.isclose(last[0], dt, rel_tol=1e-12) and math.isclose(last[1], slack)
@@ -125,7 +123,7 @@ class PairGate:
 
     def _phases(self, dt: float, dtype: type) -> Array:
         if self._potential is None:
-            self._potential = self.coupling.factors[self._first].T @ self.coupling.factors[self._second]
+            self._potential = self.coupling.tables[self._first].T @ self.coupling.tables[self._second]
         held = self._table
         if held is None or held[1].dtype != dtype or not math.isclose(held[0], dt, rel_tol=1e-12):
             xp, turns = self.backend.xp, self._potential * (dt / math.tau)
@@ -136,7 +134,7 @@ class PairGate:
 
     def _factorise(self, reach: float, threshold: float) -> FactorisedGate:
         backend = self.backend
-        left, right = (backend.to_host(factor) for factor in self.coupling.factors.values())
+        left, right = (backend.to_host(factor) for factor in self.coupling.tables.values())
 
         def entries(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
             phases = reach * left[:, rows].T @ right[:, columns]
@@ -149,7 +147,7 @@ class PairGate:
             threshold,
             {
                 name: backend.to_device(basis)
-                for name, basis in zip(self.coupling.factors, found.bases, strict=True)
+                for name, basis in zip(self.coupling.tables, found.bases, strict=True)
             },
             [backend.to_device(reducer) for reducer in found.reducers],
             backend.to_device(left[:, found.points[0]].T @ right[:, found.points[1]]),
@@ -162,14 +160,14 @@ class SeriesGate:
     def __init__(self, backend: Backend, coupling: Coupling) -> None:
         self.backend, self.coupling = backend, coupling
         sizes = {
-            name: float(backend.xp.abs(factor).max()) + 1e-100 for name, factor in coupling.factors.items()
+            name: float(backend.xp.abs(factor).max()) + 1e-100 for name, factor in coupling.tables.items()
         }
         self._size = math.prod(sizes.values())
         self.longest = _LARGEST_SERIES_PHASE / self._size
         powers = backend.xp.arange(64)[:, None]
-        self._powers = {name: (factor / sizes[name]) ** powers for name, factor in coupling.factors.items()}
+        self._powers = {name: (factor / sizes[name]) ** powers for name, factor in coupling.tables.items()}
 
-    def apply(self, state: Expansion, dt: float, slack: float) -> Target:
+    def apply(self, state: ProductStates, dt: float, slack: float) -> Target:
         xp, phase = self.backend.xp, dt * self._size
         order = next(k for k in range(2, 64) if phase**k / math.factorial(k) < 1e-13)
         series = xp.cumprod(xp.concatenate([xp.ones(1), -1j * phase / xp.arange(1, order)]))

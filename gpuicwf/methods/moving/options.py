@@ -8,7 +8,9 @@ from typing import Any, ClassVar, Self
 
 from gpuicwf import checks
 from gpuicwf.context import Context
-from gpuicwf.methods.interface import Method, Request
+from gpuicwf.methods.forecast import Cost, Work, counted_cost
+from gpuicwf.methods.interface import Request
+from gpuicwf.methods.method import Method
 from gpuicwf.methods.moving.gates import Gate, gates_of
 from gpuicwf.methods.moving.motion import Motion
 from gpuicwf.methods.moving.one_body import OneBodyTerms
@@ -52,6 +54,9 @@ class Moving(Method):
             threshold=min(0.99, 4 * self.threshold) if self.threshold > _THRESHOLD else self.threshold,
         )
         return coarse if self.estimate else None
+
+    def cost(self, work: Work, demanded: float, trial: Context | None) -> Cost:
+        return counted_cost(work, demanded, self.samples, passes=10 + self.samples // 4)
 
     def _check_size(self, context: Context, system: System, products: int) -> None:
         points = sum(particle.grid.size for particle in system.particles.values())
@@ -116,3 +121,21 @@ def split_steps(
     longest = 2 * min((gate.longest for gate in gates), default=math.inf)
     terms = OneBodyTerms(hamiltonian.backend, system)
     return lambda schedule: GaussStepper(terms, hamiltonian, motion, schedule, accuracy, longest, extra_steps)
+
+
+def plain_sum(states: ProductStates) -> ProductStates:
+    """The first state without groups, on the grids. For one or two particles, in the fewest products."""
+    backend, states = states.backend, states.expanded()
+    products, weights = states.products.in_bases, states.weights.astype(complex)
+    if len(products.slices) == 1:
+        slices = {name: weights[None] @ part for name, part in states.slices.items()}
+        return ProductStates.of(backend, slices, backend.xp.ones(1))
+    if len(products.slices) > 2:
+        return ProductStates.of(
+            backend, {i: part.astype(complex) for i, part in states.slices.items()}, weights
+        )
+    (first, left), (second, right) = products.slices.items()
+    u, values, v = backend.xp.linalg.svd(left.T @ (weights[:, None] * right), full_matrices=False)
+    rank = int((values > 1e-10 * values[0]).sum())
+    slices = {first: u.T[:rank] @ products.bases[first], second: v[:rank] @ products.bases[second]}
+    return ProductStates.of(backend, slices, values[:rank])

@@ -10,8 +10,8 @@ from gpuicwf.methods.moving.bohmian import GuidedMotion, guides
 from gpuicwf.methods.moving.fitting import Sum, coupled, overlaps
 from gpuicwf.methods.moving.one_body import OneBodyTerms
 from gpuicwf.methods.schedule import Leg, Schedule
-from gpuicwf.primitives.pseudoinverse import canonical_orthogonaliser
-from gpuicwf.states.expansion import Expansion
+from gpuicwf.primitives.pseudoinverse import pseudoinverse_times
+from gpuicwf.states.sum_of_products import ProductStates
 
 _STEP = 0.01
 _STEPS_PER_DRIVEN_LEG = 32
@@ -44,7 +44,7 @@ class RungeKutta:
             here = [*motion.state.slices.values(), *motion.paths.places.values(), motion.state.weights]
             there = runge_kutta(partial(self._rate, amplitudes), here, dt)
             motion.paths.places = motion.paths.inside(dict(zip(names, there[count:], strict=False)))
-            motion.replace(Expansion(motion.backend, dict(zip(names, there, strict=False)), there[-1]))
+            motion.replace(ProductStates.of(motion.backend, dict(zip(names, there, strict=False)), there[-1]))
             self.steps += 1
             yield start + dt * (step + 1)
 
@@ -53,20 +53,19 @@ class RungeKutta:
         motion, backend = self.motion, self.motion.backend
         hamiltonian, paths = motion.hamiltonian, motion.paths
         names = list(motion.state.slices)
-        state = Expansion(backend, dict(zip(names, variables, strict=False)), variables[-1])
+        state = ProductStates.of(backend, dict(zip(names, variables, strict=False)), variables[-1])
         paths.places = paths.inside(dict(zip(names, variables[len(names) :], strict=False)))
-        parts = (overlaps(coupled(state, c.factors), state.slices) for c in hamiltonian.couplings)
-        forces = sum(parts, backend.xp.zeros(len(state)))
+        parts = (overlaps(coupled(state, c.tables), state.slices) for c in hamiltonian.couplings)
+        forces = sum(parts, backend.xp.zeros(len(state.products)))
         rates = {}
         for name, potentials in paths.potentials(hamiltonian.couplings).items():
             part = state.slices[name]
-            felt = Expansion(backend, state.slices | {name: potentials * part}, state.weights)
+            felt = ProductStates.of(backend, state.slices | {name: potentials * part}, state.weights)
             forces = forces - overlaps(Sum(felt), state.slices)
             rates[name] = -1j * (
                 hamiltonian.one_body[name].apply(part)
                 + self.terms.add(name, potentials, amplitudes[k]) * part
             )
-        orthogonaliser = canonical_orthogonaliser(backend, state.overlap().copy(), motion.cutoff)
         velocities = paths.velocities(guides(state, paths, motion.velocities)(paths.places), paths.places)
-        change = orthogonaliser.coefficients(orthogonaliser.columns(forces[:, None]))[:, 0]
+        change = pseudoinverse_times(backend, state.products.gram(), forces[:, None], motion.cutoff)[:, 0]
         return [*rates.values(), *velocities.values(), -1j * change]

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
@@ -16,11 +16,11 @@ from gpuicwf.methods.interface import Request
 from gpuicwf.methods.moving.fitting import Sum, Target, extended, own_weights, refit
 from gpuicwf.methods.moving.gates import Gate
 from gpuicwf.methods.moving.motion import CoherentMotion
-from gpuicwf.methods.moving.options import Moving, split_steps
+from gpuicwf.methods.moving.options import Moving, plain_sum, split_steps
 from gpuicwf.methods.moving.solver import MovingSolver
 from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.states.expansion import Expansion
-from gpuicwf.system.system import System
+from gpuicwf.states.sum_of_products import ProductStates
+from gpuicwf.system.system import Feature, System
 
 # So many products are kept below the weight that matters, as places where new correlation can gather.
 _SPARE = 2
@@ -49,44 +49,46 @@ class Sizing:
 
 class RefittedMotion(CoherentMotion):
     def __init__(
-        self, hamiltonian: Hamiltonian, gates: list[Gate], absorbs: bool, start: Expansion, sizing: Sizing
+        self, hamiltonian: Hamiltonian, gates: list[Gate], absorbs: bool, start: ProductStates, sizing: Sizing
     ) -> None:
         self.sizing, self._random = sizing, np.random.default_rng(sizing.seed)
         sizes = sorted(own.size for own in hamiltonian.one_body.values())
         self._most = min(sizing.most, math.prod(sizes[:-1]))
         super().__init__(hamiltonian, gates, absorbs, self._first_fit(start.with_unit_slices()))
 
-    def _first_fit(self, start: Expansion) -> Expansion:
+    def _first_fit(self, start: ProductStates) -> ProductStates:
         names = list(start.slices)
-        if len(names) <= 2 or len(start) <= min(self._most, 24):
-            return start[: self._most]
-        target, fit = Sum(start), start[start.backend.xp.argsort(-abs(start.weights))[:1]]
+        if len(names) <= 2 or len(start.products) <= min(self._most, 24):
+            return start.terms(slice(self._most))
+        target, fit = Sum(start), start.terms(start.backend.xp.argsort(-abs(start.weights))[:1])
         while True:
             for _ in range(_FIRST_FIT_SWEEPS):
                 fit = refit(target, fit, names, self.sizing.cutoff)
-            if len(fit) >= self._most or 1 - float(fit.squared_norm()) < max(
+            if len(fit.products) >= self._most or 1 - float(fit.norm()[0]) < max(
                 self.sizing.negligible**2, 1e-13
             ):
                 return fit
-            fit = extended(target, fit, min(1 + len(fit) // 4, self._most - len(fit)), self._random)
+            fit = extended(
+                target, fit, min(1 + len(fit.products) // 4, self._most - len(fit.products)), self._random
+            )
 
-    def _couple(self, gate: Gate, dt: float, backward: bool, slack: float) -> Expansion:
-        target, coupled = gate.apply(self.state, dt, slack), list(gate.coupling.factors)
+    def _couple(self, gate: Gate, dt: float, backward: bool, slack: float) -> ProductStates:
+        target, coupled = gate.apply(self.state, dt, slack), list(gate.coupling.tables)
         order = coupled[:: -1 if backward else 1] + [
             name for name in self.state.slices if name not in coupled
         ]
         fit = refit(target, self._in_mean_field(gate, dt, order[0]), order, self.sizing.cutoff)
         return self._resized(target, fit, order)
 
-    def _in_mean_field(self, gate: Gate, dt: float, first: str) -> Expansion:
+    def _in_mean_field(self, gate: Gate, dt: float, first: str) -> ProductStates:
         """The state after the gate's mean field, from which the fit has little left to do."""
-        xp, state, factors = self.backend.xp, self.state, gate.coupling.factors
+        xp, state, factors = self.backend.xp, self.state, gate.coupling.tables
         if len(state.slices) == 2:
             # The fit reads only the second particle's slices, and not their common phase.
             (second,) = set(factors) - {first}
-            felt = (factors[first] @ state.density(first)) @ factors[second]
+            felt = (factors[first] @ state.probabilities(first)[0]) @ factors[second]
             return state.rotated(state.slices | {second: state.slices[second] * xp.exp(-1j * dt * felt)})
-        means = {name: factor @ state.density(name) for name, factor in factors.items()}
+        means = {name: factor @ state.probabilities(name)[0] for name, factor in factors.items()}
         mean = xp.sum(math.prod(means.values()))
         slices = dict(state.slices)
         for name, factor in factors.items():
@@ -94,19 +96,19 @@ class RefittedMotion(CoherentMotion):
             slices[name] = slices[name] * xp.exp(-1j * dt * (felt - mean * (1 - 1 / len(factors))))
         return state.rotated(slices)
 
-    def _resized(self, target: Target, fit: Expansion, order: list[str]) -> Expansion:
+    def _resized(self, target: Target, fit: ProductStates, order: list[str]) -> ProductStates:
         xp, sizing = self.backend.xp, self.sizing
-        if len(fit) == self._most and not sizing.negligible:
+        if len(fit.products) == self._most and not sizing.negligible:
             return fit
         weights = own_weights(fit, sizing.cutoff)
         spare = int((weights * self.survival**0.5 < sizing.negligible).sum())
-        wanted = _SPARE + sizing.extra_spares + len(fit) // 16
+        wanted = _SPARE + sizing.extra_spares + len(fit.products) // 16
         if spare > 2 * wanted:
-            fit = fit[xp.sort(xp.argsort(weights)[1:])]
-        elif spare < wanted and len(fit) < self._most:
-            fit = extended(target, fit, min(2 * wanted - spare, self._most - len(fit)), self._random)
+            fit = fit.terms(xp.sort(xp.argsort(weights)[1:]))
+        elif spare < wanted and len(fit.products) < self._most:
+            fit = extended(target, fit, min(2 * wanted - spare, self._most - len(fit.products)), self._random)
         else:
-            if not spare and len(fit) == sizing.most:
+            if not spare and len(fit.products) == sizing.most:
                 sizing.when_full()
             return fit
         return refit(target, fit, order, sizing.cutoff)
@@ -134,6 +136,9 @@ class Relaxed(Moving):
         if self.tolerance is not None:
             self._set(tolerance=checks.fraction(self.tolerance, "tolerance", least=1e-6))
 
+    def supports(self, verb: str) -> Collection[Feature]:
+        return "absorber", "vector potential", "uneven grid"
+
     def solver(self, context: Context, system: System, request: Request) -> MovingSolver:
         most, negligible, accuracy, threshold = self.samples, 0.0, self.accuracy, self.threshold
         level = self._level if self.tolerance is not None and self.estimate else 0
@@ -145,7 +150,7 @@ class Relaxed(Moving):
         states = self._start(context, system, request, accuracy)
         # Exchanges commute with H, so they can wait until the state is reported. An absorber's yield cannot.
         deferred = request.start is not None and len(states.products) == 1 and not system.absorbers
-        start = Expansion.unexchanged(states) if deferred else Expansion.of(states)
+        start = _unexchanged(states) if deferred else plain_sum(states)
         with context.stage("first fit"):
             sizing = Sizing(
                 most, negligible, level, self.cutoff, self.seed, partial(_report_full, context, most)
@@ -176,3 +181,12 @@ def _report_full(context: Context, most: int) -> None:
     context.warn(
         f"The tolerance needs more than {most} products. Raise samples above that, or the tolerance."
     )
+
+
+def _unexchanged(states: ProductStates) -> ProductStates:
+    """For a state of one determinant or permanent: the plain product whose exchanges make it up."""
+    products = states.products.normalised()
+    phase = (products.overlap(states.products) @ states.weights).astype(complex)
+    slices = {name: part.astype(complex) for name, part in products.on_grids().items()}
+    plain = ProductStates.of(states.backend, slices, phase).with_unit_slices()
+    return plain.reweighted(plain.weights / abs(plain.weights))

@@ -7,11 +7,12 @@ import numpy as np
 
 from gpuicwf.backend import Array, Backend
 from gpuicwf.errors import unknown
+from gpuicwf.methods.moving.moments import Slices
 from gpuicwf.primitives.conditional import conditional_slices
 from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.states.expansion import Expansion, Slices
-from gpuicwf.states.interpolation import cubic_values, sinc_weights
-from gpuicwf.states.sum_of_products import ProductStates, draw_from_state
+from gpuicwf.states.interface import States
+from gpuicwf.states.sum_of_products import ProductStates
+from gpuicwf.system.grids.grid import cubic_values
 from gpuicwf.system.operator import Coupling
 from gpuicwf.system.system import System
 
@@ -25,6 +26,7 @@ class Trajectories:
 
     def __init__(self, backend: Backend, system: System, places: Slices) -> None:
         self.backend, self.places, particles = backend, dict(places), system.particles
+        self._grids = {name: particle.grid for name, particle in particles.items()}
         self.shapes = {name: particle.grid.shape for name, particle in particles.items()}
 
         def by_axis(value: Callable[..., float]) -> dict[str, Array]:
@@ -41,8 +43,17 @@ class Trajectories:
             if (parts := system.vector_potential_on(name)) is not None
         }
 
-    def positions(self) -> dict[str, Array]:
-        return {name: self._first[name] + self._spacing[name] * p for name, p in self.places.items()}
+    def positions(self, places: Slices | None = None) -> dict[str, Array]:
+        return {i: self._first[i] + self._spacing[i] * p for i, p in (places or self.places).items()}
+
+    def slices_through(self, state: States, places: Slices) -> dict[str, Array]:
+        """The state's conditional wavefunctions at the places (Eq. 23), each of norm 1."""
+        xp = self.backend.xp
+        rows = {i: self._grids[i].interpolation(at, xp) for i, at in self.positions(places).items()}
+        found = state.slices_through(rows, rows).items()
+        return {
+            i: part * (1 / xp.maximum(xp.linalg.norm(part, axis=1), 1e-150))[:, None] for i, part in found
+        }
 
     def velocities(self, guides: Slices, places: Slices) -> dict[str, Array]:
         """(Im(∇ψ/ψ) − qA)/m of each unit guide at its own place."""
@@ -56,7 +67,7 @@ class Trajectories:
     def _gauged(self, name: str, guides: Array, places: Array) -> Array:
         """Each guide in a gauge in which A vanishes at its place, so that a large A cannot alias."""
         xp, shape = self.backend.xp, self.shapes[name]
-        momenta = cubic_values(self.backend, self._gauges[name], places, shape)
+        momenta = cubic_values(self.backend.xp, self._gauges[name], places, shape)
         for axis, count in enumerate(shape):
             waves = xp.exp(-1j * momenta[:, axis, None] * xp.arange(count))
             guides = guides.reshape(len(places), math.prod(shape[:axis]), count, -1) * waves[:, None, :, None]
@@ -81,8 +92,8 @@ class Trajectories:
     def strengths(self, coupling: Coupling) -> dict[str, Array]:
         """For each particle, the others' factors at their places: (products, rank)."""
         values = {
-            name: cubic_values(self.backend, factor, self.places[name], self.shapes[name])
-            for name, factor in coupling.factors.items()
+            name: cubic_values(self.backend.xp, factor, self.places[name], self.shapes[name])
+            for name, factor in coupling.tables.items()
         }
         return {name: math.prod(v for other, v in values.items() if other != name) for name in values}
 
@@ -92,7 +103,7 @@ class Trajectories:
         total = {i: xp.zeros((len(self.places[i]), math.prod(shape))) for i, shape in self.shapes.items()}
         for coupling in couplings:
             for name, strengths in self.strengths(coupling).items():
-                total[name] += strengths @ coupling.factors[name]
+                total[name] += strengths @ coupling.tables[name]
         return total
 
     def kicked(self, slices: Slices, coupling: Coupling, dt: float) -> dict[str, Array]:
@@ -100,7 +111,7 @@ class Trajectories:
         kicked = dict(slices)
         for name, strengths in self.strengths(coupling).items():
             kicked[name] = self.backend.fused.conditional_phase(
-                slices[name], coupling.factors[name], strengths, dt
+                slices[name], coupling.tables[name], strengths, dt
             )
         return kicked
 
@@ -120,7 +131,7 @@ def draw_places(
     """Shape (count, axes). With `mirror`, every second sample is the one before, reflected."""
     drawn = math.ceil(count / 2) if mirror else count
     places, flips = {}, mirrored_axes(system, mirror)
-    for name, points in draw_from_state(state, drawn, random).items():
+    for name, points in state.draw(drawn, random).items():
         shape = system.particles[name].grid.shape
         last = np.array(shape) - 1
         spread = (
@@ -134,20 +145,7 @@ def draw_places(
     return places
 
 
-def exact_slices(state: Expansion, paths: Trajectories) -> Expansion:
-    """The state's own slices through each place."""
-    backend, xp = state.backend, state.backend.xp
-    values = {
-        i: sinc_weights(backend, paths.places[i], paths.shapes[i]) @ s.T for i, s in state.slices.items()
-    }
-    slices = {}
-    for name, part in state.slices.items():
-        others = (value for other, value in values.items() if other != name)
-        slices[name] = math.prod(others, start=xp.ones((len(values[name]), 1)) * state.weights) @ part
-    return Expansion(backend, slices, xp.zeros(len(paths.places[name]))).with_unit_slices()
-
-
-def conditional_eigenstates(hamiltonian: Hamiltonian, paths: Trajectories, levels: int) -> Expansion:
+def eigenstate_slices(hamiltonian: Hamiltonian, paths: Trajectories, levels: int) -> ProductStates:
     """`paths` holds each sample `levels` times in a row. Its copies get the lowest levels in turn."""
     xp, slices = hamiltonian.backend.xp, {}
     for name, potentials in paths.potentials(hamiltonian.couplings).items():
@@ -155,4 +153,4 @@ def conditional_eigenstates(hamiltonian: Hamiltonian, paths: Trajectories, level
         empty = xp.zeros((0, own.size))
         basis, found = conditional_slices(own, potentials[::levels], levels, empty, _SLICE_RESIDUAL)
         slices[name] = (found.reshape(-1, len(basis)) @ basis).astype(complex)
-    return Expansion(hamiltonian.backend, slices, xp.zeros(len(slices[name])))
+    return ProductStates.of(hamiltonian.backend, slices, xp.zeros(len(slices[name])))

@@ -10,7 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
-from gpuicwf.states.expansion import Expansion, Slices
+from gpuicwf.methods.moving.moments import Slices
+from gpuicwf.states.sum_of_products import ProductStates
 
 # The envelopes are widened, by a share spread over the grid and by a factor, so that they last many steps.
 _SPREAD = 1e-5
@@ -28,19 +29,19 @@ class TruncatedGate:
     envelopes: dict[str, Array]
     error: float
 
-    def factors_for(self, state: Expansion) -> dict[str, Array]:
-        return self._single if state.schmidt and self.error > SINGLE_PRECISION else self.factors
+    def factors_for(self, state: ProductStates) -> dict[str, Array]:
+        return self._single if state.products.orthonormal and self.error > SINGLE_PRECISION else self.factors
 
     @cached_property
     def _single(self) -> dict[str, Array]:
         return {name: factor.astype(np.float32) for name, factor in self.factors.items()}
 
-    def covers(self, state: Expansion) -> bool:
+    def covers(self, state: ProductStates) -> bool:
         """The errors are spread about evenly over the points, so the mean ratio tells how they have grown."""
         return all(float((_envelope(state, name) / held).mean()) < 1 for name, held in self.envelopes.items())
 
 
-def truncate(state: Expansion, factors: Slices, core: Array, error: float) -> TruncatedGate:
+def truncate(state: ProductStates, factors: Slices, core: Array, error: float) -> TruncatedGate:
     """The gate with real `factors` and this `core`, changed by at most `error` in its action on the state."""
     backend, xp = state.backend, state.backend.xp
     envelopes, roots, inverses = {}, [], []
@@ -60,7 +61,7 @@ def truncate(state: Expansion, factors: Slices, core: Array, error: float) -> Tr
     return TruncatedGate(fewer, kept[0].T @ weighted @ kept[1], envelopes, error)
 
 
-def _envelope(state: Expansion, name: str) -> Array:
+def _envelope(state: ProductStates, name: str) -> Array:
     xp = state.backend.xp
     return xp.abs(state.weights) @ xp.abs(state.slices[name]) ** 2
 

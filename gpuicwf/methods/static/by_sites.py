@@ -36,7 +36,9 @@ def slow_particle(grower: Grower) -> str | None:
     """If there is one, and its sites leave room for a few states each."""
     gaps = grower.corrections.gaps
     name, *others = sorted(gaps, key=gaps.__getitem__)
-    if not others or gaps[name] > _SLOW * gaps[others[0]]:
+    if not others or not all(c.is_diagonal for c in grower.hamiltonian.couplings):
+        return None
+    if gaps[name] > _SLOW * gaps[others[0]]:
         return None
     sites = Sites.count(grower.hamiltonian.one_body[name], _FIRST_REACH * gaps[name])
     return name if sites * _LOCAL <= grower.limits.most else None

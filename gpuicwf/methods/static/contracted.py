@@ -8,15 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuicwf.backend import Array
+from gpuicwf.backend import Array, Backend
 from gpuicwf.context import Context
 from gpuicwf.methods.interface import Request
 from gpuicwf.methods.static.nested import NestedBasis
 from gpuicwf.methods.static.routes import Eigenbasis, FastRoute
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.states.couplings import couplings_of
-from gpuicwf.states.elements import ReducedOperator
+from gpuicwf.states.elements import ReducedOperator, couplings_of
 from gpuicwf.states.products import Products
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.operator import Coupling, Operator
@@ -74,7 +73,7 @@ class Factors:
     def of_hamiltonian(self, hamiltonian: Hamiltonian) -> Terms:
         functions, products = self.sites.functions, self.rest.products
         own = functions @ hamiltonian.one_body[self.slow].apply(functions).T
-        others = ReducedOperator.of_hamiltonian(products, hamiltonian.without(self.slow))
+        others = hamiltonian.without(self.slow).reduced(products)
         return self._terms(own, others, (c for c in hamiltonian.couplings if self.slow in c.factors))
 
     def of_operator(self, operator: Operator) -> Terms:
@@ -94,10 +93,13 @@ class Factors:
 
         slow, rest = [own, xp.eye(len(own))], [xp.eye(self.span.shape[1]), in_span(others)]
         for coupling in couplings:
-            for row, table in enumerate(coupling.factors[self.slow]):
-                term = Coupling({i: f[row : row + 1] for i, f in coupling.factors.items() if i != self.slow})
-                slow.append((functions * table) @ functions.T)
-                rest.append(in_span(ReducedOperator.of_couplings(products, [term])))
+            slow += list(coupling.factors[self.slow].between(products.backend, functions, functions))
+            partners = Coupling({i: f for i, f in coupling.factors.items() if i != self.slow})
+            terms = ([partners.term(k)] for k in range(coupling.rank))
+            rest += [
+                in_span(ReducedOperator.of_couplings(products, t)) if partners.factors else rest[0]
+                for t in terms
+            ]
         return xp.stack(slow), xp.stack(rest)
 
 
@@ -209,6 +211,10 @@ class _State(ProductStates):
     @cached_property
     def norms(self) -> Array:
         return (abs(self._at_sites) ** 2).sum()[None]
+
+    @property
+    def backend(self) -> Backend:
+        return self.route.backend
 
     def __getitem__(self, chosen: slice) -> ProductStates:
         return self if range(1)[chosen] else super().__getitem__(chosen)

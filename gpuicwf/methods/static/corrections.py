@@ -96,7 +96,7 @@ class Corrections:
 
     def _disturbed(self, parents: dict[str, Array]) -> dict[str, Array]:
         """One coupling acts on each parent, with random weights. Noise breaks the parent's symmetry."""
-        backend, couplings = self.backend, self.hamiltonian.couplings
+        backend, couplings = self.backend, self.hamiltonian.potentials
         count = len(next(iter(parents.values())))
         chosen, trials = self.random.integers(max(1, len(couplings)), size=count), {}
         for name, parent in parents.items():
@@ -104,13 +104,12 @@ class Corrections:
             # The push takes the parent's phase, which is arbitrary and differs between backends.
             push = 0.2 * self._unit(self._smoothed(name, noise * parent))
             acted = np.zeros((count, 1))
-            for index, coupling in enumerate(couplings):
-                if name in coupling.factors and (chosen == index).any():
+            for index, tables in enumerate(couplings):
+                if name in tables and (chosen == index).any():
                     acted[chosen == index] = 1
-                    mixing = self.random.standard_normal((count, coupling.rank)) / np.arange(
-                        1, coupling.rank + 1
-                    )
-                    moved = parent * (backend.to_device(mixing) @ self._unit(coupling.factors[name]))
+                    rank = len(tables[name])
+                    mixing = self.random.standard_normal((count, rank)) / np.arange(1, rank + 1)
+                    moved = parent * (backend.to_device(mixing) @ self._unit(tables[name]))
                     moved = moved - parent * (parent.conj() * moved).sum(axis=1, keepdims=True)
                     push = push + backend.to_device(1.0 * (chosen == index)[:, None]) * self._unit(
                         self._smoothed(name, moved)

@@ -178,7 +178,7 @@ def orthonormal_hamiltonian(
             "products. Raise levels or samples, or lower count."
         )
     with context.stage("matrix elements"):
-        reduced = ReducedOperator.of_hamiltonian(products, hamiltonian)
+        reduced = hamiltonian.reduced(products)
         elements = reduced.matrix(products, context.advance)
     with context.stage("orthonormalising"):
         return orthogonaliser.matrix(elements)

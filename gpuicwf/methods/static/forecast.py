@@ -4,14 +4,14 @@ import dataclasses
 import math
 import time
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from gpuicwf.context import Context
-from gpuicwf.methods.forecast import Cost, Range, Split, Work
+from gpuicwf.methods.forecast import Cost, Range, Work
 from gpuicwf.methods.static.footprint import TYPICAL_WIDTH, Footprint
 from gpuicwf.methods.static.independent import independent_products
-from gpuicwf.methods.static.method import Static
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 
 _PROBED_PRODUCTS = 3072
@@ -27,10 +27,10 @@ _MEMORY_SLACK, _TIME_SLACK = 1.2, 2.0
 
 @dataclasses.dataclass(frozen=True)
 class StaticCost:
-    method: Static
+    """`method` is the `Static` whose cost this is."""
+
+    method: Any
     work: Work
-    split: Split
-    rate: float
 
     def bounded(self) -> Cost:
         """From the limits on the rank alone."""
@@ -54,7 +54,7 @@ class StaticCost:
     def _probe_samples(self, context: Context) -> Cost:
         method, system, start = self.method, self.work.system, time.perf_counter()
         samples = min(self._samples, max(1, _PROBED_PRODUCTS // method.levels))
-        hamiltonian = Hamiltonian(context.backend, system, method._pair_threshold)
+        hamiltonian = Hamiltonian(context.backend, system, method.pair_threshold)
         products = method._products(context, system, hamiltonian, self.work.request, samples)
         more = self._samples / samples
         setup = (time.perf_counter() - start) * math.sqrt(more)
@@ -101,7 +101,7 @@ class StaticCost:
                 steps = work.until / min(work.step or 0.01, 1 / work.fastest)
                 # A product with one vector runs at a tenth of the rate.
                 flops += 160 * steps * rank**2 + 50 * work.request.count * rank**3
-            return (setup + flops / self.rate) * (1 + _ESTIMATE * method.estimate)
+            return (setup + flops / self.work.rate) * (1 + _ESTIMATE * method.estimate)
 
         arrays = size.map(
             lambda rank: footprint.sampled(self._samples, products, rank, paper, work.times), _MEMORY_SLACK
@@ -114,10 +114,10 @@ class StaticCost:
 
         def seconds(rank: float) -> float:
             if not reached:
-                return _ROUNDS * self._flops(rank, widths) / self.rate
+                return _ROUNDS * self._flops(rank, widths) / self.work.rate
             # Fitting grows with the size and its square, and only a large basis feels the cube.
-            growing = taken * (rank / reached) ** 1.6 + _ROUNDS * 4 * (rank**3 - reached**3) / self.rate
-            running = self._flops(rank, widths) / self.rate if self.work.request.in_time else 0.0
+            growing = taken * (rank / reached) ** 1.6 + _ROUNDS * 4 * (rank**3 - reached**3) / self.work.rate
+            running = self._flops(rank, widths) / self.work.rate if self.work.request.in_time else 0.0
             return min(growing, self.method.max_seconds or math.inf) + running
 
         arrays = size.map(lambda rank: footprint.grown(rank, self.work.times), _MEMORY_SLACK)
@@ -130,7 +130,8 @@ class StaticCost:
         """For each coupling. A member of a group meets every other member's slice."""
         members = {name: len(group.names) for group in self.work.system.groups for name in group.names}
         return [
-            rank * sum(widths[i] * members.get(i, 1) for i in names) for names, rank in self.split.couplings
+            rank * sum(widths[i] * members.get(i, 1) for i in names)
+            for names, rank in self.work.split.couplings
         ]
 
     def _footprint(self, widths: Mapping[str, float]) -> Footprint:

@@ -4,6 +4,7 @@ import bisect
 import dataclasses
 import math
 import time
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -14,10 +15,13 @@ from gpuicwf.context import Context
 from gpuicwf.errors import InputError
 from gpuicwf.linalg.eigensolvers import block_size
 from gpuicwf.linalg.low_rank import THRESHOLD
+from gpuicwf.methods.forecast import Cost, Work
 from gpuicwf.methods.hartree import solve_mean_fields
-from gpuicwf.methods.interface import Method, Request, Solver
+from gpuicwf.methods.interface import Request, Solver
+from gpuicwf.methods.method import Method
 from gpuicwf.methods.static.fixed_basis import orthonormal_hamiltonian
 from gpuicwf.methods.static.footprint import Footprint
+from gpuicwf.methods.static.forecast import StaticCost
 from gpuicwf.methods.static.grower import Limits
 from gpuicwf.methods.static.growth import GrowingSolver
 from gpuicwf.methods.static.independent import independent_products
@@ -34,7 +38,7 @@ from gpuicwf.methods.static.sampling import (
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.primitives.pseudoinverse import CholeskyOrthogonaliser
 from gpuicwf.states.products import Products
-from gpuicwf.system.system import System
+from gpuicwf.system.system import Feature, System
 
 _TOLERANCE = 1e-5
 # The share of a tolerance by which a pair potential may be changed.
@@ -53,6 +57,7 @@ class Static(Method):
     """
 
     kind: ClassVar[str] = "static"
+    takes_steps: ClassVar[bool] = False
     tolerance: float | None = None
     samples: int | None = None
     levels: int = 3
@@ -90,24 +95,21 @@ class Static(Method):
                 )
 
     @property
-    def _pair_threshold(self) -> float:
+    def pair_threshold(self) -> float:
         """The threshold in effect."""
         return self.threshold or max(THRESHOLD, _THRESHOLD_SHARE * (self.tolerance or 0.0))
 
+    def supports(self, verb: str) -> Collection[Feature]:
+        return "vector potential", "uneven grid", "matrix term", "coupled drive", "matrix drive"
+
     def solver(self, context: Context, system: System, request: Request) -> Solver:
-        absorbing = [name for name, particle in system.particles.items() if particle.absorber]
-        if request.in_time and absorbing:
-            raise InputError(
-                f"The static method cannot apply the absorber of {', '.join(absorbing)}. Remove it, or use "
-                "relaxed, dynamic, hermitian or exact for evolve, and exact for spectrum."
-            )
         if self.tolerance is not None:
             limits = self._limits(context, system, request, self.tolerance)
-            return GrowingSolver(context, system, request, limits, self._pair_threshold)
+            return GrowingSolver(context, system, request, limits, self.pair_threshold)
         assert self.samples is not None
         self._check_size(context, system, request, self.samples)
         with context.stage("tables"):
-            hamiltonian = Hamiltonian(context.backend, system, self._pair_threshold)
+            hamiltonian = Hamiltonian(context.backend, system, self.pair_threshold)
         products = self._products(context, system, hamiltonian, request, self.samples)
         context.record(basis_size=len(products))
         if self.route == "paper":
@@ -139,6 +141,9 @@ class Static(Method):
         if (samples, levels) == (self.samples, self.levels):
             return None
         return dataclasses.replace(self, samples=samples, levels=levels, cutoff=cutoff)
+
+    def cost(self, work: Work, demanded: float, trial: Context | None) -> Cost:
+        return StaticCost(self, work).probed(trial) if trial else StaticCost(self, work).bounded()
 
     def _limits(self, context: Context, system: System, request: Request, tolerance: float) -> Limits:
         if request.count > self.max_products:

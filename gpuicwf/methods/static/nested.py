@@ -7,7 +7,6 @@ from gpuicwf.backend import Array, Backend
 from gpuicwf.linalg.subspaces import row_norms, tie_break
 from gpuicwf.methods.static.sampling import span
 from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.states.elements import ReducedOperator
 from gpuicwf.states.products import Products
 
 
@@ -42,7 +41,7 @@ class NestedBasis:
 
     def under(self, hamiltonian: Hamiltonian) -> "NestedBasis":
         """The same products for another Hamiltonian of the same particles."""
-        elements = ReducedOperator.of_hamiltonian(self.products, hamiltonian).matrix(self.products)
+        elements = hamiltonian.reduced(self.products).matrix(self.products)
         return NestedBasis(
             hamiltonian, self.products, self.transform, self.transform.conj().T @ elements @ self.transform
         )
@@ -67,7 +66,7 @@ class NestedBasis:
         if not len(new):
             return self
         products, size = old.joined(new), len(old)
-        elements = ReducedOperator.of_hamiltonian(products, self.hamiltonian).between(products, new)
+        elements = self.hamiltonian.reduced(products).between(products, new)
         across = self.transform.conj().T @ elements[:size]
         outside = across - self.matrix @ inside
         corner = (

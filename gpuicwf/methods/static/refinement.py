@@ -12,7 +12,7 @@ from gpuicwf.methods.static.grower import Grower, History
 from gpuicwf.methods.static.nested import NestedBasis
 from gpuicwf.methods.static.residuals import Residuals
 from gpuicwf.methods.static.routes import FastRoute
-from gpuicwf.states.couplings import couplings_of
+from gpuicwf.states.elements import terms_of
 from gpuicwf.system.operator import Operator
 
 _MOST_SOURCES = 24
@@ -213,9 +213,14 @@ class ByProducts:
         return np.minimum(shared_out(shares, total, self.grower.random), self.grower.block)
 
 
-def _missed(route: FastRoute, dipole: Operator, source: Array) -> Residuals:
-    """The part of dipole·source that lies outside the basis."""
-    products, coefficients = route.products, route.orthogonaliser.coefficients
-    images = {name: products.bases[name] * route.backend.to_device(x) for name, x in dipole.one_body.items()}
-    inside = coefficients(route.matrix(dipole) @ source)
-    return Residuals(products, images, couplings_of(route.backend, dipole), coefficients(source), -inside)
+def _missed(route: FastRoute, operator: Operator, source: Array) -> Residuals:
+    """The part of operator·source that lies outside the basis."""
+    products, coefficients, images = route.products, route.orthogonaliser.coefficients, dict[str, Array]()
+    terms = terms_of(route.backend, operator)
+    for ((name, factor),) in (term.factors.items() for term in terms if len(term.factors) == 1):
+        images[name] = images.get(name, 0.0) + factor.apply(products.bases[name]).sum(axis=0)
+    couplings, inside = (
+        [t for t in terms if len(t.factors) > 1],
+        coefficients(route.matrix(operator) @ source),
+    )
+    return Residuals(products, images, couplings, coefficients(source), -inside)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from gpuicwf.backend import Array
 from gpuicwf.states.lowdin import Pairing
 from gpuicwf.states.products import Products
-from gpuicwf.system.operator import Coupling
+from gpuicwf.system.operator import Coupling, LocalOperator
 
 _CHUNK_ELEMENTS = 2**21
 # One pass over a tile costs as much as this many multiplications in a matrix product.
@@ -91,9 +91,7 @@ class Environments:
                 )
                 strengths = strengths + self.backend.in_tiles(work, self.backend.batch_elements)
         flat = strengths.reshape(len(strengths), -1)
-        return xp.concatenate(
-            [flat @ _features(factors[:, x], basis[:, x]) for x in _strips(factors, basis)], axis=1
-        )
+        return xp.concatenate([flat @ _features(factors, basis, x) for x in _strips(factors, basis)], axis=1)
 
     def _strengths(
         self, weights: Array, moments: list[Array], kets: list[Array], own: Array, elements: int
@@ -116,9 +114,7 @@ class Environments:
                 found = bras @ self.residuals.images[name].T
             else:
                 factors = self.residuals.couplings[index].factors[name]
-                found = sum(
-                    bras[:, x] @ _features(factors[:, x], basis[:, x]).T for x in _strips(factors, basis)
-                )
+                found = sum(bras[:, x] @ _features(factors, basis, x).T for x in _strips(factors, basis))
             self._known_moments[index, name] = found.reshape(len(bras), -1, len(basis))
         return self._known_moments[index, name]
 
@@ -138,10 +134,10 @@ def _times(tile: Array, weight: Array | None) -> Array:
     return tile if weight is None else tile * weight
 
 
-def _features(factors: Array, basis: Array) -> Array:
-    return (factors[:, None, :] * basis).reshape(-1, basis.shape[1])
+def _features(factors: LocalOperator, basis: Array, points: slice) -> Array:
+    return factors.apply(basis, points).reshape(len(factors) * len(basis), -1)
 
 
-def _strips(factors: Array, basis: Array) -> list[slice]:
+def _strips(factors: LocalOperator, basis: Array) -> list[slice]:
     width = max(1, _CHUNK_ELEMENTS // (len(factors) * len(basis)))
     return [slice(start, start + width) for start in range(0, basis.shape[1], width)]

@@ -12,8 +12,10 @@ from gpuicwf.methods.hartree import MeanField
 from gpuicwf.primitives.conditional import conditional_slices
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.states.products import Products, species_of
+from gpuicwf.states.interface import stratified
+from gpuicwf.states.products import Products
 from gpuicwf.states.sum_of_products import ProductStates
+from gpuicwf.system.groups import species_of
 
 # A slice's residual may be this many times √cutoff of the level spread: its energy errs by the square.
 _RESIDUAL = 10.0
@@ -70,8 +72,7 @@ def draw_samples(regions: Sequence[Region], count: int, random: np.random.Genera
 def draw_points(probabilities: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
     """Grid indices, one from each of `count` equally likely strata, in random order."""
     cumulative = np.cumsum(probabilities)
-    quantiles = (random.permutation(count) + random.random(count)) / count
-    return np.searchsorted(cumulative / cumulative[-1], quantiles, side="right")
+    return np.searchsorted(cumulative / cumulative[-1], stratified(count, random), side="right")
 
 
 def paper_levels(samples: int, levels: int, particles: int) -> np.ndarray:

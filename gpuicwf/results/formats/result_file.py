@@ -7,10 +7,9 @@ from types import ModuleType
 from typing import Any
 
 from gpuicwf.errors import InputError
-from gpuicwf.results.dataset import Dataset
+from gpuicwf.results.dataset import FORMAT_VERSION, Dataset
 from gpuicwf.results.files import check_place, real_path, writing
 from gpuicwf.results.formats import csv_file, json_file, layout, netcdf_file
-from gpuicwf.results.formats.state_file import FORMAT_VERSION
 
 _FORMATS = {".nc": netcdf_file, ".json": json_file, ".csv": csv_file}
 

@@ -1,17 +1,16 @@
 """Wavefunctions in an archive, with the grids and groups that they live on."""
 
 import json
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from gpuicwf.analysis.reading import State, backend_of
 from gpuicwf.backend import Backend
 from gpuicwf.errors import InputError
 from gpuicwf.results.formats import archive
 from gpuicwf.states.grid import GridStates
+from gpuicwf.states.interface import States
 from gpuicwf.states.products import Products
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.groups import KEYS
@@ -20,7 +19,7 @@ from gpuicwf.system.system import System
 FORMAT_VERSION = 1
 
 
-def write(path: Path, system: System, states: Mapping[int, State], usual: int) -> None:
+def write(path: Path, system: System, states: Mapping[int, States], usual: int) -> None:
     """`usual` is the index that is meant when none is given."""
     arrays: dict[int, tuple[str, Any]] = {}
 
@@ -28,25 +27,15 @@ def write(path: Path, system: System, states: Mapping[int, State], usual: int) -
         # States that share their products name the same arrays.
         return arrays.setdefault(id(array), (f"array_{len(arrays)}", array))[0]
 
-    def described(state: State) -> dict[str, Any]:
-        if isinstance(state, GridStates):
-            return {"amplitudes": named(state.amplitudes)}
-        return {
-            "coefficients": named(state.coefficients),
-            "bases": {name: named(part) for name, part in state.products.bases.items()},
-            "slices": {name: named(part) for name, part in state.products.slices.items()},
-            "exchanged": bool(state.products.groups),
-        }
-
     record = {"format": "gpuicwf state file", "format_version": FORMAT_VERSION, "usual": usual}
     record |= {"grids": _grids(system), "groups": _groups(system)}
-    text = json.dumps(record | {"states": {index: described(state) for index, state in states.items()}})
-    to_host = backend_of(states[usual]).to_host
+    text = json.dumps(record | {"states": {index: state.record(named) for index, state in states.items()}})
+    to_host = states[usual].backend.to_host
     archive.write(path, text, ((name, to_host(array)) for name, array in arrays.values()))
 
 
-def read(path: Path, system: System, index: int | None) -> State:
-    """On the host, with the particles in the system's order. Its `norms` are left at 1."""
+def read(path: Path, system: System, index: int | None) -> States:
+    """On the host, with the particles in the system's order."""
     with archive.opened(
         path, "state file", FORMAT_VERSION, "Write one with --states or save_states."
     ) as file:
@@ -66,11 +55,11 @@ def read(path: Path, system: System, index: int | None) -> State:
         slices = {name: file[entry["slices"][name]].reshape(len(column), -1) for name in sizes}
         bases = {i: file[entry["bases"][i]].reshape(slices[i].shape[1], size) for i, size in sizes.items()}
         groups = system.groups if entry["exchanged"] else ()
-        return ProductStates(Products(host, bases, slices, groups), column, np.ones(1))
+        return ProductStates(Products(host, bases, slices, groups), column)
 
 
-def _grids(system: System) -> dict[str, list[list[float]]]:
-    return {i: [[a.first, a.last, a.count] for a in p.grid.axes] for i, p in system.particles.items()}
+def _grids(system: System) -> dict[str, list[list[Any]]]:
+    return {i: p.grid.describe() for i, p in system.particles.items()}
 
 
 def _groups(system: System) -> list[str]:
@@ -85,7 +74,7 @@ def _check_same(path: Path, record: Mapping[str, Any], system: System) -> None:
             f"{', '.join(here)}. Give both jobs the same particles."
         )
     for name, grid in here.items():
-        if len(there[name]) != len(grid) or not np.allclose(there[name], grid, rtol=1e-12, atol=1e-12):
+        if not _same(there[name], grid):
             raise InputError(
                 f"The state in {path} has the grid {there[name]} for {name}, and this system has {grid}. "
                 "Give both jobs the same grids."
@@ -96,3 +85,11 @@ def _check_same(path: Path, record: Mapping[str, Any], system: System) -> None:
             f"The state in {path} is {theirs}, and this system is {ours}. "
             "Give both jobs the same groups of identical particles."
         )
+
+
+def _same(first: Any, second: Any) -> bool:
+    """Of two descriptions of grids, but for the rounding of their numbers."""
+    if isinstance(first, list) and isinstance(second, list):
+        return len(first) == len(second) and all(map(_same, first, second))
+    numbers = all(isinstance(value, int | float) for value in (first, second))
+    return math.isclose(first, second, rel_tol=1e-12, abs_tol=1e-12) if numbers else first == second

@@ -1,41 +1,20 @@
-"""Uniform grids of one to three axes, and the sinc-DVR kinetic operator on them."""
+"""One particle's grid: the product of one to three axes."""
 
+import functools
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from gpuicwf.backend import Array
 from gpuicwf.formula.quantities import grid_of
-from gpuicwf.formula.ranges import AXIS_NAMES, even_points, read_spans
-
-# The share of each axis, at each end, that counts as the grid's edge.
-_EDGE_SHARE = 0.02
-
-
-@dataclass(frozen=True)
-class Axis:
-    """`count` evenly spaced points, both ends included."""
-
-    first: float
-    last: float
-    count: int
-
-    @property
-    def spacing(self) -> float:
-        return (self.last - self.first) / (self.count - 1)
-
-    @cached_property
-    def points(self) -> np.ndarray:
-        return even_points(self.first, self.last, self.count)
-
-    def kinetic(self, mass: float) -> np.ndarray:
-        """−∂²/2m between sinc functions centred on the points."""
-        distance = np.arange(self.count)
-        row = 2 * (-1.0) ** distance / np.maximum(distance, 1) ** 2
-        row[0] = math.pi**2 / 3
-        return row[np.abs(distance[:, None] - distance)] / (2 * mass * self.spacing**2)
+from gpuicwf.formula.ranges import AXIS_NAMES, read_spans
+from gpuicwf.system.grids.axis import Axis
+from gpuicwf.system.grids.sinc import SincAxis
 
 
 @dataclass(frozen=True)
@@ -48,7 +27,7 @@ class Grid:
     def of(cls, given: Any) -> "Grid":
         if isinstance(given, Grid):
             return given
-        return cls(tuple(Axis(*span) for span in read_spans(grid_of(given, {}, "The grid"))))
+        return cls(tuple(SincAxis(*span) for span in read_spans(grid_of(given, {}, "The grid"))))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -58,9 +37,10 @@ class Grid:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    @property
-    def cell(self) -> float:
-        return math.prod(axis.spacing for axis in self.axes)
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The volume that each point stands for: a probability divided by it is a density."""
+        return functools.reduce(np.multiply.outer, (axis.weights for axis in self.axes)).ravel()
 
     @cached_property
     def coordinates(self) -> tuple[np.ndarray, ...]:
@@ -68,13 +48,46 @@ class Grid:
         return tuple(mesh.ravel() for mesh in np.meshgrid(*(a.points for a in self.axes), indexing="ij"))
 
     def edge(self) -> np.ndarray:
-        """Whether each point lies at the grid's edge."""
-        edge = np.ones(self.shape, dtype=bool)
-        widths = [max(1, round(_EDGE_SHARE * count)) for count in self.shape]
-        edge[tuple(slice(width, -width) for width in widths)] = False
-        return edge.ravel()
+        """Whether each point lies at the edge of an axis."""
+        return functools.reduce(np.logical_or.outer, (axis.edge() for axis in self.axes)).ravel()
+
+    def interpolation(self, positions: Array, xp: ModuleType = np) -> Array:
+        """Rows [position, point] that give Ψ at positions [position, axis], from its amplitudes."""
+        return row_products(axis.interpolation(positions[:, k], xp=xp) for k, axis in enumerate(self.axes))
+
+    def describe(self) -> list[list[Any]]:
+        return [axis.describe() for axis in self.axes]
 
     def coordinate_names(self, particle: str) -> tuple[str, ...]:
         if len(self.axes) == 1:
             return (particle,)
         return tuple(f"{particle}.{axis}" for axis in AXIS_NAMES[: len(self.axes)])
+
+
+def row_products(tables: Iterable[Array]) -> Array:
+    """From [row, points of one axis] for each axis, to [row, joint points]."""
+    return functools.reduce(lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(a), -1), tables)
+
+
+def lagrange_stencil(
+    xp: ModuleType, places: Array, shape: Sequence[int], width: int = 4
+) -> tuple[Array, Array]:
+    """Flat indices and weights, both [place, node], that interpolate a table at `places` [place, axis].
+
+    A place is a fractional index. Each axis has `width` nodes: 4 for cubics, and 2 for straight lines.
+    """
+    indices, weights = xp.zeros((len(places), 1), dtype=xp.int64), []
+    for axis, count in enumerate(shape):
+        nodes = range(min(width, count))
+        first = xp.clip(xp.floor(places[:, axis]) - (width // 2 - 1), 0, count - len(nodes))
+        offset, along = places[:, axis] - first, first.astype(xp.int64)[:, None] + xp.arange(len(nodes))
+        indices = (indices[:, :, None] * count + along[:, None, :]).reshape(len(places), -1)
+        factors = [math.prod((offset - m) / (k - m) for m in nodes if m != k) for k in nodes]
+        weights.append(xp.stack(factors, axis=1))
+    return indices, row_products(weights)
+
+
+def cubic_values(xp: ModuleType, tables: Array, places: Array, shape: Sequence[int]) -> Array:
+    """Smooth tables [table, point] as [place, table]. Unlike amplitudes they do not vanish at the edges."""
+    indices, weights = lagrange_stencil(xp, places, shape)
+    return (tables[:, indices] * weights).sum(axis=2).T

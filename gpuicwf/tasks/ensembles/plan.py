@@ -12,7 +12,7 @@ import numpy as np
 from gpuicwf import checks
 from gpuicwf.errors import InputError
 from gpuicwf.formula.quantities import quantity
-from gpuicwf.methods import METHODS, Method, Static
+from gpuicwf.methods import Method, Static, checked_method
 from gpuicwf.results.result import Result
 from gpuicwf.system.system import System
 
@@ -35,12 +35,7 @@ class Run:
         rest.pop("method", None)
         if not isinstance(system, System):
             raise InputError(f"{name} needs a System, not {system!r}.")
-        if not isinstance(method, Method):
-            raise InputError(f"method must be a method such as Static() or Exact(), not {method!r}.")
-        if name not in method.verbs:
-            able = ", ".join(kind for kind, known in METHODS.items() if name in known.verbs)
-            raise InputError(f"The method {method.kind!r} cannot do {name}. These can: {able}.")
-        return cls(verb, system, rest, method)
+        return cls(verb, system, rest, checked_method(method, name, system))
 
     @property
     def seed(self) -> int | None:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuicwf.analysis.grid_limits import GridLimits, MomentumWatch
+from gpuicwf.analysis.grid_limits import GridLimits
 from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.linalg.eigensolvers import Restart
@@ -37,12 +37,11 @@ from gpuicwf.methods.static.routes import Eigenbasis
 from gpuicwf.primitives.pseudoinverse import CholeskyOrthogonaliser, DenseOrthogonaliser
 from gpuicwf.results.outcome import EigenstateMeans, Outcome, StoredStates
 from gpuicwf.results.units import Quantity
-from gpuicwf.states.expansion import Expansion
 from gpuicwf.states.grid import GridStates
 from gpuicwf.states.products import Products
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.groups import Group
-from gpuicwf.system.operator import Coupling
+from gpuicwf.system.operator import Coupling, Diagonal
 from gpuicwf.tasks.recording import Recording
 from gpuicwf.tasks.resuming.checkpoint_file import Form, Leaf
 
@@ -53,11 +52,11 @@ FORMS: dict[str, tuple[type, str]] = {
     "stored states": (StoredStates, "system count usual states"),
     "eigenstate means": (EigenstateMeans, "backend system states"),
     "group": (Group, "names sign"),
+    "diagonal": (Diagonal, "values"),
     "coupling": (Coupling, "factors"),
     "full grid": (GridStates, "backend sizes amplitudes"),
-    "products": (Products, "backend bases slices groups"),
+    "products": (Products, "backend bases slices groups known_grams orthonormal"),
     "sum of products": (ProductStates, "products coefficients norms"),
-    "expansion": (Expansion, "backend slices weights known_grams schmidt"),
     "mean field": (MeanFieldState, "orbitals amplitude positions momenta"),
     "davidson restart": (Restart, "done space image small previous fresh applied"),
     "dense orthogonaliser": (DenseOrthogonaliser, "backend transform"),
@@ -81,8 +80,7 @@ FORMS: dict[str, tuple[type, str]] = {
 PARTS: dict[type, str] = {
     Context: "warnings facts estimates",
     Recording: "done=_done first=_first landmarks=_landmarks states=_states",
-    GridLimits: "edges=_largest momenta=_momenta",
-    MomentumWatch: "largest=_largest",
+    GridLimits: "edges momenta",
     SplitSteps: "state time dt steps error",
     Grower: "grown random records first_estimate=_first_estimate",
     LowestGrowth: "histories tried",

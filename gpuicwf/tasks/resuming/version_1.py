@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 from gpuicwf.analysis.populations import coherence_dimension
 from gpuicwf.formula.units import DIMENSIONS, Dimension
-from gpuicwf.methods.interface import Method
+from gpuicwf.methods.method import Method
 from gpuicwf.results.units import usual_dimension
+from gpuicwf.system.grids.sinc import SincAxis
 from gpuicwf.system.system import System
 from gpuicwf.tasks.resuming.checkpoint_file import Form, Leaf
 from gpuicwf.tasks.resuming.fingerprint import fingerprint
@@ -77,6 +78,8 @@ class _Run(NamedTuple):
 def view(value: Any) -> tuple[str, Any] | None:
     if isinstance(value, System):
         return "System", [{name: getattr(value, name) for name in _SYSTEM.split()}]
+    if isinstance(value, SincAxis):
+        return "Axis", [value.describe()]
     if isinstance(value, Method) and value.kind in _METHODS:
         name, *settings = _METHODS[value.kind].split()
         return name, [[getattr(value, setting) for setting in settings]]
@@ -106,6 +109,17 @@ def migrated(entries: dict[str, Any], system: System, job: Mapping[str, Any]) ->
         if not isinstance(value, Form):
             return value
         fields = _keys(converted(value.fields))
+        if value.name == "Expansion":
+            plain = {"bases": {}, "groups": (), "orthonormal": fields.pop("schmidt")}
+            column = Leaf(fields.pop("weights").array[:, None])
+            return Form(
+                "sum of products",
+                {"products": Form("products", fields | plain), "coefficients": column, "norms": None},
+            )
+        if value.name == "Products":
+            fields |= {"known_grams": {}, "orthonormal": False}
+        if value.name == "Coupling":
+            fields["factors"] = {i: Form("diagonal", {"values": f}) for i, f in fields["factors"].items()}
         if value.name == "Outcome":
             fields["arrays"] = {
                 name: Form(
@@ -191,7 +205,7 @@ def _steps(at: dict[str, Any], *objects: dict[str, Any]) -> list[Any]:
 
 
 def _grid_limits(watch: dict[str, Any]) -> dict[str, Any]:
-    return {"edges": watch["_largest"], "momenta": _keys(watch["_momenta"])}
+    return {"edges": watch["_largest"], "momenta": watch["_momenta"]["_largest"]}
 
 
 def _keys(attributes: Mapping[str, Any]) -> dict[str, Any]:

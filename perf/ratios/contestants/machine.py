@@ -39,7 +39,7 @@ def _basis() -> tuple[ReducedOperator, Products]:
     job = example_job("h2-ground")
     solver = job.arguments["method"].solver(Context(Backend()), job.system, Request())
     assert isinstance(solver, FastRoute)
-    return ReducedOperator.of_hamiltonian(solver.products, solver.hamiltonian), solver.products
+    return solver.hamiltonian.reduced(solver.products), solver.products
 
 
 def assembly(copies: int) -> Values:

@@ -23,7 +23,7 @@ class Tables:
         one_body = [potential.one_body.get(name, 0 * x) for name, x in zip(names, points, strict=True)]
         one_body[0] = one_body[0] + potential.constant
         pairs = {key: np.asarray(table) for key, table in potential.pairs.items()}
-        for key, (first, second) in potential.products.items():
+        for key, (first, second) in ((tuple(t.tables), t.tables.values()) for t in potential.products):
             pairs[key] = pairs.get(key, 0) + first.T @ second
         numbered = {(names.index(i), names.index(j)): table for (i, j), table in pairs.items()}
         return cls(points, [particle.mass for particle in system.particles.values()], one_body, numbered)

@@ -1,0 +1,72 @@
+"""The evenly spaced grid: sinc functions, after Colbert and Miller, J. Chem. Phys. 96, 1982 (1992)."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from types import ModuleType
+from typing import Any, ClassVar
+
+import numpy as np
+
+from gpuicwf.backend import Array
+from gpuicwf.formula.ranges import even_points
+from gpuicwf.system.grids.axis import Axis
+
+
+@dataclass(frozen=True)
+class SincAxis(Axis):
+    """φ_k(x) = sinc((x − points[k])/Δ)/√Δ, at `count` points Δ apart with both ends included."""
+
+    even: ClassVar[bool] = True
+    first: float
+    last: float
+    count: int
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return even_points(self.first, self.last, self.count)
+
+    @cached_property
+    def spacing(self) -> float:
+        return (self.last - self.first) / (self.count - 1)
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.full(self.count, self.spacing)
+
+    def kinetic(self, mass: float) -> np.ndarray:
+        distance = np.arange(self.count)
+        row = 2 * (-1.0) ** distance / np.maximum(distance, 1) ** 2
+        row[0] = math.pi**2 / 3
+        return row[np.abs(distance[:, None] - distance)] / (2 * mass * self.spacing**2)
+
+    def momentum(self) -> np.ndarray:
+        distance = np.subtract.outer(np.arange(self.count), np.arange(self.count))
+        return -1j * (-1.0) ** distance * np.sign(distance) / (np.abs(distance).clip(1) * self.spacing)
+
+    def interpolation(self, positions: Array, derivative: bool = False, xp: ModuleType = np) -> Array:
+        offset = self.places(positions)[:, None] - xp.arange(self.count)
+        values = xp.sinc(offset)
+        if derivative:
+            # Close to a point the quotient cancels, and its series does not.
+            close, series = xp.abs(offset) < 1e-3, np.pi**2 * offset * (np.pi**2 * offset**2 / 30 - 1 / 3)
+            quotient = (xp.cos(np.pi * offset) - values) / xp.where(close, 1.0, offset)
+            values = xp.where(close, series, quotient) / self.spacing
+        return values / math.sqrt(self.spacing)
+
+    def refined(self, count: int) -> "SincAxis":
+        return SincAxis(self.first, self.last, count)
+
+    def describe(self) -> list[Any]:
+        return [self.first, self.last, self.count]
+
+    def places(self, positions: Array) -> Array:
+        return (positions - self.first) / self.spacing
+
+    def positions(self, places: Array) -> Array:
+        return self.first + places * self.spacing
+
+    def shortest_waves(self, count: int) -> np.ndarray:
+        """Sines that vanish just outside the grid, so that a state which leans on a wall is still smooth."""
+        numbers, size = np.arange(self.count - count, self.count) + 1, self.count + 1
+        return np.sin(np.pi * np.outer(numbers, np.arange(1, size)) / size) * math.sqrt(2 / size)
