@@ -1,6 +1,6 @@
-// out[s, x] = slices[s, x] exp(-i length sum_l strengths[s, l] own[l, x])
+// out[s, x] = slices[s, x] exp(-i dt sum_l strengths[s, l] own[l, x])
 // out and slices are (samples, size), own is (terms, size) and strengths (samples, terms).
-// The potential is a real tiled product that never leaves the registers. `turn` is length / pi.
+// The potential is a real tiled product that never leaves the registers. `turn` is dt / pi.
 #include "tile.cuh"
 
 template <typename T>

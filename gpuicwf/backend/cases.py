@@ -1,19 +1,23 @@
-"""Inputs on which each kernel must equal its twin: the first at first use, and all of them in the tests."""
+"""Test inputs for each CUDA kernel, and the check against its reference implementation at first use."""
 
+import functools
 import math
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuicwf.backend.launch import scalar_type
+from gpuicwf.backend.probe import is_exhaustion, summary
 from gpuicwf.backend.reference import Reference
+from gpuicwf.errors import BackendWarning, RunError
 
 TOLERANCE = 1e-10
 
 
 class Draw:
-    """Seeded host arrays of one dtype, apart from any generator that a run uses."""
+    """A source of Gaussian random host arrays of one dtype, with its own seeded generator."""
 
     def __init__(self, dtype: Any) -> None:
         self.rng = np.random.default_rng(0)
@@ -24,9 +28,8 @@ class Draw:
         return real + 1j * self.rng.standard_normal(shape) if self._is_complex else real
 
 
-@dataclass(frozen=True)
-class Case:
-    """`arguments(draw, *size)` builds a call. `invariants` removes from a result what is arbitrary in it."""
+class Case(NamedTuple):
+    """A kernel's test inputs, `arguments(draw, *size)`. `invariants` removes a result's arbitrary phases."""
 
     arguments: Callable[..., tuple[Any, ...]]
     sizes: Sequence[tuple[Any, ...]]
@@ -34,12 +37,8 @@ class Case:
 
 
 def _potentials(draw: Draw, samples: int, size: int, terms: int, partners: int) -> tuple[Any, ...]:
-    return (
-        draw(samples, size),
-        draw(terms, size),
-        draw(terms, 23),
-        draw.rng.integers(23, size=(samples, partners)),
-    )
+    out, own, others = draw(samples, size), draw(terms, size), draw(terms, 23)
+    return out, own, others, draw.rng.integers(23, size=(samples, partners))
 
 
 def _phases(draw: Draw, samples: int, size: int, terms: int, dt: float) -> tuple[Any, ...]:
@@ -47,8 +46,8 @@ def _phases(draw: Draw, samples: int, size: int, terms: int, dt: float) -> tuple
     return draw(samples, size), real((terms, size)), real((samples, terms)), dt
 
 
-def _guides(draw: Draw, samples: int, shape: tuple[int, ...]) -> tuple[Any, ...]:
-    """Places between grid points, on them, and on either side of where the sinc function's series ends."""
+def _guiding_waves(draw: Draw, samples: int, shape: tuple[int, ...]) -> tuple[Any, ...]:
+    """Positions between grid points, on them, and on both sides of the cutoff of the sinc series."""
     places = draw.rng.uniform(0, np.array(shape) - 1, (samples, len(shape)))
     for row, offset in zip(range(1, samples), (0.0, 3e-5, -3e-4, 0.5), strict=False):
         places[row] = np.rint(places[row]) + offset
@@ -77,7 +76,7 @@ def _couplings(
 
 
 def _small_grams(draw: Draw, size: int, batch: int, order: int, sign: int) -> tuple[Any, ...]:
-    """All but the first few have two equal rows."""
+    """Overlap matrices (size, size, batch), of which all but the first three are singular."""
     grams = draw(size, size, batch)
     grams[0, :, 3:] = grams[-1, :, 3:]
     return grams, order, sign
@@ -97,7 +96,10 @@ def _spectrum(draw: Draw, size: int, order: str) -> tuple[Any, ...]:
     return draw.rng.uniform(-0.1, 3.0, size), vectors.T if order == "F" else vectors, 0.1
 
 
-# Sizes straddle the kernels' tiles, slabs, warps and memory routes.
+_DETERMINANTS = [(5, 37, 2, -1), (2, 513, 0, -1), (3, 70, 3, -1), (8, 5, 2, -1)]
+_LARGE_DETERMINANTS = [(9, 4, 2, -1), (12, 4, 0, -1)]
+_PERMANENTS = [(1, 1, 0, 1), (2, 256, 1, 1), (6, 9, 3, 1), (10, 5, 1, 1), (10, 4, 2, 1)]
+# Sizes straddle the kernels' tiles, warps and limits on shared memory. First use checks the first size.
 CASES = {
     "conditional_potentials": Case(
         _potentials, [(70, 67, 19, 2), (1, 1, 1, 1), (64, 32, 16, 0), (129, 130, 33, 5), (3, 200, 200, 1)]
@@ -107,7 +109,7 @@ CASES = {
         [(70, 67, 19, 0.3), (1, 1, 1, -2.0), (64, 64, 16, 40.0), (129, 130, 33, 1e-3), (3, 5, 0, 1.0)],
     ),
     "bohmian_velocity": Case(
-        _guides,
+        _guiding_waves,
         [(7, (5, 9, 7)), (1, (1,)), (9, (32,)), (6, (501,)), (6, (37, 41)), (5, (2, 1, 150)), (2, (3500,))],
     ),
     "lowest_eigenpairs": Case(
@@ -129,22 +131,7 @@ CASES = {
             (5, 131, 7, (2,) * 9, False),
         ],
     ),
-    "minors": Case(
-        _small_grams,
-        [
-            (5, 37, 2, -1),
-            (1, 1, 0, 1),
-            (2, 513, 0, -1),
-            (2, 256, 1, 1),
-            (3, 70, 3, -1),
-            (6, 9, 3, 1),
-            (8, 5, 2, -1),
-            (10, 5, 1, 1),
-            (10, 4, 2, 1),
-            (9, 4, 2, -1),
-            (12, 4, 0, -1),
-        ],
-    ),
+    "minors": Case(_small_grams, _DETERMINANTS + _LARGE_DETERMINANTS + _PERMANENTS),
     "pivoted_cholesky": Case(_gram_block, [(70, 41), (1, 1), (5, 0), (32, 64), (512, 90), (601, 30)]),
     "downdate_diagonal": Case(_panel, [(19, 70), (1, 1), (8, 32), (301, 5), (2, 513)]),
     "whiten": Case(_spectrum, [(70, "F"), (70, "C"), (1, "C"), (64, "F"), (129, "C")]),
@@ -165,7 +152,7 @@ def arrays_in(value: Any) -> list[Any]:
 
 
 def discrepancy(fused: Reference, name: str, arguments: Sequence[Any]) -> float:
-    """The largest relative difference between `fused`, on a CuPy device, and the twin on the host.
+    """The largest relative difference between `fused`, on a CuPy device, and the reference on the host.
 
     The arguments are compared too, since some are updated in place and the others must stay as they were.
     """
@@ -182,3 +169,41 @@ def _relative_difference(actual: np.ndarray, expected: np.ndarray) -> float:
     if actual.shape != expected.shape or actual.dtype != expected.dtype or not np.isfinite(actual).all():
         return np.inf
     return float(np.abs(actual - expected).max(initial=0) / (np.abs(expected).max(initial=0) or 1))
+
+
+class CheckedKernels(Reference):
+    """Runs each fused operation as its kernel if that passes the check for the dtype, else as array code."""
+
+    def __init__(self, kernels: Reference, strict: bool) -> None:
+        super().__init__(kernels.xp)
+        self._kernels, self._strict = kernels, strict
+        self._chosen: dict[tuple[str, np.dtype], Callable[..., Any]] = {}
+        for name in CASES:
+            setattr(self, name, functools.partial(self._call, name))
+
+    def _call(self, name: str, *arguments: Any, **keywords: Any) -> Any:
+        key = name, scalar_type(*arrays_in([*arguments, *keywords.values()]))
+        if key not in self._chosen:
+            self._chosen[key] = self._choose(*key)
+        return self._chosen[key](*arguments, **keywords)
+
+    def _choose(self, name: str, dtype: np.dtype) -> Callable[..., Any]:
+        case, cause = CASES[name], None
+        try:
+            difference = discrepancy(self._kernels, name, case.arguments(Draw(dtype), *case.sizes[0]))
+        except Exception as error:
+            if isinstance(error, MemoryError) or is_exhaustion(error):  # says nothing about the kernel
+                raise
+            fault, cause = f"could not be compiled or launched ({summary(error)})", error
+        else:
+            if difference <= TOLERANCE:
+                return getattr(self._kernels, name)
+            fault = f"differs from its reference implementation by {difference:.1e}"
+
+        problem = f"The {dtype} CUDA kernel {name} {fault}."
+        request = "Please report this, with the output of `gpuicwf info`."
+        if self._strict:
+            raise RunError(f"{problem} Without strict, the reference would run instead. {request}") from cause
+        message = f"{problem} The reference implementation runs instead, on the GPU. {request}"
+        warnings.warn(message, BackendWarning, stacklevel=3)
+        return getattr(Reference(self.xp), name)

@@ -10,6 +10,7 @@ import opt_einsum
 # The largest intermediate, in elements, that a path may create. Operands and the result are exempt.
 MEMORY_LIMIT = 2**26
 
+# The operands' positions on the stack, their indices, and the result's indices.
 Step = tuple[tuple[int, ...], tuple[str, ...], str]
 
 
@@ -42,7 +43,7 @@ def plan(subscripts: str, shapes: tuple[tuple[int, ...], ...], memory_limit: int
 
 
 def _contract_in_halves(xp: ModuleType, subscripts: str, operands: tuple[Any, ...], memory_limit: int) -> Any:
-    """Split the longest index. opt_einsum would instead loop over all indices at once, without BLAS."""
+    """Contract each half of the longest index. opt_einsum would loop over all indices, without BLAS."""
     terms, output = subscripts.split("->")
     labelled = list(zip(terms.split(","), operands, strict=True))
     sizes = {index: size for term, a in labelled for index, size in zip(term, a.shape, strict=True)}
@@ -61,6 +62,7 @@ def _single(a: Any, indices: str, output: str) -> Any:
 
 
 def _pair(a: Any, b: Any, left: str, right: str, output: str) -> Any:
+    """The contraction `left,right->output` as (batch, rows, inner) @ (batch, inner, columns)."""
     sizes = dict(zip(left + right, a.shape + b.shape, strict=True))
     batch = [index for index in output if index in left and index in right]
     rows = [index for index in output if index in left and index not in right]

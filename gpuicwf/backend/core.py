@@ -1,4 +1,4 @@
-"""What a solver may ask of a device, and its implementation on the CPU."""
+"""The interface between solvers and a device, and its implementation on the CPU."""
 
 import contextlib
 import time
@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from gpuicwf.backend import contraction
+from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.backend.reference import Reference
 from gpuicwf.backend.threads import scipy_call
 
@@ -20,7 +21,7 @@ _RECURSIVE_QR_SIZE = 5000
 
 
 class Backend:
-    """NumPy and SciPy. Solvers use `xp` for array code, `fused` for kernels and the methods for the rest."""
+    """The CPU backend. Solvers use `xp` for array code, `fused` for kernels and the methods for the rest."""
 
     name = "numpy"
     # Small jobs are joined into arrays of about this many elements: here, what stays in a core's cache.
@@ -40,7 +41,7 @@ class Backend:
         """Wait for queued work, so that a clock read afterwards includes it."""
 
     def mark(self) -> Any:
-        """The moment at which the work queued so far is done. It does not wait for that."""
+        """A timestamp for when the work queued so far is done, taken without waiting for that work."""
         return time.perf_counter()
 
     def seconds_between(self, start: Any, stop: Any) -> float:
@@ -48,15 +49,15 @@ class Backend:
         return stop - start
 
     def pool_bytes(self) -> int:
-        """What the device's pool holds. It keeps freed blocks, so this covers the peak since a release."""
+        """The size of the device's memory pool. It keeps freed blocks, so it is the peak since a release."""
         return 0
 
     def release_memory(self) -> None:
-        """Give back to the device what no array uses."""
+        """Return the pool's unused blocks to the device."""
 
     @contextlib.contextmanager
     def memory_guard(self) -> Iterator[None]:
-        """If a GPU runs out of memory inside, free what the work held and raise a RunError that says so."""
+        """If a GPU runs out of memory inside, free the work's arrays and raise a RunError that says so."""
         yield
 
     def in_tiles(self, work: Callable[[int], T], elements: int) -> T:
@@ -68,8 +69,6 @@ class Backend:
 
     def free_bytes(self) -> int:
         """The memory that a run can still take on this device."""
-        from gpuicwf.backend.machine import free_host_bytes
-
         return free_host_bytes()
 
     def contract(self, subscripts: str, *operands: Array) -> Array:
@@ -80,14 +79,14 @@ class Backend:
         )
 
     def matmul(self, a: Array, b: Array) -> Array:
-        """a @ b for a matrix or stack b. A real `a` meets a complex `b` in one real GEMM, uncopied."""
+        """a @ b for a matrix or stack b. Real a times complex b is one real GEMM, with no copy of a."""
         if a.dtype.kind == "c" or b.dtype.kind != "c":
             return a @ b
         b = self.xp.ascontiguousarray(b, dtype=np.result_type(a.dtype, b.dtype))
         return (a @ b.view(b.real.dtype)).view(b.dtype)
 
     def orthonormalised(self, rows: Array) -> tuple[Array, Array]:
-        """Orthonormal Q and lower triangular L with rows = L Q. Dependent rows still get a Q each."""
+        """Q with orthonormal rows and lower triangular L, with rows = L Q, also for dependent rows."""
         count = len(rows)
         if not 0 < count <= rows.shape[1] or rows.size < _RECURSIVE_QR_SIZE:
             return self._orthonormalised_by_qr(rows)
@@ -107,7 +106,7 @@ class Backend:
         return span.T, triangle.T
 
     def eigh(self, matrix: Array) -> tuple[Array, Array]:
-        """All eigenpairs of a Hermitian matrix, ascending. The matrix may be overwritten."""
+        """The ascending eigenvalues and column eigenvectors of a Hermitian matrix. It may be overwritten."""
         from scipy.linalg import eigh
 
         # The transpose is Fortran-ordered, so LAPACK works in place; it is also the conjugate.
@@ -143,7 +142,7 @@ class Backend:
     def _solve_lower(self, lower: Array, b: Array, adjoint: bool) -> Array:
         from scipy.linalg import get_blas_funcs
 
-        # Solved as xᵀ Lᵀ = bᵀ, whose operands are Fortran-ordered as they lie.
+        # Solved as xᵀ Lᵀ = bᵀ, whose operands are already Fortran-ordered.
         trsm = get_blas_funcs("trsm", (lower,))
         with scipy_call(len(lower) * b.size):
             return trsm(1.0, lower.T, b.T, side=1, lower=0, trans_a=2 if adjoint else 0).T

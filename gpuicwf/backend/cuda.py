@@ -8,20 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from gpuicwf.backend.cases import CheckedKernels
 from gpuicwf.backend.core import Array, Backend, T
-from gpuicwf.backend.exhaustion import drop_frames, exhausted, is_exhaustion
-from gpuicwf.backend.first_use import CheckedKernels
 from gpuicwf.backend.launch import Kernels
+from gpuicwf.backend.probe import drop_frames, is_exhaustion, summary
+from gpuicwf.errors import RunError
 
-# Tiles are divided by each of these in turn, before a last try.
-_DIVISORS, _LAST_DIVISOR = (1, 4, 16, 64, 256), 1024
+# While the device runs out of memory, the size of a tile is divided by each of these in turn.
+_DIVISORS = (1, 4, 16, 64, 256, 1024)
 
 
 class CupyBackend(Backend):
-    """CuPy's current device. With `strict`, a kernel that fails its first-use check is an error."""
+    """The backend on CuPy's current device. With `strict`, a kernel that fails its check is an error."""
 
     name = "cupy"
-    # A pass over this many takes much longer than its launch.
+    # A pass over this many elements takes much longer than its launch.
     batch_elements = 2**23
 
     def __init__(self, cupy: ModuleType, strict: bool) -> None:
@@ -59,29 +60,33 @@ class CupyBackend(Backend):
         except Exception as error:
             if not self._recovered(error):
                 raise
-            raise exhausted(error, self.free_bytes()) from error
+            raise RunError(
+                f"The GPU ran out of memory ({summary(error).rstrip('.')}). Without this run's work arrays, "
+                f"{self.free_bytes() / 2**30:.3g} GiB is free. Use fewer samples, levels or grid points, or "
+                "a larger tolerance. Or free the device (see nvidia-smi and CUPY_GPU_MEMORY_LIMIT), or use "
+                "the numpy backend."
+            ) from error
 
     def in_tiles(self, work: Callable[[int], T], elements: int) -> T:
-        for divisor in _DIVISORS:
-            try:
-                return work(max(1, elements // divisor))
-            except Exception as error:
-                if not self._recovered(error):
-                    raise
-        return work(max(1, elements // _LAST_DIVISOR))
+        return self._retried(work, [max(1, elements // divisor) for divisor in _DIVISORS])
 
     def _factorise(self, function: Callable[[Array], T], matrix: Array) -> T:
-        """cuSOLVER also allocates for itself, and gets the pool's idle blocks only once they are freed."""
         from cupyx import errstate
 
-        # Outside this state CuPy returns a half-finished result without a word.
+        # Outside this state CuPy silently returns a half-finished result.
         with errstate(linalg="raise"):
+            # cuSOLVER also allocates for itself, and gets the pool's idle blocks only once they are freed.
+            return self._retried(function, [matrix, matrix])
+
+    def _retried(self, function: Callable[[Any], T], arguments: list[Any]) -> T:
+        """function(argument) for the first of `arguments` with which the device's memory suffices."""
+        for argument in arguments[:-1]:
             try:
-                return function(matrix)
+                return function(argument)
             except Exception as error:
                 if not self._recovered(error):
                     raise
-            return function(matrix)
+        return function(arguments[-1])
 
     def _recovered(self, error: Exception) -> bool:
         """Whether memory ran out. If so, what the failed work held is freed."""
@@ -116,12 +121,12 @@ class CupyBackend(Backend):
             return None
 
     def _solve_lower(self, lower: Array, b: Array, adjoint: bool) -> Array:
-        """b has L's type: CuPy would cast it to that type and drop an imaginary part."""
+        """L⁻¹ b or L⁻† b. b must have L's dtype, since CuPy would cast it and drop an imaginary part."""
         from cupyx.scipy.linalg import solve_triangular
 
         if b.size == 0:
             return b.copy()
-        # Lᵀ is Fortran-ordered as it lies, so cuBLAS reads it uncopied. L† x = b is Lᵀ x* = b*.
+        # Lᵀ is already Fortran-ordered, so cuBLAS reads it uncopied. L† x = b is Lᵀ x* = b*.
         if adjoint:
             solution = solve_triangular(lower.T, b.conj(), lower=False).conj()
         else:

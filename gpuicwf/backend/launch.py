@@ -18,7 +18,7 @@ from gpuicwf.backend.reference import Reference
 
 _REAL, _COMPLEX = np.dtype(np.float64), np.dtype(np.complex128)
 
-# These repeat constants of the kernels.
+# These must equal the constants in the kernels.
 _WARP = 32
 _MOST_WARPS = 16
 _TILE_THREADS = (16, 16)
@@ -195,16 +195,15 @@ class Kernels(Reference):
         return out.T if transposed else out
 
     def _launch_tiles(self, name: str, out: Any, *arguments: Any) -> None:
-        self._launch(
-            name, out.dtype, _cover(out.shape, _TILE_SHAPES[out.dtype]), _TILE_THREADS, out, *arguments
-        )
+        blocks = _cover(out.shape, _TILE_SHAPES[out.dtype])
+        self._launch(name, out.dtype, blocks, _TILE_THREADS, out, *arguments)
 
     def _dense(self, array: Any, dtype: np.dtype) -> Any:
         return self.xp.ascontiguousarray(array, dtype=dtype)
 
     @contextlib.contextmanager
     def _updating(self, out: Any, dtype: np.dtype) -> Iterator[Any]:
-        """`out` itself, or a contiguous copy that is written back."""
+        """Yield `out` itself if it is contiguous, or else a contiguous copy that is written back."""
         if out.dtype != dtype:
             raise TypeError(f"A {dtype} result cannot be added to a {out.dtype} array.")
         target = out if out.flags.c_contiguous else self._dense(out, dtype)
@@ -212,19 +211,13 @@ class Kernels(Reference):
         if target is not out:
             out[...] = target
 
-    def _particles(
-        self, bras: Sequence[Any], kets: Sequence[Any], dtype: np.dtype
-    ) -> tuple[Any, Any, Any, int]:
+    def _particles(self, bras: Sequence[Any], kets: Sequence[Any], dtype: np.dtype) -> tuple[Any, ...]:
         """Bras and kets with their particles side by side, where each particle starts, and their number."""
         starts = (0, *itertools.accumulate(bra.shape[1] for bra in bras))
         if starts not in self._starts:
             self._starts[starts] = self.xp.asarray(np.array(starts, dtype=np.int32))
-        return (
-            self._pack(bras, starts, dtype),
-            self._pack(kets, starts, dtype),
-            self._starts[starts],
-            len(bras),
-        )
+        packed = self._pack(bras, starts, dtype), self._pack(kets, starts, dtype)
+        return *packed, self._starts[starts], len(bras)
 
     def _pack(self, parts: Sequence[Any], starts: tuple[int, ...], dtype: np.dtype) -> Any:
         leading, spans = parts[0].shape[:-1], list(zip(parts, itertools.pairwise(starts), strict=True))
@@ -249,6 +242,7 @@ def _require_shapes(*expectations: tuple[Any, tuple[int, ...]]) -> None:
 
 
 def _cover(shape: tuple[int, int], patch: tuple[int, int]) -> int:
+    """The number of patches that cover a matrix."""
     return _ceil_divide(shape[0], patch[0]) * _ceil_divide(shape[1], patch[1])
 
 

@@ -1,19 +1,14 @@
-"""How much memory this process may still take."""
+"""The host's memory: how much this process uses, and how much it may still take."""
 
 import sys
-import time
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
-from gpuicwf.backend import Backend
-
 # A batch system or container limits a job through its control group, which psutil does not see.
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
-_LONG_ENOUGH = 0.02
-_LARGEST = 4096
 
 
 def free_host_bytes() -> int:
@@ -48,36 +43,15 @@ def _read(path: Path) -> str:
         return ""
 
 
-def gemm_rate(backend: Backend) -> float:
-    """Flops each second, in the best of a few products that are just large enough to be timed."""
-
-    def seconds(size: int) -> float:
-        matrix = backend.xp.ones((size, size))
-        backend.synchronize()
-        start = time.perf_counter()
-        backend.matmul(matrix, matrix)
-        backend.synchronize()
-        return time.perf_counter() - start
-
-    size = 256
-    seconds(size)
-    # A CPU is at full speed on small matrices, and large ones would raise the process's peak.
-    while (taken := min(seconds(size) for _ in range(5))) < _LONG_ENOUGH and size < _LARGEST:
-        if backend.name == "numpy" and size >= 512:
-            break
-        size *= 2
-    return 2.0 * size**3 / taken
-
-
 def resident_bytes() -> int:
-    """With the libraries that every run loads."""
+    """The resident memory of this process, once it has loaded the libraries that every run needs."""
     import scipy.linalg  # noqa: F401
 
     return psutil.Process().memory_info().rss
 
 
 def peak_bytes() -> int:
-    """The most that this process has ever held."""
+    """The peak resident memory of this process."""
     if sys.platform == "win32":
         return psutil.Process().memory_info().peak_wset
     if sys.platform == "linux":

@@ -10,7 +10,7 @@ import numpy as np
 
 # Beyond this size the n³ of a decomposition beats the 2ⁿ of an expansion. Permanents have no such route.
 _LARGEST_EXPANDED_DETERMINANT = 8
-# As in the kernel.
+# A link of the kernel's plan is rank * _MEMBERS + member, as in minors.cu.
 _MEMBERS = 32
 # A chunk's largest array stays near the size of a core's cache, unless its rows would get too short.
 _CHUNK_BYTES = 2**19
@@ -19,32 +19,32 @@ _DEVICE_CHUNK_BYTES = 2**26
 
 
 class Level(NamedTuple):
-    """How the k × k minors follow from the next smaller ones, by expansion along their last row.
+    """Index tables that give the k × k minors from the next smaller ones, by expansion along the last row.
 
     Sets of rows and of columns are in colexicographic order. The sets of rows that end in row r are then
     adjacent, and what is left of them without r is the first C(r, k − 1) sets of the level below.
     """
 
     columns: np.ndarray  # (k, C(n, k)): each set's t-th column
-    without: np.ndarray  # (k, C(n, k)): the set's place in the level below, once that column is gone
+    without: np.ndarray  # (k, C(n, k)): the set's rank in the level below, once that column is gone
 
 
-def _place(members: tuple[int, ...]) -> int:
+def _colex_rank(members: tuple[int, ...]) -> int:
     return sum(math.comb(member, t + 1) for t, member in enumerate(members))
 
 
 @functools.lru_cache(maxsize=64)
 def level(size: int, k: int) -> Level:
-    sets = sorted(itertools.combinations(range(size), k), key=_place)
-    without = [[_place(s[:t] + s[t + 1 :]) for s in sets] for t in range(k)]
+    sets = sorted(itertools.combinations(range(size), k), key=_colex_rank)
+    without = [[_colex_rank(s[:t] + s[t + 1 :]) for s in sets] for t in range(k)]
     return Level(np.array(sets, dtype=np.int64).T.copy(), np.array(without, dtype=np.int64))
 
 
 @functools.lru_cache(maxsize=64)
 def complements(size: int, order: int) -> np.ndarray:
-    """For each set of `order` left out, the colexicographic place of what remains."""
+    """For each set of `order` left out, the colexicographic rank of what remains."""
     removed = itertools.combinations(range(size), order)
-    return np.array([_place(tuple(i for i in range(size) if i not in out)) for out in removed], np.int64)
+    return np.array([_colex_rank(tuple(i for i in range(size) if i not in s)) for s in removed], np.int64)
 
 
 def level_sizes(size: int, order: int) -> list[int]:
@@ -60,9 +60,7 @@ def kernel_plan(size: int, order: int) -> np.ndarray:
     """The expansion in the form that minors.cu describes, with its last level in the order of the result."""
     parts = []
     for k in range(1, size - order + 1):
-        rows, columns = (
-            sets.without * _MEMBERS + sets.columns for sets in (level(k + order, k), level(size, k))
-        )
+        rows, columns = (s.without * _MEMBERS + s.columns for s in (level(k + order, k), level(size, k)))
         if k == size - order:
             rows = columns = columns[:, complements(size, order)]
         parts += [np.array([rows.shape[1], columns.shape[1]]), rows[-1], columns.ravel()]
@@ -70,6 +68,7 @@ def kernel_plan(size: int, order: int) -> np.ndarray:
 
 
 def minors(xp: ModuleType, grams: Any, order: int, sign: int) -> Any:
+    """The signed minors (C(n, order), C(n, order), M) of grams (n, n, M). See `Reference.minors`."""
     size, _, batch = grams.shape
     count = math.comb(size, order)
     if order == size:
@@ -80,17 +79,16 @@ def minors(xp: ModuleType, grams: Any, order: int, sign: int) -> Any:
         return out.reshape(1, 1, batch)
     checkerboard = float(sign) ** np.add.outer(range(size), range(size))[:, :, None]
     if order == size - 1:
-        return xp.multiply(
-            grams[::-1, ::-1], xp.asarray(checkerboard), out=xp.empty(grams.shape, grams.dtype)
-        )
+        out = xp.empty(grams.shape, grams.dtype)
+        return xp.multiply(grams[::-1, ::-1], xp.asarray(checkerboard), out=out)
 
     route: _Expansion | _Decomposition
     if not is_expanded(size, sign):
         route, largest = _Decomposition(xp, size, order), max(count, size) ** 2
     else:
         route, largest = _Expansion(xp, checkerboard, order, sign), max(level_sizes(size, order))
-    room = _CHUNK_BYTES if xp is np else _DEVICE_CHUNK_BYTES
-    chunk = max(room // (largest * grams.dtype.itemsize), min(_SHORTEST_CHUNK, 2**21 // largest), 1)
+    budget = _CHUNK_BYTES if xp is np else _DEVICE_CHUNK_BYTES
+    chunk = max(budget // (largest * grams.dtype.itemsize), min(_SHORTEST_CHUNK, 2**21 // largest), 1)
     out = xp.empty((count, count, batch), dtype=grams.dtype)
     for start in range(0, batch, chunk):
         out[:, :, start : start + chunk] = route(grams[:, :, start : start + chunk])
@@ -106,8 +104,8 @@ class _Expansion:
         # These signs on the entries give each minor the sign of its cofactor.
         self.checkerboard = xp.asarray(checkerboard) if sign < 0 and order else None
         self.levels = [[xp.asarray(table) for table in level(size, k)] for k in range(2, size - order + 1)]
-        places = xp.asarray(complements(size, order))
-        self.places = places[:, None], places[None, :]
+        ranks = xp.asarray(complements(size, order))
+        self.ranks = ranks[:, None], ranks[None, :]
 
     def __call__(self, grams: Any) -> Any:
         xp, order = self.xp, self.order
@@ -128,11 +126,11 @@ class _Expansion:
                 if target is term:
                     (xp.add if self.sign ** (k - 1 - t) > 0 else xp.subtract)(total, term, out=total)
             below = total
-        return below[self.places] if order else below
+        return below[self.ranks] if order else below
 
 
 class _Decomposition:
-    """The cofactors of U s V are those of its factors, multiplied. A unitary's are its conjugate minors."""
+    """Cofactors from the SVD U s V, as the product of its factors'. A unitary's are its conjugate minors."""
 
     def __init__(self, xp: ModuleType, size: int, order: int) -> None:
         self.xp, self.order = xp, order

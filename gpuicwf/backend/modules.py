@@ -16,7 +16,7 @@ _INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
 
 
 def kernel_directory() -> Path:
-    """A wheel holds the kernels inside this package, and a checkout at its top."""
+    """The folder of the `.cu` files: inside this package in a wheel, and at the top of a checkout."""
     here = Path(__file__).resolve().parent
     return here / "kernels" if (here / "kernels").is_dir() else here.parents[1] / "kernels"
 
@@ -47,29 +47,21 @@ class Modules:
         self._functions: dict[tuple[str, np.dtype], Any] = {}
 
     def launch(
-        self,
-        name: str,
-        dtype: np.dtype,
-        blocks: int,
-        threads: tuple[int, ...],
-        *arguments: Any,
-        shared: int = 0,
+        self, name: str, dtype: np.dtype, blocks: int, threads: tuple[int, ...], *args: Any, shared: int = 0
     ) -> None:
         """Queue a kernel on a flat grid. Arrays must be C-contiguous. Python ints go as 32-bit ints."""
         if (name, dtype) not in self._functions:
             expressions = {key: f"{name}<{scalar}>" for key, scalar in SCALAR_TYPES.items()}
-            module = self._cupy.RawModule(
-                code=kernel_source(name), name_expressions=tuple(expressions.values())
-            )
+            module = self._cupy.RawModule(code=kernel_source(name), name_expressions=(*expressions.values(),))
             self._functions[name, dtype] = module.get_function(expressions[dtype])
         function = self._functions[name, dtype]
         if shared > DEFAULT_SHARED_BYTES // 2:  # static shared memory counts against the default too
             function.max_dynamic_shared_size_bytes = shared
-        function((blocks,), threads, tuple(map(_typed, arguments)), shared_mem=shared)
+        function((blocks,), threads, tuple(map(_typed, args)), shared_mem=shared)
 
 
 def _typed(argument: Any) -> Any:
-    """CuPy would pass a Python int as long long. np.int32 raises for a size that does not fit."""
+    """The argument as its C type. CuPy would pass any int as long long; np.int32 raises on overflow."""
     if isinstance(argument, Long):
         return np.int64(argument)
     if isinstance(argument, int | np.integer):

@@ -17,7 +17,7 @@ from gpuicwf.backend.minors import minors
 _FEATURE_ELEMENTS = 2**20
 # One elementwise pass over a tile costs about as much as this many extra columns of a GEMM.
 _PASS_COST = 24
-# Divisions of the circle. Within one, two terms of each series are exact to rounding.
+# The number of tabulated phases. Between two, two terms of the series of cos and sin are exact to rounding.
 _DIVISIONS = 2**14
 _ANGLE = 2 * np.pi / _DIVISIONS
 # Elements worked on at once, so that every pass stays in the cache.
@@ -44,11 +44,11 @@ class Reference:
         own (L, n) and strengths (S, L) are real.
         """
         if self.xp is np:
-            return rotated(slices, -dt * strengths, own)
+            return _times_phase(slices, -dt * strengths, own)
         return slices * self.xp.exp(-1j * dt * (strengths @ own))
 
     def bohmian_velocity(self, slices: Any, places: Any, shape: Sequence[int], floor: float) -> Any:
-        """Im(ψ* ∇ψ)/(|ψ|² + floor) of each slice (S, Π shape) at its own place (S, axes), within ±π.
+        """Im(ψ* ∇ψ)/(|ψ|² + floor) of each slice (S, Π shape) at its own position (S, axes), within ±π.
 
         Lengths are in grid spacings, and ψ is the sum of sinc functions through the slice's values.
         """
@@ -60,12 +60,9 @@ class Reference:
             rest, whole = places[:, axis, None] - nearest, nearest - xp.arange(count)
             sign, close = 1 - 2 * xp.mod(whole, 2), xp.abs(whole + rest) < 1e-4
             inverse = 1 / xp.where(close, 1.0, whole + rest)
-            weights = xp.where(
-                close, 1 - (np.pi * rest) ** 2 / 6, sign * inverse * (xp.sin(np.pi * rest) / np.pi)
-            )
-            slopes = xp.where(
-                close, -(np.pi**2) / 3 * rest, (sign * xp.cos(np.pi * rest) - weights) * inverse
-            )
+            sine, cosine = xp.sin(np.pi * rest) / np.pi, xp.cos(np.pi * rest)
+            weights = xp.where(close, 1 - (np.pi * rest) ** 2 / 6, sign * inverse * sine)
+            slopes = xp.where(close, -(np.pi**2) / 3 * rest, (sign * cosine - weights) * inverse)
             rows = xp.stack([weights, slopes], axis=1).astype(slices.dtype)[:, None]
             both = rows @ parts.reshape(len(slices), axis + 1, count, -1)
             parts = xp.concatenate([both[:, :, 0], both[:, :1, 1]], axis=1)
@@ -107,11 +104,10 @@ class Reference:
         out += tile
 
     def _pair_tile(self, bras: Sequence[Any], kets: Sequence[Any]) -> Any:
-        """Sum over l first, in the pair's product space; then the whole tile is one GEMM."""
+        """The tile for two particles as one GEMM, after the sum over l is taken in their product space."""
         summed = (kets[0].transpose(0, 2, 1) @ kets[1]).reshape(len(kets[0]), -1)
-        tile = self.xp.empty(
-            (len(bras[0]), len(summed)), dtype=np.result_type(summed.dtype, *(b.dtype for b in bras))
-        )
+        dtype = np.result_type(summed.dtype, *(bra.dtype for bra in bras))
+        tile = self.xp.empty((len(bras[0]), len(summed)), dtype=dtype)
         rows = max(1, _FEATURE_ELEMENTS // summed.shape[1])
         for start in range(0, len(tile), rows):
             first, second = (bra[start : start + rows].conj() for bra in bras)
@@ -166,11 +162,11 @@ class Reference:
 
 
 @functools.cache
-def _circle() -> np.ndarray:
+def _roots_of_unity() -> np.ndarray:
     return np.exp(1j * _ANGLE * np.fft.fftfreq(_DIVISIONS, 1 / _DIVISIONS))
 
 
-def rotated(values: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _times_phase(values: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """values · exp(i left @ right), as a tabulated phase times a short series in what remains."""
     angles = (left / _ANGLE) @ right
     out = np.empty(angles.shape, dtype=complex)
@@ -184,6 +180,6 @@ def rotated(values: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarr
             square = rest * rest
             np.subtract(1, square * (_ANGLE**2 / 2), out=result.real)
             np.multiply(rest, _ANGLE - square * (_ANGLE**3 / 6), out=result.imag)
-            result *= _circle().take(nearest.astype(np.int64) & (_DIVISIONS - 1))
+            result *= _roots_of_unity().take(nearest.astype(np.int64) & (_DIVISIONS - 1))
             result *= amplitudes
     return out

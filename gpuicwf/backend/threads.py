@@ -1,4 +1,4 @@
-"""Keeps two BLAS libraries from fighting over the cores.
+"""Thread limits that keep NumPy's and SciPy's BLAS libraries from competing for the cores.
 
 The wheels of NumPy and SciPy each bring their own, whose threads spin for a while after every call. Code that
 alternates between them in short calls then runs several times slower than on one thread.

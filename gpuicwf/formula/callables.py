@@ -1,4 +1,4 @@
-"""Calling a user's function of coordinates, whether it was written for arrays or for numbers."""
+"""A user's functions: calling them on a grid, whether written for arrays or numbers, and from formulas."""
 
 import inspect
 import math
@@ -15,7 +15,7 @@ from gpuicwf.formula.units import Dimension
 
 
 class Point(np.ndarray):
-    """What a callable receives for a particle in 2D or 3D: an array whose first axis is x, y, z."""
+    """The position that a callable receives in 2D or 3D: an array whose first axis is x, y, z."""
 
     x = property(lambda self: np.asarray(self)[0])
     y = property(lambda self: np.asarray(self)[1])
@@ -42,7 +42,7 @@ def as_double(values: np.ndarray) -> np.ndarray:
 
 
 def _argument(point: Sequence[Any]) -> Any:
-    """A copy, since a callable may work in place."""
+    """One point as a callable's argument. It is a copy, since the callable may work in place."""
     array = np.array(point, dtype=float)
     return array[0] if len(point) == 1 else array.view(Point)
 
@@ -67,20 +67,21 @@ def _call_at(function: Callable[..., Any], points: Sequence[Sequence[Any]], text
 
 @dataclass(frozen=True, eq=False)
 class NamedFunction:
+    """A callable or a table that formulas can call by name."""
+
     name: str
     values: Callable[..., np.ndarray]
-    # Of each argument and then of the value, where a unit states it.
+    # The dimension of each argument and then of the value, or None where no unit states it.
     dimensions: tuple[Dimension | None, ...]
     description: Any
     advice: str = ""
-    # Where a tabulated function of one argument is not smooth.
+    # The points at which a tabulated function of one argument is not smooth.
     knots: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def of(cls, name: str, function: Callable[..., Any]) -> "NamedFunction":
-        return cls(
-            name, partial(_call, function, name), (None,) * (_count_of_arguments(function) + 1), function
-        )
+        dimensions = (None,) * (_count_of_arguments(function) + 1)
+        return cls(name, partial(_call, function, name), dimensions, function)
 
     def __call__(self, *arguments: Any) -> np.ndarray:
         if any(map(np.iscomplexobj, arguments)):

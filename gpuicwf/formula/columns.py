@@ -1,4 +1,4 @@
-"""The numbers in a table's cells, with a decimal point or a decimal comma."""
+"""Reading a table from text: its separator, headings and rows, and numbers with a decimal point or comma."""
 
 import csv
 import re
@@ -11,9 +11,19 @@ import numpy as np
 from gpuicwf.errors import InputError
 from gpuicwf.formula.text import NUMBER, as_python, plain_signs, quoted
 
-_LONGEST = 100
+MOST_LINES = 1_000_000
+MOST_CELLS = 3_000_000
+_LONGEST_LINE = 100_000
+_LONGEST_NUMBER = 100
+
+# A space stands for any run of white space. Of two that serve equally well, the earlier is taken.
+_SEPARATORS = ";|\t ,"
+_COMMENT = re.compile(r'#(?![A-Z/0]+[!?]|N/A)|^\s*(?:[%!@]|//)|^"#')
+_SAMPLED_LINES = 50
+_SAMPLED_CHARACTERS = 2000
+
 _EXPONENT = r"(?:[eEdD][+-]?[0-9]+)?"
-# These mark thousands and nothing else.
+# Thousands separators that cannot be decimal marks.
 _SPACERS = "\u00a0\u202f\u2009'"
 _PLAIN = re.compile(rf"[+-]?{NUMBER}")
 _WITH_COMMA = re.compile(rf"[+-]?[0-9]*,[0-9]+{_EXPONENT}")
@@ -23,79 +33,15 @@ _GROUPED = re.compile(
 _COMPLEX = re.compile(rf"\(?((?:[+-]?{NUMBER}[+-]|[+-]?){NUMBER})[ij]\)?")
 # Fortran drops the E before an exponent of three digits.
 _WIDE_EXPONENT = re.compile(r"([+-]?[0-9]*\.[0-9]+)([+-][0-9]{3})")
-_EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _FORMS = (_PLAIN, _WITH_COMMA, _GROUPED, _COMPLEX, _WIDE_EXPONENT)
-MOST_LINES = 1_000_000
-MOST_CELLS = 3_000_000
-_LONGEST_LINE = 100_000
-# A space stands for any run of white space. Of two that serve equally well, the earlier is taken.
-_SEPARATORS = ";|\t ,"
-_COMMENT = re.compile(r'#(?![A-Z/0]+[!?]|N/A)|^\s*(?:[%!@]|//)|^"#')
-_SAMPLED_LINES = 50
-_SAMPLED_CHARACTERS = 2000
 
-
-def is_numeral(cell: str) -> bool:
-    return len(cell) <= _LONGEST and any(form.fullmatch(cell) for form in _FORMS)
-
-
-def numbers_of(
-    cells: list[str], decimal: str | None, separator: str, place: Callable[[int], str]
-) -> np.ndarray:
-    """`decimal` is the decimal mark, if the user gave it. `place` says where a cell stands."""
-    mark = decimal or _decimal_mark(cells, separator, place)
-    other = "." if mark == "," else ","
-    numbers = []
-    for index, cell in enumerate(cells):
-        if other in cell and (_mark_in(cell) == other or (not decimal and _EITHER.fullmatch(cell))):
-            raise InputError(
-                f"{place(index)}: {quoted(cell)} has `{other}`, where the table's decimal mark is `{mark}`. "
-                f'Use one mark throughout, or if `{other}` marks thousands, give decimal = "{mark}".'
-            )
-        if cell.count(mark) > 1 and not _COMPLEX.fullmatch(cell):
-            raise InputError(f"{place(index)}: {quoted(cell)} has two decimal marks. Correct it.")
-        numbers.append(_number(cell if _PLAIN.fullmatch(cell) and mark == "." else _standard(cell, other)))
-    values = np.array(numbers)
-    if (huge := np.flatnonzero(~np.isfinite(values))).size:
-        raise InputError(f"{place(huge[0])}: {quoted(cells[huge[0]])} is beyond 1e308. Correct it.")
-    return values
-
-
-def _decimal_mark(cells: list[str], separator: str, place: Callable[[int], str]) -> str:
-    if mark := next(filter(None, map(_mark_in, cells)), None):
-        return mark
-    doubtful = next((index for index, cell in enumerate(cells) if "," in cell), None)
-    if doubtful is not None and separator != ";":
-        raise InputError(
-            f"{place(doubtful)}: the comma in {quoted(cells[doubtful])} could mark decimals or thousands. "
-            'Give decimal = "," or decimal = ".".'
-        )
-    return "." if doubtful is None else ","
-
-
-def _mark_in(cell: str) -> str | None:
-    """The decimal mark that this cell proves. 1,500 proves none, while 0,500 and 1.000.000 prove a comma."""
-    marks = re.findall("[.,]", cell)
-    if not marks or _EITHER.fullmatch(cell):
-        return None
-    only_thousands = len(marks) > 1 and len(set(marks)) == 1 and _GROUPED.fullmatch(cell)
-    return ("," if marks[0] == "." else ".") if only_thousands else marks[-1]
-
-
-def _standard(cell: str, thousands: str) -> str:
-    return _WIDE_EXPONENT.sub(r"\1e\2", re.sub(f"[{thousands}{_SPACERS}]", "", cell).replace(",", "."))
-
-
-def _number(text: str) -> complex:
-    return (
-        complex(as_python(text).replace("i", "j").strip("()"))
-        if text[-1] in "ij)"
-        else float(as_python(text))
-    )
+# The file and line of the cell with a given index, for messages.
+_Place = Callable[[int], str]
 
 
 class Columns(NamedTuple):
-    """`values` has NaN in a column of text. `heading` is what stands just above the numbers."""
+    """A table: `values` (rows, columns), NaN in a column of text, and the `heading` above the numbers."""
 
     values: np.ndarray
     names: list[str]
@@ -128,7 +74,7 @@ def read_columns(text: str, name: str, decimal: str | None = None) -> Columns:
     data = _data(rows, usual, name, lines)
     values = np.full((len(data), len(usual)), np.nan)
     cells = [cell for row in data for cell, numeric in zip(row.cells, usual, strict=False) if numeric]
-    numbers = numbers_of(cells, decimal, separator, lambda k: f"{name}, line {data[k // sum(usual)].line}")
+    numbers = _numbers(cells, decimal, separator, lambda k: f"{name}, line {data[k // sum(usual)].line}")
     values = values.astype(numbers.dtype)
     values[:, list(usual)] = numbers.reshape(len(data), -1)
     above = [line for line in lines[: data[0].line - 1] if line.strip(_SEPARATORS)][-2:]
@@ -148,7 +94,7 @@ def _cells(line: str, separator: str) -> list[str]:
 
 
 def _separator(lines: list[str]) -> str:
-    """The one that finds most numbers in rows alike. A comma may be a decimal mark, so it comes last."""
+    """The separator that finds most numbers in rows of one pattern. A comma, being ambiguous, loses ties."""
     sample = [line[:_SAMPLED_CHARACTERS] for line in lines[:: max(1, len(lines) // _SAMPLED_LINES)]]
 
     def found(separator: str) -> int:
@@ -160,7 +106,7 @@ def _separator(lines: list[str]) -> str:
 
 
 def _pattern(cells: list[str]) -> tuple[bool, ...]:
-    pattern = list(map(is_numeral, cells))
+    pattern = list(map(_is_numeral, cells))
     while pattern and not pattern[-1]:
         pattern.pop()
     return tuple(pattern)
@@ -177,7 +123,7 @@ def _rows(contents: dict[int, str], separator: str, name: str) -> list[_Row]:
 
 
 def _data(rows: list[_Row], usual: tuple[bool, ...], name: str, lines: list[str]) -> list[_Row]:
-    """The usual rows. Text may stand above and below them, but a damaged row is never passed over."""
+    """The rows of the `usual` pattern. Text may stand above and below them; a damaged row is an error."""
     data = [row for row in rows if row.pattern == usual]
     titles = {tuple(row.cells) for row in rows if row.line < data[0].line}
     for row in rows:
@@ -196,8 +142,62 @@ def _data(rows: list[_Row], usual: tuple[bool, ...], name: str, lines: list[str]
 
 
 def _is_prose(row: _Row) -> bool:
-    """As in "Run 3" or "2024 results": whole numbers, and a word that no damaged number would be."""
+    """Whether a row is text such as "Run 3": whole numbers, and a word that is no damaged number."""
     words = [cell.lower() for cell in row.cells if re.match(r"[^\W\d]{3}", cell)]
     if any(re.match(r"[+-]?[.,]?\d", cell) and not cell.isdigit() for cell in row.cells):
         return False
     return any(word not in ("nan", "inf", "infinity", "null", "none") for word in words)
+
+
+def _is_numeral(cell: str) -> bool:
+    return len(cell) <= _LONGEST_NUMBER and any(form.fullmatch(cell) for form in _FORMS)
+
+
+def _numbers(cells: list[str], decimal: str | None, separator: str, place: _Place) -> np.ndarray:
+    """The cells' values. `decimal` is the decimal mark if the user gave it, and is otherwise inferred."""
+    mark = decimal or _decimal_mark(cells, separator, place)
+    other = "." if mark == "," else ","
+    numbers = []
+    for index, cell in enumerate(cells):
+        if other in cell and (_mark_in(cell) == other or (not decimal and _AMBIGUOUS.fullmatch(cell))):
+            raise InputError(
+                f"{place(index)}: {quoted(cell)} has `{other}`, where the table's decimal mark is `{mark}`. "
+                f'Use one mark throughout, or if `{other}` marks thousands, give decimal = "{mark}".'
+            )
+        if cell.count(mark) > 1 and not _COMPLEX.fullmatch(cell):
+            raise InputError(f"{place(index)}: {quoted(cell)} has two decimal marks. Correct it.")
+        numbers.append(_number(cell if _PLAIN.fullmatch(cell) and mark == "." else _standard(cell, other)))
+    values = np.array(numbers)
+    if (huge := np.flatnonzero(~np.isfinite(values))).size:
+        raise InputError(f"{place(huge[0])}: {quoted(cells[huge[0]])} is beyond 1e308. Correct it.")
+    return values
+
+
+def _decimal_mark(cells: list[str], separator: str, place: _Place) -> str:
+    if mark := next(filter(None, map(_mark_in, cells)), None):
+        return mark
+    ambiguous = next((index for index, cell in enumerate(cells) if "," in cell), None)
+    if ambiguous is not None and separator != ";":
+        raise InputError(
+            f"{place(ambiguous)}: the comma in {quoted(cells[ambiguous])} could mark decimals or thousands. "
+            'Give decimal = "," or decimal = ".".'
+        )
+    return "." if ambiguous is None else ","
+
+
+def _mark_in(cell: str) -> str | None:
+    """The decimal mark that this cell proves. 1,500 proves none, while 0,500 and 1.000.000 prove a comma."""
+    marks = re.findall("[.,]", cell)
+    if not marks or _AMBIGUOUS.fullmatch(cell):
+        return None
+    only_thousands = len(marks) > 1 and len(set(marks)) == 1 and _GROUPED.fullmatch(cell)
+    return ("," if marks[0] == "." else ".") if only_thousands else marks[-1]
+
+
+def _standard(cell: str, thousands: str) -> str:
+    return _WIDE_EXPONENT.sub(r"\1e\2", re.sub(f"[{thousands}{_SPACERS}]", "", cell).replace(",", "."))
+
+
+def _number(text: str) -> complex:
+    text = as_python(text)
+    return complex(text.replace("i", "j").strip("()")) if text[-1] in "ij)" else float(text)

@@ -1,4 +1,4 @@
-"""The check that the units in a formula fit together.
+"""Dimensional analysis: the check that a formula's units fit together, and the dimension of an observable.
 
 A plain number may be an atomic quantity of any dimension, so nothing is concluded from a product that
 has one. A formula with no unit is never refused.
@@ -19,7 +19,7 @@ _RATIOS = (*COMPARISONS, "sign", "atan2", "arctan2")
 
 
 class Measure(NamedTuple):
-    """`stated` is whether a unit vouches for the dimension. `intensity` is the power of one in the value."""
+    """A formula's dimension if known, whether a unit `stated` it, and the power of an `intensity` in it."""
 
     dimension: Dimension | None = None
     stated: bool = False
@@ -27,6 +27,7 @@ class Measure(NamedTuple):
 
 
 def check_dimensions(tree: Node, what: str, wanted: str | None, text: str) -> None:
+    """Raise unless the units agree and give `wanted`: a key of `DIMENSIONS`, "any", or None for no unit."""
     _check_last_unit(tree, what, text)
     found = measure(tree, what, "t" in tree.variables and wanted == "electric field")
     if wanted == "any":
@@ -38,7 +39,8 @@ def check_dimensions(tree: Node, what: str, wanted: str | None, text: str) -> No
         )
     expected = PURE if wanted is None else DIMENSIONS[wanted]
     if found.dimension and (found.stated or _is_parameter(tree)) and not same(found.dimension, expected):
-        shown = tree.children[-1] if _is_number_with_unit(tree) else tree
+        number_with_unit = tree.kind == "*" and len(tree.children) == 2 and tree.children[1].kind == "unit"
+        shown = tree.children[1] if number_with_unit else tree
         raise InputError(
             f"{what[0].upper() + what[1:] if what.startswith('the ') else what} takes "
             f"{f'a unit of {wanted}' if wanted else 'no unit'}, and {shown.text[:80]} measures "
@@ -55,12 +57,8 @@ def _is_parameter(node: Node) -> bool:
     return node.kind == "number" and node.dimension not in (None, PURE)
 
 
-def _is_number_with_unit(node: Node) -> bool:
-    return node.kind == "*" and len(node.children) == 2 and node.children[1].kind == "unit"
-
-
 def _check_last_unit(tree: Node, what: str, text: str) -> None:
-    """In `a + b eV`, people mean the unit for the whole as often as for b."""
+    """Refuse `a + b eV`, where people mean the unit for the whole as often as for b."""
     if tree.kind != "+" or tree.text != text:
         return
     *others, last = tree.children
@@ -77,7 +75,7 @@ def _check_last_unit(tree: Node, what: str, text: str) -> None:
 class _Checker(NamedTuple):
     what: str
     # In a potential, people leave out factors that are 1 in atomic units, as the mass in omega**2*x**2.
-    # A field has no such factors, so there the units of parameters are held to account too.
+    # A field has no such factors, so there the units of parameters are checked too.
     in_time: bool
 
     def measure(self, node: Node) -> Measure:
@@ -105,7 +103,8 @@ class _Checker(NamedTuple):
             return Measure(PURE)
         *arguments, result = node.function.dimensions if node.function else [PURE] * (len(parts) + 1)
         for child, part, wanted in zip(node.children, parts, arguments, strict=True):
-            self.require(child, part._replace(stated=_firm(child, part)) if node.function else part, wanted)
+            found = part._replace(stated=_certain(child, part)) if node.function else part
+            self.require(child, found, wanted)
         intensity = float(result == DIMENSIONS["intensity"])
         return Measure(result, bool(node.function and result), intensity)
 
@@ -117,26 +116,25 @@ class _Checker(NamedTuple):
             )
 
     def common(self, nodes: Sequence[Node], parts: Sequence[Measure]) -> Measure:
-        """Of things that are added or compared."""
+        """The dimension shared by operands that are added or compared. Raises if they conflict."""
         intensity = max(part.intensity for part in parts)
-        firm = [(n, p.dimension) for n, p in zip(nodes, parts, strict=True) if p.dimension and _firm(n, p)]
-        for node, dimension in firm[1:]:
-            if not same(dimension, firm[0][1]):
+        sure = [(n, p.dimension) for n, p in zip(nodes, parts, strict=True) if p.dimension and _certain(n, p)]
+        for node, dimension in sure[1:]:
+            if not same(dimension, sure[0][1]):
                 raise InputError(
-                    f"In {self.what}, {quoted(firm[0][0].text)} measures {dimension_name(firm[0][1])} and "
+                    f"In {self.what}, {quoted(sure[0][0].text)} measures {dimension_name(sure[0][1])} and "
                     f"{quoted(node.text)} measures {dimension_name(dimension)}, so they cannot be added or "
                     "compared. Correct the unit."
                 )
         if any(part.stated for part in parts):
-            return Measure(
-                next((p.dimension for p in parts if p.stated and p.dimension), None), True, intensity
-            )
+            dimensions = (part.dimension for part in parts if part.stated and part.dimension)
+            return Measure(next(dimensions, None), True, intensity)
         known = {part.dimension for part in parts if part.dimension}
         return Measure(known.pop() if len(known) == 1 else None, False, intensity)
 
 
-def _firm(node: Node, found: Measure) -> bool:
-    """A unit, or a bare coordinate or parameter, leaves no doubt about the dimension."""
+def _certain(node: Node, found: Measure) -> bool:
+    """Whether the dimension is certain, as it is for a unit, a bare coordinate or a bare parameter."""
     while node.kind == "*" and len(node.children) == 2 and node.children[0].text == "-1":
         node = node.children[1]
     return found.stated or node.kind == "variable" or _is_parameter(node)
@@ -161,14 +159,14 @@ def _raised(base: Measure, power: float) -> Measure:
 
 
 def observed_dimension(tree: Node) -> Dimension | None:
-    """Of a formula in coordinates, numbers and units. Without a unit, plain numbers count as pure."""
+    """The dimension of an observable's formula, or None. Without a unit, plain numbers are dimensionless."""
     if any(node.kind == "unit" for node in tree.walk()):
         return measure(tree, "an observable").dimension
     return None if (degree := _degree(tree)) is None else (0, degree)
 
 
 def _degree(node: Node) -> float | None:
-    """The power of length, with plain numbers taken to have none."""
+    """The power of length in a formula whose plain numbers are dimensionless, or None if undefined."""
     if node.kind == "variable":
         return 1
     if node.kind in COMPARISONS:
@@ -189,6 +187,6 @@ def _degree(node: Node) -> float | None:
     if node.kind in ("1/", "sqrt"):
         return degrees[0] * (-1 if node.kind == "1/" else 0.5)
     if node.kind == "**" and not node.children[1].variables:
-        power = degrees[0] * complex(node.children[1].evaluate({})).real
+        power = degrees[0] * node.children[1].constant.real
         return power if abs(power) < 100 else None
     return None if any(degrees) else 0

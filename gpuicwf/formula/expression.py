@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from operator import eq, ge, gt, le, lt, ne
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,7 @@ from gpuicwf.formula.callables import NamedFunction
 from gpuicwf.formula.functions import FUNCTIONS, Rounded, add
 from gpuicwf.formula.units import Dimension
 
-COMPARISONS = {
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "==": np.equal,
-    "!=": np.not_equal,
-}
+COMPARISONS = {"<": lt, "<=": le, ">": gt, ">=": ge, "==": eq, "!=": ne}
 _OPERATORS: dict[str, Callable[..., Any]] = {"**": np.power, "1/": lambda x: np.divide(1.0, x)}
 # These pass on about the relative error of their first argument.
 _KEEPING_LOSS = ("abs", "sqrt", "real", "pow", "**", "1/")
@@ -27,9 +21,9 @@ _KEEPING_LOSS = ("abs", "sqrt", "real", "pow", "**", "1/")
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """`kind` is "number", "unit", "variable", "+", "*", "1/", "**", "call", a comparison or a function.
+    """A node of a formula's tree. `text` is the part that messages quote, or a variable's name.
 
-    `text` is the part of the formula that messages quote; for a variable it is the name.
+    `kind` is "number", "unit", "variable", "+", "*", "1/", "**", "call", a comparison or a function.
     """
 
     kind: str
@@ -38,7 +32,7 @@ class Node:
     value: complex = 0.0
     # The user's own function, in a call.
     function: NamedFunction | None = None
-    # Of a number or a unit: its dimension if that is known, and the power of an intensity in it.
+    # The dimension of a number or unit if that is known, and the power of an intensity in it.
     dimension: Dimension | None = None
     intensity: float = 0.0
 
@@ -58,7 +52,7 @@ class Node:
         return frozenset().union(*(child.variables for child in self.children))
 
     def form(self, roles: Mapping[str, int]) -> Hashable:
-        """Equal for trees that compute the same, once the particles in `roles` are known by number only."""
+        """A key that is equal for trees that compute the same, with particles numbered as in `roles`."""
         if self.kind == "variable":
             particle, _, axis = self.text.partition(".")
             return roles.get(particle, particle), axis
@@ -98,7 +92,7 @@ class Node:
         return Rounded(value, arguments[0].loss if self.kind in _KEEPING_LOSS else 1.0)
 
     def _product(self, variables: Mapping[str, Any]) -> Rounded:
-        """Reciprocals divide, since 49 * (1/49) is not 1."""
+        """The product of the children. A reciprocal is divided by, since 49 * (1/49) is not 1."""
         product, largest_loss = Rounded(1.0)
         for child in self.children:
             divides = child.kind == "1/"

@@ -1,10 +1,10 @@
-"""Like particles that are declared once, and the sums over them that a formula may contain."""
+"""Families of like particles, declared once with a count, and the sums over them in a formula."""
 
-import dataclasses
-import itertools
 import math
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from itertools import combinations, pairwise, product
 from typing import NamedTuple
 
 from gpuicwf.errors import InputError
@@ -33,7 +33,7 @@ class Family(NamedTuple):
 
 
 class Sums:
-    """Writes out the sums of one formula. In them, x is any member of the family x, and x' its partner."""
+    """Expands the sums of one formula. In them, x is any member of the family x, and x' its partner."""
 
     def __init__(self, families: Mapping[str, Family], what: str) -> None:
         self._families, self._what = families, what
@@ -47,7 +47,7 @@ class Sums:
             for written in (f"{name}{prime}{part}", f"{name}{part}{prime}")
         }
 
-    def written_out(self, kind: str, body: Node, text: str) -> Node:
+    def expand(self, kind: str, body: Node, text: str) -> Node:
         stems = self._stems(body)
         families = [self._families[stem] for stem in stems if stem in self._families]
         if not stems or any(family.meant for family in families):
@@ -58,13 +58,11 @@ class Sums:
         choices: Iterable[tuple[int, ...]]
         if kind == "sum" and len(families) == len(stems):
             count = math.prod(family.size for family in families)
-            choices = itertools.product(*(range(1, family.size + 1) for family in families))
+            choices = product(*(range(1, family.size + 1) for family in families))
         elif kind != "sum" and len(families) == 1 and stems == [families[0].name, f"{families[0].name}'"]:
             numbers = range(1, families[0].size + 1)
             count = math.comb(len(numbers), 2) if kind == "sum_pairs" else len(numbers) - 1
-            choices = (
-                itertools.combinations(numbers, 2) if kind == "sum_pairs" else itertools.pairwise(numbers)
-            )
+            choices = combinations(numbers, 2) if kind == "sum_pairs" else pairwise(numbers)
         else:
             raise InputError(
                 f"{quoted(text)} in {self._what} names {', '.join(stems)}. sum takes names without a prime. "
@@ -72,10 +70,11 @@ class Sums:
             )
         self._operations += count * body.size
         self._require(self._operations)
-        terms = tuple(_bound(body, dict(zip(stems, choice, strict=True))) for choice in choices)
+        terms = tuple(_substitute(body, dict(zip(stems, choice, strict=True))) for choice in choices)
         return Node("+", text, terms) if terms else Node("number", text)
 
-    def finished(self, tree: Node) -> Node:
+    def resolve(self, tree: Node) -> Node:
+        """The tree with each bare family name replaced by the member meant. Raises if none is."""
         meant = {name: family.meant for name, family in self._families.items() if family.meant}
         for stem in self._stems(tree):
             if stem not in meant:
@@ -84,7 +83,7 @@ class Sums:
                     f"In {self._what}, {stem} stands for any of {self._families[name].size} like particles. "
                     f"Put it in sum(...), sum_pairs(...) or sum_neighbours(...), or name one, as {name}1."
                 )
-        return self.within_limit(_bound(tree, meant))
+        return self.within_limit(_substitute(tree, meant))
 
     def within_limit(self, tree: Node) -> Node:
         self._require(tree.size)
@@ -92,10 +91,8 @@ class Sums:
 
     def _require(self, operations: int) -> None:
         if operations > MOST_OPERATIONS:
-            raise InputError(
-                f"Written out, {self._what} has over {MOST_OPERATIONS} operations. "
-                "Use fewer particles or terms."
-            )
+            fix = "Use fewer particles or terms."
+            raise InputError(f"Written out, {self._what} has over {MOST_OPERATIONS} operations. {fix}")
 
     def _stems(self, node: Node) -> list[str]:
         return sorted({_stem(label) for label in node.variables if label in self.labels})
@@ -105,7 +102,7 @@ def _stem(label: str) -> str:
     return label.partition(".")[0]
 
 
-def _bound(node: Node, numbers: Mapping[str, int]) -> Node:
+def _substitute(node: Node, numbers: Mapping[str, int]) -> Node:
     """The tree with each stem, such as x', replaced by the member of the given number."""
     if not any(_stem(label) in numbers for label in node.variables):
         return node
@@ -119,4 +116,4 @@ def _bound(node: Node, numbers: Mapping[str, int]) -> Node:
     text = _LABEL.sub(member, node.text)
     if node.kind == "variable" and node.text.endswith(".index"):
         return Node("number", text, value=float(text), dimension=PURE)
-    return dataclasses.replace(node, text=text, children=tuple(_bound(c, numbers) for c in node.children))
+    return replace(node, text=text, children=tuple(_substitute(child, numbers) for child in node.children))

@@ -1,4 +1,4 @@
-"""Arithmetic in which pure rounding noise is zero.
+"""The functions and constants that a formula may use, in arithmetic that sets rounding noise to zero.
 
 On a grid of spacing 0.1, abs(x − y) <= 0.1 must hold for all neighbours alike, and 1/(x − y − 0.1) and
 1/cos(pi*x) must be poles and not 1e16.
@@ -6,12 +6,15 @@ On a grid of spacing 0.1, abs(x − y) <= 0.1 must hold for all neighbours alike
 
 import math
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 _NOISE = 4 * np.finfo(float).eps
 CONSTANTS = {"pi": math.pi}
+_FROM_NUMPY = """sqrt cbrt exp expm1 log log1p log2 log10 abs sign floor ceil real imag conj sinh cosh tanh
+    asin acos atan asinh acosh atanh arcsin arccos arctan arcsinh arccosh arctanh"""
 
 
 class Rounded(NamedTuple):
@@ -22,6 +25,7 @@ class Rounded(NamedTuple):
 
 
 def add(terms: Iterable[Rounded]) -> Rounded:
+    """The sum of the terms, set to zero where it is smaller than their rounding errors."""
     total: Any = 0.0
     size: Any = 0.0
     for value, loss in terms:
@@ -32,67 +36,45 @@ def add(terms: Iterable[Rounded]) -> Rounded:
 
 
 def is_real(values: np.ndarray) -> np.ndarray:
-    """Where the imaginary part is rounding at most. A high wall elsewhere does not excuse it."""
+    """A mask of the values that are real to rounding. A huge value elsewhere does not widen the tolerance."""
     if not np.iscomplexobj(values):
         return np.ones(np.shape(values), dtype=bool)
     size = np.abs(values.real)
-    return ~(
-        np.abs(values.imag) > 1e-13 * np.maximum(size, min(1.0, np.fmax.reduce(size.ravel(), initial=0)))
-    )
+    floor = min(1.0, np.fmax.reduce(size.ravel(), initial=0))
+    return ~(np.abs(values.imag) > 1e-13 * np.maximum(size, floor))
 
 
-def with_exact_zeros(wave: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """sin or cos, zero where the argument is a root to within its own rounding."""
-
-    def call(angle: Any) -> Any:
-        value = wave(angle)
-        return np.where(np.abs(value) < _NOISE * np.abs(angle), 0.0, value)
-
-    return call
+def _with_exact_zeros(wave: Callable[[Any], Any], angle: Any) -> Any:
+    """sin or cos of the angle, and zero where the angle is a root to within its own rounding."""
+    value = wave(angle)
+    return np.where(np.abs(value) < _NOISE * np.abs(angle), 0.0, value)
 
 
-_sin, _cos = with_exact_zeros(np.sin), with_exact_zeros(np.cos)
+def _special(name: str, x: Any) -> Any:
+    import scipy.special
+
+    return getattr(scipy.special, name)(x)
 
 
-def _special(name: str) -> Callable[[Any], Any]:
-    def call(x: Any) -> Any:
-        import scipy.special
-
-        return getattr(scipy.special, name)(x)
-
-    return call
-
-
-def _of_reals(function: Callable[..., Any]) -> Callable[..., Any]:
-    """NumPy would order complex numbers by their real parts."""
-
-    def call(*arguments: Any) -> Any:
-        if any(map(np.iscomplexobj, arguments)):
-            raise TypeError
-        return function(*arguments)
-
-    return call
+def _of_reals(function: Callable[..., Any], *arguments: Any) -> Any:
+    # NumPy would order complex numbers by their real parts.
+    if any(map(np.iscomplexobj, arguments)):
+        raise TypeError
+    return function(*arguments)
 
 
 def _where(condition: Any, then: Any, otherwise: Any) -> Any:
     return np.where(np.isnan(condition), np.nan, np.where(condition != 0, then, otherwise))
 
 
+_sin, _cos = partial(_with_exact_zeros, np.sin), partial(_with_exact_zeros, np.cos)
 # name: (function, number of arguments)
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
-    **{
-        name: (getattr(np, name), 1)
-        for names in (
-            "sqrt cbrt exp expm1 log log1p log2 log10 abs sign floor ceil real imag conj",
-            "sinh cosh tanh",
-            "asin acos atan asinh acosh atanh arcsin arccos arctan arcsinh arccosh arctanh",
-        )
-        for name in names.split()
-    },
-    **{name: (_special(name), 1) for name in ("erf", "erfc", "erfcx", "gamma")},
+    **{name: (getattr(np, name), 1) for name in _FROM_NUMPY.split()},
+    **{name: (partial(_special, name), 1) for name in ("erf", "erfc", "erfcx", "gamma")},
     **{name: (getattr(np, name), 2) for name in ("atan2", "arctan2", "hypot", "mod")},
-    **dict.fromkeys(("min", "minimum"), (_of_reals(np.minimum), 2)),
-    **dict.fromkeys(("max", "maximum"), (_of_reals(np.maximum), 2)),
+    **dict.fromkeys(("min", "minimum"), (partial(_of_reals, np.minimum), 2)),
+    **dict.fromkeys(("max", "maximum"), (partial(_of_reals, np.maximum), 2)),
     "ln": (np.log, 1),
     "sin": (_sin, 1),
     "cos": (_cos, 1),

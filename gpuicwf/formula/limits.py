@@ -1,4 +1,4 @@
-"""Evaluation that takes the limit at a removable singularity, such as erf(d)/d at d = 0."""
+"""Evaluation that takes the limit at a removable singularity, such as erf(d)/d at d = 0, and finds poles."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -8,7 +8,6 @@ import numpy as np
 from gpuicwf.errors import InputError
 
 Variables = Mapping[str, np.ndarray]
-
 Function = Callable[[Variables], np.ndarray]
 
 # These extrapolate f(h), f(2h) … f(5h) to f(0) from one side, so a kink such as |d| does no harm.
@@ -54,7 +53,7 @@ def select(variables: Variables, chosen: np.ndarray) -> Variables:
 
 
 def missed_poles(function: Function, variables: Variables, values: np.ndarray, scale: float) -> np.ndarray:
-    """Where a value is finite only by rounding: it is huge, and falls off within a billionth of the scale."""
+    """A mask of poles that rounding left finite: huge values that fall off within 1e-9 of the scale."""
     suspect = np.array(np.isfinite(values) & (np.abs(values) > _SUSPICIOUS))
     if not variables or not suspect.any():
         return np.zeros_like(suspect)
@@ -70,10 +69,10 @@ def missed_poles(function: Function, variables: Variables, values: np.ndarray, s
 
 
 def _limit(function: Function, points: Variables, scale: float) -> np.ndarray:
-    """The value that four rays agree on. A ray outside the function's domain has no say."""
+    """The limit at each point if four rays agree on it, else NaN. Rays outside the domain are ignored."""
     directions = [sign * ratio ** np.arange(len(points)) for ratio in _SLOPE_RATIOS for sign in (1, -1)]
     rays = [_along_ray(partial(_ray, function, points, scale * direction)) for direction in directions]
-    limits, sizes = np.array([ray[0] for ray in rays]), np.array([ray[1] for ray in rays])
+    limits, sizes = map(np.array, zip(*rays, strict=True))
     defined = ~np.isnan(sizes)
     mean = np.where(defined, limits, 0).sum(axis=0) / defined.sum(axis=0)
     agreed = np.abs(limits - mean) <= 100 * _AGREEMENT * np.where(defined, sizes, 0).max(axis=0)
@@ -91,10 +90,8 @@ def _ray(function: Function, points: Variables, direction: np.ndarray, step: flo
         if shape[0] == 1:
             return np.full(shape, np.nan)
     # Only the points at a table's end are without a value.
-    halves = np.arange(shape[0]) < shape[0] // 2
-    return np.concatenate(
-        [_ray(function, select(points, half), direction, step) for half in (halves, ~halves)]
-    )
+    first = np.arange(shape[0]) < shape[0] // 2
+    return np.concatenate([_ray(function, select(points, half), direction, step) for half in (first, ~first)])
 
 
 def _along_ray(ray: Callable[[float], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""What the names of a system's parameters stand for."""
+"""The parser of formulas, and the parameters whose names it resolves."""
 
 import cmath
 import re
@@ -13,20 +13,19 @@ from gpuicwf.formula.families import SUMS, Family, Sums
 from gpuicwf.formula.functions import CONSTANTS, FUNCTIONS
 from gpuicwf.formula.text import as_python, quoted
 from gpuicwf.formula.tokens import LONGEST_NAME, Token, Tokens
-from gpuicwf.formula.tokens import names_in as names_in
-from gpuicwf.formula.units import PURE, Dimension, Unit, unit_at, unknown_unit
+from gpuicwf.formula.units import NAMES, PURE, Dimension, Unit, unit_at
 
 DEEPEST = 60
 LARGEST_EXPONENT = 1000
 
 
 class Parameters(dict[str, float]):
-    """The numbers, in atomic units. Beside them are the parameters that are functions."""
+    """A system's numerical parameters in atomic units. Its callables and tables are in `functions`."""
 
     def __init__(self, numbers: Mapping[str, float]) -> None:
         super().__init__(numbers)
         self.functions: dict[str, NamedFunction] = {}
-        # Of those stated with a unit: the dimension if it is known, and the power of an intensity in them.
+        # For each parameter with a unit: its dimension if known, and the power of an intensity in it.
         self.dimensions: dict[str, tuple[Dimension | None, float]] = {}
 
     @classmethod
@@ -45,7 +44,7 @@ def parse(
     dimension: str | None = "any",
     families: Mapping[str, Family] | None = None,
 ) -> Node:
-    """The tree of `text`, with parameters and units replaced by their values and sums written out.
+    """The tree of `text`, with parameters and units replaced by their values and sums expanded.
 
     `what` names it in messages. Its units must give `dimension`: "any" admits all, and None no unit.
     """
@@ -80,10 +79,10 @@ class _Parser:
             raise InputError(f"The formula in {self.what} is empty. Write 0 for nothing.")
         tree = self.comparison()
         self.tokens.expect("")
-        return self.sums.finished(tree)
+        return self.sums.resolve(tree)
 
     def comparison(self) -> Node:
-        """A chain such as a < x < b holds where each of its links does."""
+        """Parse a sum or a chain of comparisons. a < x < b is the product of its links."""
         start, links = self.tokens.next.start, list[Node]()
         left = self.sum()
         while symbol := self.tokens.take(*COMPARISONS):
@@ -123,7 +122,7 @@ class _Parser:
         unit, spaced = unit_at(tokens.text, token.start, self.names), tokens.text[token.start - 1] == " "
         if unit is None:
             if spaced and token.kind == "name" and token.text not in {*self.names, *CONSTANTS, *FUNCTIONS}:
-                raise unknown_unit(token.text[:LONGEST_NAME], f" in {self.what} (write * to multiply)")
+                raise unknown(f"unit in {self.what} (write * to multiply):", token.text[:LONGEST_NAME], NAMES)
             return None
         if re.fullmatch("[A-Za-z]", token.text) and token.text in self.names:
             fix = f"Write *{token.text} to multiply. For the unit, rename {token.text} or write tesla for T."
@@ -152,8 +151,7 @@ class _Parser:
         start, base = self.tokens.next.start, self.atom()
         if not self.tokens.take("**", "^"):
             return base
-        exponent = self.exponent(self.unary())
-        return self.node("**", start, base, exponent)
+        return self.node("**", start, base, self.exponent(self.unary()))
 
     def exponent(self, node: Node) -> Node:
         if not node.variables and abs(node.constant) > LARGEST_EXPONENT:
@@ -201,9 +199,8 @@ class _Parser:
 
     def call(self, name: str, start: int) -> Node:
         if not self.tokens.take("("):
-            raise self.tokens.error(
-                f"{name} is a function, and its arguments are missing", f"Write {name}(x)."
-            )
+            fix = f"Write {name}(x)."
+            raise self.tokens.error(f"{name} is a function, and its arguments are missing", fix)
         arguments = [self.comparison()]
         while self.tokens.take(","):
             arguments.append(self.comparison())
@@ -219,7 +216,7 @@ class _Parser:
                 f"Bad formula in {self.what}: {quoted(text)} must have {wanted} argument(s).{hint}"
             )
         if name in SUMS:
-            return self.sums.written_out(name, arguments[0], text)
+            return self.sums.expand(name, arguments[0], text)
         if name == "pow":
             self.exponent(arguments[1])
         return Node(name, text, tuple(arguments))

@@ -1,4 +1,4 @@
-"""Numbers given as text, which is a formula in parameters and units, and conversion from atomic units."""
+"""Numbers, grids and parameters given as formulas with units, and conversion from atomic units."""
 
 import math
 import os
@@ -22,9 +22,7 @@ from gpuicwf.formula.ranges import even_points, read_spans
 from gpuicwf.formula.tables import read_table
 from gpuicwf.formula.text import place_of, plain_signs, quoted
 from gpuicwf.formula.tokens import LONGEST_NAME, names_in
-from gpuicwf.formula.units import DIMENSIONS as DIMENSIONS
-from gpuicwf.formula.units import dimension_name
-from gpuicwf.formula.units import read_unit as read_unit
+from gpuicwf.formula.units import dimension_name, read_unit
 
 MOST_PARAMETERS = 1000
 MOST_TABLES = 100
@@ -38,7 +36,7 @@ def quantity(given: Any, parameters: Mapping[str, float], what: str, dimension: 
 
 
 def count(given: Any, parameters: Mapping[str, float], what: str) -> Any:
-    """An int if the formula is whole but for rounding, as "2*L/dx + 1" often is. The caller validates it."""
+    """A count, as an int if its formula ("2*L/dx + 1") is whole to rounding. The caller validates it."""
     if not isinstance(given, str):
         return given
     value = quantity(given, parameters, what)
@@ -63,7 +61,7 @@ def _axis(given: Any, parameters: Mapping[str, float], what: str) -> Any:
 
 
 def dimension_of(unit: str) -> str:
-    """What a unit measures: a key of `DIMENSIONS` such as "energy", or else a product of powers."""
+    """The name of a unit's dimension: a key of `DIMENSIONS` such as "energy", or a product of powers."""
     return dimension_name(read_unit(unit).dimension)
 
 
@@ -73,7 +71,7 @@ def from_atomic(value: Any, unit: str, dimension: str | None = None) -> Any:
 
 
 def resolve_parameters(given: Any) -> Parameters:
-    """Named numbers, formulas, tables and callables, which may use one another in any order."""
+    """Evaluate named numbers, formulas, tables and callables, which may use one another in any order."""
     if isinstance(given, Parameters):
         return given
     if not isinstance(given, Mapping):
@@ -89,7 +87,7 @@ def resolve_parameters(given: Any) -> Parameters:
     if taken := [name for name in functions if name in (*FUNCTIONS, *SUMS)]:
         raise InputError(f"The parameter name {taken[0]!r} is taken by a function. Choose another.")
     parameters = Parameters({name: 0.0 for name in given if name not in functions})
-    for name in _in_order_of_use(given):
+    for name in _dependency_order(given):
         value, what = given[name], f"parameters.{name}"
         if name in tables:
             parameters.functions[name] = read_table(name, value, partial(_table_grid, parameters))
@@ -135,7 +133,7 @@ def _table_grid(parameters: Parameters, given: Any) -> list[np.ndarray]:
     return [even_points(*span) for span in spans]
 
 
-def _in_order_of_use(given: Mapping[str, Any]) -> list[str]:
+def _dependency_order(given: Mapping[str, Any]) -> list[str]:
     def uses(value: Any) -> list[str]:
         if isinstance(value, Mapping):
             return uses(value.get("grid"))

@@ -38,7 +38,7 @@ def read_span(given: Any, what: str, least: int = 2) -> Span:
 
 
 def read_spans(given: Any) -> list[Span]:
-    """One span, or a list of one for each axis of a grid."""
+    """The validated spans of a grid's axes, from one (first, last, count) or a list of them."""
     nested = checks.is_list(given) and len(given) > 0 and checks.is_list(given[0])
     if nested and len(given) > len(AXIS_NAMES):
         raise InputError(f"A grid has one to three axes, not {len(given)}. Use more particles instead.")
@@ -51,7 +51,7 @@ def read_spans(given: Any) -> list[Span]:
 
 
 def even_points(first: float, last: float, count: int) -> np.ndarray:
-    """Rounded once from decimal arithmetic, so that a pole at 0.3 is hit and not missed by 1e-16."""
+    """Evenly spaced points, each rounded once from exact decimals, so that a pole at 0.3 is hit exactly."""
     start, stop, steps = Fraction(repr(first)), Fraction(repr(last)), max(1, count - 1)
     low, high = start.numerator * stop.denominator, stop.numerator * start.denominator
     denominator = start.denominator * stop.denominator * steps

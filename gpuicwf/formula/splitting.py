@@ -1,4 +1,4 @@
-"""One formula to a list of terms, each in at most two particles or a product of one-body factors."""
+"""Splitting a formula into terms, each in at most two particles or a product of one-body factors."""
 
 from collections.abc import Iterator
 
@@ -24,7 +24,7 @@ def split(tree: Node, what: str) -> list[Split]:
     while pending:
         nodes, text = pending.pop()
         factors = tuple(factor for node in nodes for factor in _factors(node))
-        parts = _opened(factors, text, what)
+        parts = _distributed(factors, text, what)
         handled += len(factors) * max(1, len(parts))
         pending += [((*rest, *own), quoted) for rest, own, quoted in parts[::-1] if handled <= _MOST_FACTORS]
         terms += [] if parts else [(factors, text)]
@@ -36,8 +36,8 @@ def split(tree: Node, what: str) -> list[Split]:
     return terms
 
 
-def _opened(factors: tuple[Node, ...], text: str, what: str) -> list[tuple[list[Node], list[Node], str]]:
-    """For each part of the first sum that must be opened: the other factors, its own, and its text."""
+def _distributed(factors: tuple[Node, ...], text: str, what: str) -> list[tuple[list[Node], list[Node], str]]:
+    """Distribute over the first sum that needs it: (other factors, own factors, text) for each summand."""
     varying = [factor for factor in factors if factor.variables]
     involved = frozenset().union(*map(particles_in, varying))
     joint = [factor for factor in varying if len(particles_in(factor)) > 1]
@@ -45,15 +45,15 @@ def _opened(factors: tuple[Node, ...], text: str, what: str) -> list[tuple[list[
     # Anything else in two particles stays whole: (1 − exp(−d))/d is finite, and its two parts are not.
     if not only_a_sum and (len(involved) <= 2 or not joint):
         return []
-    opened = varying[0] if only_a_sum else joint[0]
+    expanded = varying[0] if only_a_sum else joint[0]
     rest = list(factors)
-    rest.remove(opened)
-    if opened.kind == "+":
-        return [(rest, [child], child.text if only_a_sum else text) for child in opened.children]
-    if 1 <= (power := _whole_power(opened)) <= _HIGHEST_EXPANDED_POWER and opened.children[0].kind == "+":
-        base = opened.children[0]
+    rest.remove(expanded)
+    if expanded.kind == "+":
+        return [(rest, [child], child.text if only_a_sum else text) for child in expanded.children]
+    if 1 <= (power := _whole_power(expanded)) <= _HIGHEST_EXPANDED_POWER and expanded.children[0].kind == "+":
+        base = expanded.children[0]
         return [(rest, [child, *[base] * (power - 1)], text) for child in base.children]
-    if power > _HIGHEST_EXPANDED_POWER and opened.children[0].kind == "+":
+    if power > _HIGHEST_EXPANDED_POWER and expanded.children[0].kind == "+":
         raise InputError(
             f"The term `{text}` in {what} has a sum to the power {power}, and in three or more particles "
             f"only powers up to {_HIGHEST_EXPANDED_POWER} are multiplied out. Write it as a sum of products."
@@ -66,11 +66,11 @@ def _opened(factors: tuple[Node, ...], text: str, what: str) -> list[tuple[list[
 
 
 def _factors(node: Node) -> Iterator[Node]:
-    """Open products, and reciprocals and whole powers of products."""
+    """The factors of a node, through products and their reciprocals and whole powers."""
     if node.kind == "*":
         for child in node.children:
             yield from _factors(child)
-    elif len(particles_in(node)) > 1 and (power := -1 if node.kind == "1/" else _whole_power(node)):
+    elif len(particles_in(node)) > 1 and (power := _whole_power(node)):
         for factor in _factors(node.children[0]):
             yield _raised(factor, power, node.text)
     else:
@@ -78,8 +78,8 @@ def _factors(node: Node) -> Iterator[Node]:
 
 
 def _raised(node: Node, power: int, text: str) -> Node:
-    """A whole power of a whole power is a single one."""
-    if inner := -1 if node.kind == "1/" else _whole_power(node):
+    """node ** power, with a whole power of a whole power folded into one."""
+    if inner := _whole_power(node):
         node, power = node.children[0], inner * power
     if power == -1:
         return Node("1/", text, (node,))
@@ -87,7 +87,9 @@ def _raised(node: Node, power: int, text: str) -> Node:
 
 
 def _whole_power(node: Node) -> int:
-    """The exponent if the node is a constant whole power, else 0."""
+    """The exponent if the node is a reciprocal or a constant whole power, else 0."""
+    if node.kind == "1/":
+        return -1
     if node.kind != "**" or node.children[1].variables:
         return 0
     exponent = node.children[1].constant

@@ -1,4 +1,4 @@
-"""A spline through tabulated values, which refuses to extrapolate."""
+"""Tabulated functions: reading a table with its options and units, and the spline through its values."""
 
 import hashlib
 import math
@@ -13,7 +13,7 @@ import numpy as np
 
 from gpuicwf import checks
 from gpuicwf.errors import InputError, unknown
-from gpuicwf.formula.callables import NamedFunction
+from gpuicwf.formula.callables import NamedFunction, as_double
 from gpuicwf.formula.columns import Columns, read_columns
 from gpuicwf.formula.limits import OutOfRange
 from gpuicwf.formula.text import Sourced, decoded, place_of, plain_signs, quoted, read_bytes
@@ -30,30 +30,8 @@ _ATOMIC = ("au", "a.u.", "1", "")
 _COORDINATE = re.compile(r"(?:[xrt]|time|position|distance)(?![\w])", re.IGNORECASE)
 
 
-def on_mesh(rows: np.ndarray, name: str) -> tuple[list[np.ndarray], np.ndarray]:
-    """The sorted points of each argument, and the values on their mesh, from rows in any order."""
-    if rows[:, :-1].imag.any():
-        raise InputError(f"{name} has complex arguments. Only the last column may be complex.")
-    axes, indices = zip(*(np.unique(c, return_inverse=True) for c in rows[:, :-1].real.T), strict=True)
-    shape = [len(axis) for axis in axes]
-    if min(shape) < 2:
-        raise InputError(f"{name} needs at least two different points for each argument.")
-    values = np.full(shape if np.prod(shape, dtype=float) <= len(rows) else [0], np.nan, dtype=rows.dtype)
-    if values.size:
-        values[indices] = rows[:, -1]
-    if not values.size or np.isnan(values).any():
-        raise InputError(
-            f"The first {len(axes)} columns of {name} do not fill a rectangular mesh. Give a row for every "
-            "combination, or choose one argument and one value, as in columns = [1, 3]."
-        )
-    if (differing := values[indices] != rows[:, -1]).any():
-        place = ", ".join(f"{x:g}" for x in rows[differing.argmax(), :-1].real)
-        raise InputError(f"{name} has two different values at {place}. Remove one of those rows.")
-    return list(axes), values
-
-
 class Interpolant:
-    """Takes and gives atomic units. `units` are those of the axes and of the values."""
+    """A spline in atomic units, from axes and values in `units`. Beyond them it is `outside`, or raises."""
 
     def __init__(
         self,
@@ -107,6 +85,7 @@ class Interpolant:
 
 
 def read_table(name: str, given: Any, read_grid: Callable[[Any], list[np.ndarray]]) -> NamedFunction:
+    """The function in a table. `given` is a path or a mapping of options, with the path under `file`."""
     options = dict(given) if isinstance(given, Mapping) else {"file": given}
     try:
         return _read(name, options, read_grid)
@@ -129,17 +108,17 @@ def _read(name: str, options: dict[str, Any], read_grid: Callable[[Any], list[np
         table = read_columns(decoded(content, str(path))[0], str(path), decimal)
     if "grid" in options:
         axes = read_grid(options["grid"])
-        values = _chosen(table, options["columns"], path) if "columns" in options else table.values
+        values = _chosen_columns(table, options["columns"], path) if "columns" in options else table.values
         values = _shaped(values, tuple(map(len, axes)), path)
         units = [None] * len(axes) + _units(options.get("units"), 1, table.heading, path)
     else:
-        rows = _chosen(table, options.get("columns"), path)
+        rows = _chosen_columns(table, options.get("columns"), path)
         if not 2 <= rows.shape[1] <= MOST_ARGUMENTS + 1:
             raise InputError(
                 f"{path} gives {rows.shape[1]} column(s), and a table has 1 to {MOST_ARGUMENTS} for its "
                 "arguments and one for its value. Choose some, as in columns = [1, 3], or give values a grid."
             )
-        axes, values = on_mesh(rows, str(path))
+        axes, values = _on_mesh(rows, str(path))
         units = _units(options.get("units"), rows.shape[1], table.heading, path)
     interpolant = Interpolant(f"{name} ({path})", axes, values, units, degree, outside)
     description = options | {"file": str(options["file"]), "sha256": hashlib.sha256(content).hexdigest()}
@@ -174,13 +153,13 @@ def _array(path: Path) -> np.ndarray:
     if array.dtype.kind not in "biufc" or not array.size or array.size > LARGEST_TABLE // 8:
         raise InputError(f"{path} must hold 1 to {LARGEST_TABLE // 8} plain numbers.")
     with np.errstate(all="ignore"):
-        values = np.array(array, dtype=complex if array.dtype.kind == "c" else float)
+        values = as_double(array)
     if not np.isfinite(values).all():
         raise InputError(f"{path} holds NaN or infinity. Replace them with finite values.")
     return values
 
 
-def _chosen(table: Columns, wanted: Any, path: Path) -> np.ndarray:
+def _chosen_columns(table: Columns, wanted: Any, path: Path) -> np.ndarray:
     if table.values.ndim != 2:
         raise InputError(
             f"{path} has the shape {table.values.shape}, not rows and columns. If it holds values only, say "
@@ -197,19 +176,40 @@ def _chosen(table: Columns, wanted: Any, path: Path) -> np.ndarray:
         return table.values[:, numeric]
     if not checks.is_list(wanted) or not 1 <= len(wanted) <= MOST_ARGUMENTS + 1:
         raise InputError(f"columns must list a few headings or numbers from 1, as in [1, 3], not {wanted!r}.")
-    indices = []
-    for column in wanted:
-        if isinstance(column, str):
-            names = [name.casefold() for name in table.names] if column not in table.names else table.names
-            key = column if column in table.names else column.casefold()
-            if names.count(key) != 1:
-                raise unknown(
-                    f"or repeated heading in {path}:", column, [quoted(n)[1:-1] for n in table.names]
-                )
-        indices.append(names.index(key) if isinstance(column, str) else checks.whole(column, "A column") - 1)
-        if indices[-1] not in numeric:
-            raise InputError(f"{path} has no column {column!r} of numbers. Columns count from 1.")
-    return table.values[:, indices]
+    return table.values[:, [_column_index(column, table.names, numeric, path) for column in wanted]]
+
+
+def _column_index(column: Any, names: list[str], numeric: list[int], path: Path) -> int:
+    if isinstance(column, str):
+        keys, key = (names, column) if column in names else ([n.casefold() for n in names], column.casefold())
+        if keys.count(key) != 1:
+            raise unknown(f"or repeated heading in {path}:", column, [quoted(name)[1:-1] for name in names])
+    index = keys.index(key) if isinstance(column, str) else checks.whole(column, "A column") - 1
+    if index not in numeric:
+        raise InputError(f"{path} has no column {column!r} of numbers. Columns count from 1.")
+    return index
+
+
+def _on_mesh(rows: np.ndarray, name: str) -> tuple[list[np.ndarray], np.ndarray]:
+    """The sorted points of each argument, and the values on their mesh, from rows in any order."""
+    if rows[:, :-1].imag.any():
+        raise InputError(f"{name} has complex arguments. Only the last column may be complex.")
+    axes, indices = zip(*(np.unique(c, return_inverse=True) for c in rows[:, :-1].real.T), strict=True)
+    shape = [len(axis) for axis in axes]
+    if min(shape) < 2:
+        raise InputError(f"{name} needs at least two different points for each argument.")
+    values = np.full(shape if np.prod(shape, dtype=float) <= len(rows) else [0], np.nan, dtype=rows.dtype)
+    if values.size:
+        values[indices] = rows[:, -1]
+    if not values.size or np.isnan(values).any():
+        raise InputError(
+            f"The first {len(axes)} columns of {name} do not fill a rectangular mesh. Give a row for every "
+            "combination, or choose one argument and one value, as in columns = [1, 3]."
+        )
+    if (differing := values[indices] != rows[:, -1]).any():
+        place = ", ".join(f"{x:g}" for x in rows[differing.argmax(), :-1].real)
+        raise InputError(f"{name} has two different values at {place}. Remove one of those rows.")
+    return list(axes), values
 
 
 def _shaped(values: np.ndarray, shape: tuple[int, ...], path: Path) -> np.ndarray:

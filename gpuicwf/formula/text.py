@@ -1,4 +1,4 @@
-"""Text as people type and paste it, and where in a file it stood."""
+"""Input text: reading and decoding files, normalising pasted signs, and locating text for messages."""
 
 import codecs
 import re
@@ -19,8 +19,13 @@ _SIGNS = {
     "": "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff",
 }
 _PLAIN = {ord(sign): plain for plain, signs in _SIGNS.items() for sign in signs}
+# The full-width forms of East Asian keyboards.
+_PLAIN |= {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}
+_RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻", "0123456789+-")
+_SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -28,17 +33,12 @@ _MARKS = {
 }
 _CODE_PAGE = "Windows-1252"
 
-# The full-width forms of East Asian keyboards.
-_PLAIN |= {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}
-_RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻", "0123456789+-")
-_SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
-
-# Without a sign. Fortran writes the exponent with a D.
+# An unsigned number. Fortran writes the exponent with a D.
 NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
 
 
 def plain_signs(text: str) -> str:
-    """With pasted minus signs, products and superscripts as a keyboard has them."""
+    """The text with pasted minus signs, products and superscripts replaced by their ASCII forms."""
     if text.isascii():
         return text
     text = text.replace("A\u030a", "\u00c5").translate(_PLAIN)
@@ -50,7 +50,7 @@ def as_python(number: str) -> str:
 
 
 def quoted(text: str, longest: int = 80) -> str:
-    """For a message: short, and unable to disturb a terminal."""
+    """The text in backticks for a message, shortened and with control characters escaped."""
     shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:longest])
     return f"`{shown}{'…' if len(text) > longest else ''}`"
 
@@ -77,7 +77,7 @@ class Sourced(str):
 
 
 def place_of(text: object, lines_down: int = 0) -> str:
-    """The start of a message about this text."""
+    """The prefix "file, line N: " for a message about this text, or "" if it came from no file."""
     if not isinstance(text, Sourced) or not text.line:
         return ""
     return f"{text.source.path}, line {text.line + lines_down}: "
@@ -102,7 +102,7 @@ def decoded(content: bytes, name: str) -> tuple[str, str | None]:
     try:
         text = content.decode(encoding)
     except UnicodeError:
-        text, assumed = "".join(map(_line, content.splitlines(keepends=True))), _CODE_PAGE
+        text, assumed = "".join(map(_decoded_line, content.splitlines(keepends=True))), _CODE_PAGE
     # The code page's bytes for Å² happen to be valid UTF-8.
     text = re.sub(r"(?:(?<=/)|(?<=[0-9] ))Ų(?!\w)", "Å²", text)
     # Old Windows tools end a file with Ctrl-Z, and joining files leaves their marks inside.
@@ -112,8 +112,8 @@ def decoded(content: bytes, name: str) -> tuple[str, str | None]:
     return re.sub("\r\r?\n|\r", "\n", text), assumed
 
 
-def _line(content: bytes) -> str:
-    """One line edited elsewhere should not spoil the UTF-8 of the others."""
+def _decoded_line(content: bytes) -> str:
+    """One line as UTF-8, or else in the code page, so that it does not spoil the UTF-8 of the others."""
     try:
         return content.decode("utf-8")
     except UnicodeError:
@@ -121,7 +121,7 @@ def _line(content: bytes) -> str:
 
 
 def _wide_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows in the zero half of each Latin letter.

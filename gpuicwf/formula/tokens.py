@@ -24,7 +24,7 @@ class Token(NamedTuple):
 
 
 def names_in(text: str, units: bool = True) -> list[str]:
-    """Without `units`, a name is left out if it follows a value directly, as only a unit may."""
+    """The names in a formula. Without `units`, one that directly follows a value is left out as a unit."""
     names, after_value = [], False
     for match in _TOKEN.finditer(plain_signs(text[:LONGEST_FORMULA])):
         if match.lastgroup == "name" and (units or not after_value):
@@ -34,7 +34,7 @@ def names_in(text: str, units: bool = True) -> list[str]:
 
 
 class Tokens:
-    """`text` is the formula on one line, with plain signs. `what` names it in messages."""
+    """A cursor over a formula's tokens. `text` is the formula on one line; `what` names it in messages."""
 
     def __init__(self, given: str, what: str) -> None:
         self.what = what

@@ -55,7 +55,7 @@ _MOST_FACTORS = 6
 
 
 class Unit(NamedTuple):
-    """`size` is in atomic units."""
+    """A unit as written, its size in atomic units, and its dimension."""
 
     text: str
     size: float
@@ -68,7 +68,7 @@ def read_unit(text: Any, dimension: str | None = None) -> Unit:
     # On its own, a metre or a second cannot be a forgotten parameter.
     unit = unit_at(f"{plain}^1" if plain in _NEVER_ALONE else plain, 0)
     if unit is None or len(unit.text) < len(plain):
-        raise unknown_unit(str(text)[:80], "")
+        raise unknown("unit:", str(text)[:80], NAMES)
     if dimension is not None and not same(unit.dimension, DIMENSIONS[dimension]):
         raise InputError(
             f"A unit of {dimension} is needed, and {plain} measures {dimension_name(unit.dimension)}."
@@ -103,20 +103,16 @@ def _factor(text: str, at: int, taken: Collection[str], first: bool) -> tuple[st
     match = _FACTOR.match(text, at)
     if match is None or match["name"] in taken or match.group() in taken:
         return None
-    name = _spelt(match["name"])
+    name = _standard_name(match["name"])
     return None if name is None else (name, int((match["power"] or "1").strip(" ^*()")), match.end())
 
 
-def _spelt(name: str) -> str | None:
-    """Letter case is free where it tells no two units apart, unlike in meV and MeV."""
+def _standard_name(name: str) -> str | None:
+    """The unit's standard spelling, or None. Case is ignored unless it matters, as in meV and MeV."""
     if name in NAMES:
         return name
     alike = [known for known in NAMES if known.lower() == name.lower() and len(known) > 1]
     return alike[0] if len(alike) == 1 else None
-
-
-def unknown_unit(name: str, where: str) -> InputError:
-    return unknown(f"unit{where}:", name, NAMES)
 
 
 def dimension_name(dimension: Dimension) -> str:

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from gpuicwf.backend import Backend, select_backend
-from gpuicwf.backend.machine import gemm_rate, peak_bytes, resident_bytes
+from gpuicwf.backend.machine import peak_bytes, resident_bytes
+from gpuicwf.backend.report import gemm_rate
 from gpuicwf.errors import InputError
 from gpuicwf.jobs.job import Job
 from gpuicwf.methods.forecast import Range, Split

@@ -59,7 +59,7 @@ def _write(folder: Path, opening: list[str], runs: list[Run], kernels: list[Kern
     stages = [row for run in runs for row in tables.stage_rows(run)]
     by_kernel = [tables.kernel_row(run) for run in kernels]
     parts = [*opening, "## Runs, measured", tables.markdown([tables.run_row(run) for run in runs])]
-    parts += ["## Kernels and twins, measured", tables.markdown(by_kernel)]
+    parts += ["## Kernels and reference implementations, measured", tables.markdown(by_kernel)]
     if projections := [tables.projection_row(run) for run in runs if run.count]:
         parts += ["## Projection", _PROJECTION, tables.markdown(projections)]
     print(*parts, sep="\n\n")

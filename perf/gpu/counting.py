@@ -79,7 +79,7 @@ def counted(work: Callable[[Backend], Any]) -> Count:
 
 
 class _CountedKernels(Reference):
-    """Runs the real launch code for its copies. The twin then gives the numbers, since emulation is slow."""
+    """Runs the real launch code for its copies. The reference gives the numbers, as emulation is slow."""
 
     def __init__(self, cupy: ModuleType, count: Count) -> None:
         super().__init__(cupy)

@@ -1,4 +1,4 @@
-"""Time against size, and each kernel beside its twin. Projections are dashed."""
+"""Time against size, and each kernel beside its reference implementation. Projections are dashed."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -37,7 +37,7 @@ def plot_scaling(sweeps: Mapping[tuple[str, str], Sequence[Run]], title: str, pa
 def plot_kernels(runs: Sequence[KernelRun], title: str, path: Path) -> None:
     rows, figure = [kernel_row(run) for run in runs], Figure(figsize=(8, 8), layout="constrained")
     panel = figure.subplots()
-    for label, marker in (("CPU twin", "o"), ("GPU twin", "s"), ("GPU kernel", "D")):
+    for label, marker in (("CPU reference", "o"), ("GPU reference", "s"), ("GPU kernel", "D")):
         if any(seconds := [row[f"{label} s"] for row in rows]):
             panel.semilogx(np.array(seconds, dtype=float), range(len(rows)), marker, label=label)
     panel.set_yticks(range(len(rows)), [f"{run.name}, {run.dtype}" for run in runs])

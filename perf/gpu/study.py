@@ -58,7 +58,7 @@ class KernelRun:
     sizes: tuple[Any, ...]
     cpu: Timing
     kernel: Timing | None = None
-    twin: Timing | None = None
+    reference: Timing | None = None
     difference: float | None = None
     failure: str | None = None
 
@@ -98,7 +98,7 @@ def measure_kernel(name: str, dtype: str, sizes: tuple[Any, ...], gpu: Gpu, repe
             run.difference = discrepancy(device.fused, name, arguments)
             run.failure = _disagreement(run.difference, TOLERANCE)
             if not run.failure:
-                run.kernel, run.twin = (
+                run.kernel, run.reference = (
                     gpu.kept(time(device, f)) for f in (device.fused, Reference(device.xp))
                 )
     except gw.RunError as error:

@@ -43,10 +43,10 @@ def kernel_row(run: KernelRun) -> Row:
         "kernel": run.name,
         "type": run.dtype,
         "sizes": str(run.sizes),
-        **_seconds("CPU twin", run.cpu),
-        **_seconds("GPU twin", run.twin),
+        **_seconds("CPU reference", run.cpu),
+        **_seconds("GPU reference", run.reference),
         **_seconds("GPU kernel", run.kernel),
-        "twin / kernel": run.twin and run.kernel and run.twin.seconds / run.kernel.seconds,
+        "reference / kernel": run.reference and run.kernel and run.reference.seconds / run.kernel.seconds,
         "difference": run.difference,
     }
 

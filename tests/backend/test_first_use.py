@@ -19,8 +19,8 @@ def downdated(backend, entry):
 
 
 FAULTS = {
-    "differs from its array-code twin": ("-= sum", "-= (1 + 1e-8) * sum"),
-    "differs from its array-code twin by inf": ("-= sum", "-= not_a_number()"),
+    "differs from its reference implementation": ("-= sum", "-= (1 + 1e-8) * sum"),
+    "differs from its reference implementation by inf": ("-= sum", "-= not_a_number()"),
     "could not be compiled": ("-= sum", "-= undeclared"),
 }
 
@@ -35,7 +35,7 @@ def test_a_kernel_is_checked_once_for_each_dtype(standin):
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_faulty_kernel_warns_once_and_its_twin_gives_the_result(device, monkeypatch, fault):
+def test_a_faulty_kernel_warns_once_and_its_reference_gives_the_result(device, monkeypatch, fault):
     edit_kernel(monkeypatch, *FAULTS[fault])
     backend = select_backend("cupy")
     with pytest.warns(BackendWarning, match=f"float64 CUDA kernel downdate_diagonal {fault}") as caught:

@@ -1,4 +1,4 @@
-"""Levels 4 and 5: every kernel, through the product's launch code, equals its twin."""
+"""Levels 4 and 5: every kernel, through the product's launch code, equals its reference implementation."""
 
 import numpy as np
 import pytest
@@ -19,7 +19,7 @@ each_size = pytest.mark.parametrize(
 
 
 def unchecked_kernels():
-    """No first-use check stands before these, so a fault cannot hide behind a twin."""
+    """No first-use check stands before these, so a fault cannot hide behind the fallback."""
     return Kernels(select_backend("cupy", strict=True).xp)
 
 
@@ -27,7 +27,7 @@ def first_arguments(name, dtype):
     return CASES[name].arguments(Draw(dtype), *CASES[name].sizes[0])
 
 
-def test_every_twin_has_a_kernel_a_launch_method_and_a_case():
+def test_every_reference_has_a_kernel_a_launch_method_and_a_case():
     def operations(owner):
         return {name for name in vars(owner) if not name.startswith("_")}
 
@@ -37,20 +37,22 @@ def test_every_twin_has_a_kernel_a_launch_method_and_a_case():
 
 @each_dtype
 @each_size
-def test_kernel_equals_its_twin(device, name, size, dtype):
+def test_kernel_equals_its_reference(device, name, size, dtype):
     assert discrepancy(unchecked_kernels(), name, CASES[name].arguments(Draw(dtype), *size)) < TOLERANCE
 
 
 @each_dtype
 @each_size
-def test_kernel_equals_its_twin_with_threads_and_blocks_reversed(standin, monkeypatch, name, size, dtype):
+def test_kernel_equals_its_reference_with_threads_and_blocks_reversed(
+    standin, monkeypatch, name, size, dtype
+):
     monkeypatch.setattr(emulator.SETTINGS, "reverse_threads", True)
     assert discrepancy(unchecked_kernels(), name, CASES[name].arguments(Draw(dtype), *size)) < TOLERANCE
 
 
 @each_dtype
 @each_kernel
-def test_twin_runs_on_the_device_as_a_fallback(device, name, dtype):
+def test_reference_runs_on_the_device_as_a_fallback(device, name, dtype):
     assert discrepancy(Reference(unchecked_kernels().xp), name, first_arguments(name, dtype)) < TOLERANCE
 
 
@@ -191,13 +193,13 @@ def test_only_the_lower_triangle_is_diagonalised(device):
     ],
     ids=["the first of equals", "not at the floor", "none beside a NaN"],
 )
-def test_pivots_are_taken_as_the_twin_takes_them(device, heights, expected):
+def test_pivots_are_taken_as_the_reference_takes_them(device, heights, expected):
     kernels = unchecked_kernels()
     pivots, _ = kernels.pivoted_cholesky(kernels.xp.asarray(np.diag(heights)), 0.5)
     assert pivots.tolist() == Reference(np).pivoted_cholesky(np.diag(heights), 0.5)[0].tolist() == expected
 
 
-def test_the_largest_block_fits_shared_memory_and_a_larger_one_goes_to_the_twin(standin):
+def test_the_largest_block_fits_shared_memory_and_a_larger_one_goes_to_the_reference(standin):
     for size in (launch.LARGEST_CHOLESKY_SIZE, launch.LARGEST_CHOLESKY_SIZE + 1):
         arguments = CASES["pivoted_cholesky"].arguments(Draw(complex), size, 3)
         assert discrepancy(unchecked_kernels(), "pivoted_cholesky", arguments) < TOLERANCE
@@ -218,7 +220,7 @@ def test_a_velocity_is_nan_for_a_slice_with_nan_and_spares_the_others(device):
     np.testing.assert_array_equal(kernels.xp.asnumpy(velocities), [[np.nan], [0]])
 
 
-def test_an_axis_too_long_for_shared_memory_goes_to_the_twin(standin):
+def test_an_axis_too_long_for_shared_memory_goes_to_the_reference(standin):
     arguments = CASES["bohmian_velocity"].arguments(Draw(complex), 2, (20_000,))
     assert discrepancy(unchecked_kernels(), "bohmian_velocity", arguments) < TOLERANCE
     assert not standin.launches
@@ -237,7 +239,7 @@ def test_minors_of_every_rank_equal_the_sum_over_permutations(device, size, sign
 @pytest.mark.parametrize(
     ("size", "order", "sign", "launches"), [(8, 3, -1, 1), (9, 1, -1, 0), (10, 1, 1, 1), (10, 2, 1, 0)]
 )
-def test_large_determinants_and_levels_beyond_shared_memory_go_to_the_twin(
+def test_large_determinants_and_levels_beyond_shared_memory_go_to_the_reference(
     standin, size, order, sign, launches
 ):
     arguments = CASES["minors"].arguments(Draw(float), size, 2, order, sign)

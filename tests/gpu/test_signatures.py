@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from gpuicwf.backend.exhaustion import is_exhaustion
+from gpuicwf.backend.probe import is_exhaustion
 from tests.gpu import allowed, emulator, pool, standin
 from tests.gpu.device_array import ndarray
 from tests.gpu.real_cupy import real_cupy

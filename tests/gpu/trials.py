@@ -13,7 +13,7 @@ from tests.gpu import emulator, standin
 CUPY = standin.modules()["cupy"]
 
 
-def equals_twin(name, dtypes, orders):
+def equals_reference(name, dtypes, orders):
     case = CASES[name]
     for size in case.sizes:
         for dtype in dtypes:
@@ -26,7 +26,7 @@ def equals_twin(name, dtypes, orders):
 def sanitized(name):
     """Print whether the kernel passes all its cases under the sanitizers, which abort on a fault."""
     emulator.SETTINGS.sanitize = True
-    print(name, equals_twin(name, (float, complex), (False,)))
+    print(name, equals_reference(name, (float, complex), (False,)))
 
 
 def overrun(name):
@@ -47,7 +47,7 @@ def mutated(name):
     def without(line):
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
         emulator.SETTINGS.removed_barrier = line
-        sys.exit(not equals_twin(name, (float,), (False, True)))
+        sys.exit(not equals_reference(name, (float,), (False, True)))
 
     survivors = []
     for line in [0, *barrier_lines(name)]:

@@ -1,4 +1,4 @@
-"""Each twin against its definition, written naively."""
+"""Each reference implementation against its definition, written naively."""
 
 import numpy as np
 import pytest
@@ -80,12 +80,12 @@ def test_whitening_factors_the_moore_penrose_inverse(draw):
     np.testing.assert_allclose(factor @ factor.conj().T, inverse, atol=1e-12)
 
 
-@pytest.mark.parametrize("length", [0.0, 1e-6, -0.3, 7.0, 1e4])
-def test_a_conditional_phase_is_the_exponential_to_rounding(draw, length):
+@pytest.mark.parametrize("dt", [0.0, 1e-6, -0.3, 7.0, 1e4])
+def test_a_conditional_phase_is_the_exponential_to_rounding(draw, dt):
     slices, own, strengths = draw(41, 503), draw.rng.normal(size=(3, 503)), draw.rng.normal(size=(41, 3))
-    ratio = FUSED.conditional_phase(slices, own, strengths, length) / slices
-    largest = abs(length) * (np.abs(strengths) @ np.abs(own)).max()
-    assert np.abs(ratio - np.exp(-1j * length * (strengths @ own))).max() < 1e-15 * (2 + largest)
+    ratio = FUSED.conditional_phase(slices, own, strengths, dt) / slices
+    largest = abs(dt) * (np.abs(strengths) @ np.abs(own)).max()
+    assert np.abs(ratio - np.exp(-1j * dt * (strengths @ own))).max() < 1e-15 * (2 + largest)
     assert np.abs(np.abs(ratio) - 1).max() < 2e-15
 
 
