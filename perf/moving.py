@@ -9,7 +9,7 @@ import numpy as np
 import gpuicwf as gw
 from gpuicwf.backend import select_backend
 from gpuicwf.context import Context
-from gpuicwf.methods.exact.solver import GridSteps
+from gpuicwf.methods.exact.method import GridSteps
 from gpuicwf.methods.interface import Request
 from gpuicwf.methods.moving.fitting import Table, coupled, overlaps
 from gpuicwf.methods.moving.solver import MovingSolver

@@ -1,70 +1,132 @@
+"""The floor plan: which way imports point, and who may know what."""
+
 import ast
+import collections
+import graphlib
+import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+import gpuicwf as gw
+from gpuicwf import primitives
+from gpuicwf.states.interface import States
+from tests.release import surface
+
 PACKAGE = Path(__file__).parents[1] / "gpuicwf"
-TOP_DOWN = [
-    "__main__",
-    "cli",
-    "__init__",
-    "jobs",
-    "models",
-    "tasks",
-    "analysis",
-    "methods",
-    "basis",
-    "linalg",
-]
-TOP_DOWN += ["system", "context", "checkpoints", "backend", "errors", "version"]
+TOP_DOWN = "__main__ cli __init__ jobs models tasks results analysis methods primitives states linalg system"
+TOP_DOWN = [*TOP_DOWN.split(), "formula", "context", "journal", "backend", "checks", "errors", "version"]
 HEAVY = {"scipy", "xarray", "pandas", "h5py", "h5netcdf", "rich", "matplotlib", "cupy", "dask"}
+# A module is known by its path in the package, such as ("system", "grids", "__init__").
+SOURCES = {
+    path.relative_to(PACKAGE).with_suffix("").parts: path.read_text(encoding="utf-8")
+    for path in PACKAGE.rglob("*.py")
+}
 
 
-def layer_of(path):
-    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-
-
-def imports_in(path):
-    """Dotted names, also from inside functions and from `import_module("...")`."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imported_names(source):
+    """Dotted names, also from inside functions, from under TYPE_CHECKING and from `import_module("...")`."""
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            anchor = path.relative_to(PACKAGE.parent).parts[: -node.level] if node.level else ()
-            yield from (".".join(filter(None, [*anchor, node.module, alias.name])) for alias in node.names)
+            assert not node.level, "Imports are absolute."
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
             yield from (name.value for name in node.args[:1] if isinstance(name, ast.Constant))
 
 
-def imported_layer(name):
-    second = [*name.split("."), ""][1]
-    return second if second in TOP_DOWN else "__init__"
+def edges(sources):
+    """Each module with each one that it imports."""
+    for module, source in sources.items():
+        for top, *parts in (name.split(".") for name in imported_names(source)):
+            heads = [tuple(parts[:k]) for k in range(len(parts), -1, -1)] if top == "gpuicwf" else []
+            found = [m for head in heads for m in (head, (*head, "__init__")) if m in sources]
+            yield from ((module, target) for target in found[:1] if target != module)
+
+
+def cycle_in(sources):
+    """Among the files and subfolders of any one folder, or None."""
+    graph = collections.defaultdict(set)
+    for module, target in edges(sources):
+        depth = 1 + next(k for k, (a, b) in enumerate(zip(module, target, strict=False)) if a != b)
+        graph[module[:depth]].add(target[:depth])
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return None
+
+
+def holding(pattern):
+    return {"/".join(module) for module, source in SOURCES.items() if re.search(pattern, source)}
 
 
 def test_every_module_has_a_place_in_the_order():
-    assert {layer_of(path) for path in PACKAGE.rglob("*.py")} == set(TOP_DOWN)
+    assert {module[0] for module in SOURCES} == set(TOP_DOWN)
 
 
 def test_imports_point_only_downwards():
-    upwards = [
-        f"{path.relative_to(PACKAGE)} imports {name}"
-        for path in PACKAGE.rglob("*.py")
-        for name in imports_in(path)
-        if name.split(".")[0] == "gpuicwf"
-        and TOP_DOWN.index(imported_layer(name)) < TOP_DOWN.index(layer_of(path))
-    ]
-    assert upwards == []
+    assert [edge for edge in edges(SOURCES) if TOP_DOWN.index(edge[1][0]) < TOP_DOWN.index(edge[0][0])] == []
+
+
+def test_no_folder_holds_an_import_cycle():
+    assert cycle_in(SOURCES) is None
+
+
+@pytest.mark.parametrize(
+    ("module", "addition"),
+    [
+        (("results", "table"), "def late():\n    from gpuicwf.results.result import Result"),
+        (("states", "products"), "if TYPE_CHECKING:\n    import gpuicwf.states.grid"),
+        (("methods", "static", "sampling"), "from gpuicwf.methods.moving import fitting"),
+    ],
+)
+def test_a_cycle_would_be_seen(module, addition):
+    assert cycle_in(SOURCES | {module: f"{SOURCES[module]}\n{addition}"})
 
 
 def test_only_the_backend_imports_cupy():
     importers = {
-        layer_of(path)
-        for path in PACKAGE.rglob("*.py")
-        if any(name.startswith("cupy") for name in imports_in(path))
+        m[0] for m, source in SOURCES.items() if any(n.startswith("cupy") for n in imported_names(source))
     }
     assert importers == {"backend"}
+
+
+def test_nothing_asks_a_state_or_a_method_for_its_class():
+    def family(kind):
+        return [kind.__name__, *(name for child in kind.__subclasses__() for name in family(child))]
+
+    kinds = [*family(States), *family(gw.Exact.__base__)[1:]]
+    assert {"GridStates", "BohmianEnsemble", "Static"} <= set(kinds)
+    assert holding(rf"(isinstance|issubclass|type)\(.*\b({'|'.join(kinds)})\b") == set()
+    assert holding(r"__class__|vars\([\w.]*method\)") == set()
+
+
+def test_only_the_driver_of_a_loop_knows_of_checkpoints():
+    drivers = {name for name in holding(r"(?i)\bjournal\b") if not name.startswith("tasks/")}
+    families = "exact/method mean_field/motion moving/options moving/solver static/fixed_basis static/growth static/method"
+    assert drivers == {"context", "journal", *(f"methods/{name}" for name in families.split())}
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(source) for source in SOURCES.values())
+    names = collections.Counter(n.name for tree in trees for n in tree.body if isinstance(n, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+PUBLIC = surface.callables() | {name: getattr(primitives, name) for name in primitives.__all__}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_help_explains_every_argument(name):
+    text = inspect.getdoc(PUBLIC[name]) or ""
+    arguments = set(inspect.signature(PUBLIC[name]).parameters) - {"self"}
+    assert text
+    assert {argument for argument in arguments if f"`{argument}`" not in text} == set()
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuicwf.backend import Backend
 from gpuicwf.errors import AccuracyWarning
-from gpuicwf.primitives.gauge import quiet_gauge
+from gpuicwf.primitives.grid_hamiltonian import quiet_gauge
 from gpuicwf.states.interface import States
 from gpuicwf.system.grids.grid import Grid
 from gpuicwf.system.system import System

@@ -8,7 +8,7 @@ from typing import Any
 from gpuicwf.cli.messages import plain, say
 from gpuicwf.jobs import load_job
 from gpuicwf.jobs.checking import Checked, check_job
-from gpuicwf.methods.forecast import Part, Range, Split
+from gpuicwf.methods.interface import Part, Range, Split
 
 _LISTED = 6
 

@@ -14,7 +14,7 @@ from gpuicwf.backend.machine import peak_bytes, resident_bytes
 from gpuicwf.backend.report import gemm_rate
 from gpuicwf.errors import InputError
 from gpuicwf.jobs.job import Job
-from gpuicwf.methods.forecast import Range, Split
+from gpuicwf.methods.interface import Range, Split
 from gpuicwf.system.system import System
 from gpuicwf.tasks import VERBS, arguments
 from gpuicwf.tasks.dry_run import DryRun

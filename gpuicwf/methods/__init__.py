@@ -4,10 +4,10 @@ from typing import Any
 
 from gpuicwf.errors import InputError
 from gpuicwf.methods.exact.method import Exact
+from gpuicwf.methods.interface import Method
 from gpuicwf.methods.mean_field.cis import CIS
 from gpuicwf.methods.mean_field.ehrenfest import Ehrenfest
 from gpuicwf.methods.mean_field.hartree_fock import HartreeFock
-from gpuicwf.methods.method import Method
 from gpuicwf.methods.moving.dynamic import Dynamic, Hermitian
 from gpuicwf.methods.moving.relaxed import Relaxed
 from gpuicwf.methods.static.method import Static

@@ -24,7 +24,7 @@ def conditional_slices(
 
     The problems differ only on the diagonal. A few are solved on the grid and extend the orthonormal
     `basis`; all others are solved in it, until each residual is below `tolerance` times the level spread,
-    or below `least`.
+    or below `least`, which also makes the basis keep all digits.
     """
     backend, xp = own.backend, own.backend.xp
     basis = basis.astype(np.result_type(basis.dtype, own.dtype), copy=False)
@@ -39,9 +39,8 @@ def conditional_slices(
                 exact = [own.plus(potentials[s]).lowest(min(levels + 1, own.size)) for s in chosen.tolist()]
                 spread = spread or float(sum(values[-1] - values[0] for values, _ in exact)) / len(exact)
                 states = xp.stack([vectors for _, vectors in exact])
-                floor = 0.1 * max(tolerance * spread, least)
-                # One pass resolves only half of the digits.
-                for _ in range(1 + (least > 0)):
+                # All digits take two passes, since one resolves only half of them.
+                for floor in (1e-12, 1e-12) if least else (0.1 * tolerance * spread,):
                     basis = xp.concatenate(
                         [basis, new_directions(backend, states.reshape(-1, own.size), basis, floor)]
                     )

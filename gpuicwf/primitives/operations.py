@@ -110,7 +110,7 @@ def matrix_elements(
         for name, array in arrays.items():
             if array.shape != (wanted := (count, system.particles[name].grid.size)):
                 raise InputError(
-                    f"The slices of {name} have the shape {array.shape}. Give [product, point], here {wanted}."
+                    f"The slices of {name} have the shape {array.shape}, not {wanted}: [product, point]."
                 )
         require_memory(64.0 * count**2, device.free_bytes(), f"A basis of {count} products", "Give fewer.")
         # In the unit of the softest kinetic energy, so that the pair tables are cut alike at any scale.
@@ -129,8 +129,8 @@ def pseudoinverse_solve(
 ) -> Array:
     """S⁺B, with the Moore-Penrose inverse that Eq. 12, 21 and 31 need where products depend on each other.
 
-    `S` is a Hermitian [n, n], and `B` is [n] or [n, column]. Neither is changed. Eigenvalues of S that are
-    smaller in size than `cutoff` times the largest count as zero, and so do those below 1e-14 of it.
+    `S` is a Hermitian [n, n], and `B` is [n] or [n, column]. Neither is changed. Eigenvalues of S below
+    `cutoff` times the largest, in size, count as zero. So do those below 1e-14 of it.
 
     Returns an array of the shape of B.
     """

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuicwf.analysis.absorption import SPEED_OF_LIGHT
+from gpuicwf.analysis.observables import SPEED_OF_LIGHT
 from gpuicwf.errors import InputError, unknown
 from gpuicwf.formula.quantities import from_atomic
 from gpuicwf.formula.units import DIMENSIONS, Unit, dimension_name, read_unit, same

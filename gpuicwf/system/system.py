@@ -257,7 +257,8 @@ class System:
                 f"The guess for {name} must be a density: real, nowhere negative, and not zero on the "
                 "whole grid. Correct it, or leave it out to sample from a mean-field solution."
             )
-        return density / density.sum()
+        probabilities = density * ((weights := self.volumes([name])) / weights.max())
+        return probabilities / probabilities.sum()
 
 
 def _numbered(entry: Any, family: str, number: int) -> Any:

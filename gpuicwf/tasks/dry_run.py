@@ -10,8 +10,7 @@ from typing import Any
 from gpuicwf.backend import Array, Backend
 from gpuicwf.context import Context
 from gpuicwf.methods import Method
-from gpuicwf.methods.forecast import Cost, Range, Work
-from gpuicwf.methods.interface import Request, Solver
+from gpuicwf.methods.interface import Cost, Range, Request, Solver, Work
 from gpuicwf.methods.schedule import Schedule, response_times
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System

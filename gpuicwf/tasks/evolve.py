@@ -13,8 +13,7 @@ from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.context import Context, Progress, require_memory
 from gpuicwf.errors import InputError
 from gpuicwf.methods import METHODS, Relaxed, Static
-from gpuicwf.methods.interface import Request
-from gpuicwf.methods.method import Method
+from gpuicwf.methods.interface import Method, Request
 from gpuicwf.methods.schedule import Schedule
 from gpuicwf.results.outcome import Outcome
 from gpuicwf.results.result import Result

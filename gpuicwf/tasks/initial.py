@@ -98,7 +98,7 @@ def _number(system: System, name: str, given: Mapping[str, Any]) -> int:
 
 def _packet(system: System, name: str, given: Any) -> np.ndarray:
     what = f"the initial state of {name}"
-    table = system.one_body_table(given, name, what)
+    table = system.one_body_table(given, name, what) * np.sqrt(system.volumes([name]))
     if not (largest := np.abs(table).max()) > 1e-280:
         raise InputError(f"The amplitude in {what} is zero on the whole grid. Move it onto the grid.")
     return table / largest / np.linalg.norm(table / largest)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuicwf import checks
 from gpuicwf.analysis.grid_limits import GridLimits
-from gpuicwf.analysis.populations import Populations, coherence_dimension
+from gpuicwf.analysis.observables import Populations, coherence_dimension
 from gpuicwf.backend import Array
 from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.context import Context, require_memory

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 
 from gpuicwf import checks
-from gpuicwf.analysis.absorption import absorption
 from gpuicwf.analysis.grid_limits import GridLimits
+from gpuicwf.analysis.observables import absorption
 from gpuicwf.backend import Backend
 from gpuicwf.context import Context, Progress
 from gpuicwf.errors import InputError
 from gpuicwf.formula.quantities import quantity
 from gpuicwf.formula.units import DIMENSIONS
-from gpuicwf.methods.interface import Request
-from gpuicwf.methods.method import Method
+from gpuicwf.methods.interface import Method, Request
 from gpuicwf.results.outcome import Outcome
 from gpuicwf.results.result import Result
 from gpuicwf.system.operator import Operator

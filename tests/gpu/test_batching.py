@@ -5,7 +5,7 @@ import pytest
 
 import gpuicwf as gw
 from gpuicwf.backend import select_backend
-from gpuicwf.linalg.blocks import Blocks
+from gpuicwf.linalg.subspaces import Blocks
 
 
 @pytest.mark.parametrize("sizes", [[5], [0, 3, 0], [4, 3], [2, 2], [3, 0, 40, 1, 4, 7, 33, 1, 5]])

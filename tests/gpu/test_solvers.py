@@ -7,7 +7,7 @@ import gpuicwf as gw
 from gpuicwf.backend import select_backend
 from gpuicwf.backend.cases import CASES
 from gpuicwf.methods.moving import gates
-from gpuicwf.methods.moving.paper_route import RungeKutta
+from gpuicwf.methods.moving.bohmian import RungeKutta
 from gpuicwf.methods.moving.stepper import GaussStepper
 
 PARTICLES = {"r": gw.Particle(grid=(-7, 7, 24), charge=-1), "R": gw.Particle(grid=(-3, 3, 20), mass=9)}

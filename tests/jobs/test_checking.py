@@ -14,7 +14,7 @@ from gpuicwf.jobs.checking import check_job
 from gpuicwf.methods import METHODS
 from gpuicwf.methods.interface import Request
 from gpuicwf.methods.static import forecast
-from gpuicwf.methods.static.footprint import Footprint
+from gpuicwf.methods.static.forecast import Footprint
 from tests import problems
 
 PAIR = """\

@@ -101,7 +101,7 @@ CASES = {
 CHOSEN = {
     "exact": (gw.Exact(), 1e-5),
     "static": (gw.Static(tolerance=1e-5, estimate=False), 1e-3),
-    "static by the paper's route": (gw.Static(samples=300, levels=7, route="paper", estimate=False), 1e-2),
+    "static by the paper's route": (gw.Static(samples=60, levels=7, route="paper", estimate=False), 1e-2),
     "relaxed": (gw.Relaxed(tolerance=1e-3, estimate=False), 2e-3),
     "dynamic": (gw.Dynamic(samples=24, accuracy=1e-3, estimate=False), 2e-2),
     "hermitian": (gw.Hermitian(samples=256, estimate=False), 3e-2),

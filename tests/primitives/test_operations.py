@@ -140,7 +140,7 @@ def test_real_slices_in_a_magnetic_field_have_a_complex_hamiltonian():
 
 @pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
 @pytest.mark.parametrize(
-    ("values", "dtype"), itertools.product([[5, 2, 1e-3, 1e-12, 0], [3, -2, 1, 0, 0]], [float, complex])
+    ("values", "dtype"), list(itertools.product([[5, 2, 1e-3, 1e-12, 0], [3, -2, 1, 0, 0]], [float, complex]))
 )
 def test_the_solve_is_that_of_the_moore_penrose_inverse(values, dtype, scale):
     random = np.random.default_rng(0)
@@ -225,7 +225,7 @@ GOOD = {"r": np.ones((2, 61)), "R": np.ones((2, 11))}
         (
             conditional_eigenstates,
             (gw.System(PAIR.particles, "1/R"), "r", {"R": [1, 0]}),
-            "no finite value at R = 0",
+            "no finite value at .*R = 0",
         ),
         (matrix_elements, (PAIR, list(GOOD.values())), "must map each particle"),
         (matrix_elements, (PAIR, {"r": GOOD["r"]}), "no entry for R"),

@@ -13,7 +13,7 @@ from gpuicwf.cli.arguments import parser
 from tests.release.runs import DATA
 
 # These serve the solvers, and the manual has never offered them.
-INTERNAL = {"solver", "coarser", "finer"}
+INTERNAL = {"solver", "coarser", "finer", "settings", "supports", "cost"}
 SYSTEM = {"__init__", "with_field"}
 PARTICLE = {"__init__"}
 TABLES = ("", "particles.x.", "hamiltonian.", "task.", "method.", "output.")

@@ -13,9 +13,15 @@ from gpuicwf.errors import InputError
 from gpuicwf.linalg.eigensolvers import Monitor, block_size, davidson
 from gpuicwf.methods.interface import Request
 from gpuicwf.methods.mean_field.blocks import Orbitals, as_products, brackets, outside
-from gpuicwf.methods.mean_field.descent import Layout, preconditioners, smooth_noise
 from gpuicwf.methods.mean_field.fock import Fock, felt
-from gpuicwf.methods.mean_field.ground import MeanFieldMethod, bytes_per_row, ground_orbitals
+from gpuicwf.methods.mean_field.ground import (
+    Layout,
+    MeanFieldMethod,
+    bytes_per_row,
+    ground_orbitals,
+    preconditioners,
+    smooth_noise,
+)
 from gpuicwf.methods.mean_field.initial_conditions import blocks_of
 from gpuicwf.states.interface import States
 from gpuicwf.states.sum_of_products import ProductStates

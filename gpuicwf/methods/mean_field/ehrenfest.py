@@ -9,14 +9,11 @@ from gpuicwf import checks
 from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
-from gpuicwf.methods.forecast import Cost, Work, counted_cost
-from gpuicwf.methods.interface import Request, Response
-from gpuicwf.methods.mean_field.descent import VECTORS_HELD
-from gpuicwf.methods.mean_field.ground import MeanFieldMethod, bytes_per_row
+from gpuicwf.methods.interface import Cost, Request, Response, Work, counted_cost
+from gpuicwf.methods.mean_field.ground import VECTORS_HELD, MeanFieldMethod, bytes_per_row
 from gpuicwf.methods.mean_field.initial_conditions import blocks_of, from_ground, from_products
-from gpuicwf.methods.mean_field.motion import MeanFieldMotion, MeanFieldState
+from gpuicwf.methods.mean_field.motion import MeanFieldMotion, MeanFieldState, Propagation
 from gpuicwf.methods.mean_field.nuclei import LEAST_POINTS, Nuclei
-from gpuicwf.methods.mean_field.propagation import Propagation
 from gpuicwf.methods.mean_field.quantum import InOrbitals, OnJointGrid, Quantum
 from gpuicwf.methods.mean_field.wigner import even_numbers
 from gpuicwf.methods.schedule import Schedule

@@ -7,14 +7,16 @@ from functools import partial
 from typing import NamedTuple
 
 from gpuicwf.backend import Array, Backend
-from gpuicwf.methods.mean_field.averages import (
+from gpuicwf.methods.mean_field.blocks import (
     Average,
+    Block,
+    Orbitals,
     Permanent,
+    brackets,
     determinant_average,
     product,
     shared_average,
 )
-from gpuicwf.methods.mean_field.blocks import Block, Orbitals, brackets
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 

@@ -13,8 +13,7 @@ from gpuicwf.methods.interface import Request, Response, Solver
 from gpuicwf.methods.mean_field.blocks import Orbitals
 from gpuicwf.methods.mean_field.ground import MeanFieldMethod, bytes_per_row, ground_orbitals
 from gpuicwf.methods.mean_field.initial_conditions import blocks_of, nearest_state
-from gpuicwf.methods.mean_field.motion import MeanFieldMotion, MeanFieldState
-from gpuicwf.methods.mean_field.propagation import Propagation
+from gpuicwf.methods.mean_field.motion import MeanFieldMotion, MeanFieldState, Propagation
 from gpuicwf.methods.mean_field.quantum import InOrbitals
 from gpuicwf.methods.schedule import Schedule
 from gpuicwf.states.interface import States

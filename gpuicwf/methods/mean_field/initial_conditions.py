@@ -12,12 +12,11 @@ from gpuicwf.context import Context
 from gpuicwf.errors import InputError
 from gpuicwf.methods.hartree import solve_mean_fields
 from gpuicwf.methods.mean_field import wigner
-from gpuicwf.methods.mean_field.averages import LARGEST_PERMANENT
-from gpuicwf.methods.mean_field.blocks import Block
+from gpuicwf.methods.mean_field.blocks import LARGEST_PERMANENT, Block
 from gpuicwf.methods.mean_field.motion import MeanFieldState
 from gpuicwf.methods.mean_field.nuclei import Nuclei
 from gpuicwf.methods.mean_field.quantum import Quantum
-from gpuicwf.methods.mean_field.vibrations import Gaussian, Surface, settle
+from gpuicwf.methods.mean_field.wigner import Gaussian, Surface, settle
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.groups import species_of

@@ -9,7 +9,7 @@ import numpy as np
 from gpuicwf.backend import Array, Backend
 from gpuicwf.linalg.integrators import runge_kutta
 from gpuicwf.linalg.tensors import along_axis
-from gpuicwf.methods.mean_field.averages import product
+from gpuicwf.methods.mean_field.blocks import product
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.system.grids.grid import Grid
 from gpuicwf.system.operator import Operator

@@ -11,11 +11,10 @@ from gpuicwf import checks
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
 from gpuicwf.methods.interface import Request
-from gpuicwf.methods.moving.bohmian import GuidedMotion, IndependentMotion
+from gpuicwf.methods.moving.bohmian import GuidedMotion, IndependentMotion, RungeKutta
 from gpuicwf.methods.moving.fitting import Sum, project
-from gpuicwf.methods.moving.one_body import OneBodyTerms
+from gpuicwf.methods.moving.motion import OneBodyTerms
 from gpuicwf.methods.moving.options import Moving, plain_sum, split_steps
-from gpuicwf.methods.moving.paper_route import RungeKutta
 from gpuicwf.methods.moving.solver import MovingSolver
 from gpuicwf.methods.moving.trajectories import Trajectories, draw_places, eigenstate_slices, mirrored_axes
 from gpuicwf.primitives.hamiltonian import Hamiltonian

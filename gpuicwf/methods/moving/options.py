@@ -8,12 +8,9 @@ from typing import Any, ClassVar, Self
 
 from gpuicwf import checks
 from gpuicwf.context import Context
-from gpuicwf.methods.forecast import Cost, Work, counted_cost
-from gpuicwf.methods.interface import Request
-from gpuicwf.methods.method import Method
+from gpuicwf.methods.interface import Cost, Method, Request, Work, counted_cost
 from gpuicwf.methods.moving.gates import Gate, gates_of
-from gpuicwf.methods.moving.motion import Motion
-from gpuicwf.methods.moving.one_body import OneBodyTerms
+from gpuicwf.methods.moving.motion import Motion, OneBodyTerms
 from gpuicwf.methods.moving.stepper import GaussStepper
 from gpuicwf.methods.schedule import Schedule
 from gpuicwf.methods.static.method import Static

@@ -12,8 +12,7 @@ import numpy as np
 from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.errors import RunError
-from gpuicwf.methods.moving.motion import Motion
-from gpuicwf.methods.moving.one_body import OneBodyTerms
+from gpuicwf.methods.moving.motion import Motion, OneBodyTerms
 from gpuicwf.methods.moving.trajectories import Trajectories
 from gpuicwf.methods.schedule import Leg, Schedule
 from gpuicwf.primitives.hamiltonian import Hamiltonian

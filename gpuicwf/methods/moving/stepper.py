@@ -13,8 +13,7 @@ import numpy as np
 from gpuicwf.backend import Array
 from gpuicwf.errors import RunError
 from gpuicwf.linalg.integrators import count_steps
-from gpuicwf.methods.moving.motion import Motion, TrialSlices
-from gpuicwf.methods.moving.one_body import Drift, OneBodyTerms
+from gpuicwf.methods.moving.motion import Drift, Motion, OneBodyTerms, TrialSlices
 from gpuicwf.methods.schedule import Leg, Schedule
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuicwf.backend import Array, Backend
 from gpuicwf.errors import unknown
-from gpuicwf.methods.moving.moments import Slices
+from gpuicwf.methods.moving.fitting import Slices
 from gpuicwf.primitives.conditional import conditional_slices
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.interface import States

@@ -10,9 +10,8 @@ from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.linalg.eigensolvers import block_size, lowest_of_dense
 from gpuicwf.methods.hartree import MeanField
-from gpuicwf.methods.static.corrections import Corrections
+from gpuicwf.methods.static.corrections import Corrections, Residuals
 from gpuicwf.methods.static.nested import NestedBasis
-from gpuicwf.methods.static.residuals import Residuals
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.elements import tile_area
 

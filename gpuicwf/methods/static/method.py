@@ -15,21 +15,18 @@ from gpuicwf.context import Context
 from gpuicwf.errors import InputError
 from gpuicwf.linalg.eigensolvers import block_size
 from gpuicwf.linalg.low_rank import THRESHOLD
-from gpuicwf.methods.forecast import Cost, Work
 from gpuicwf.methods.hartree import solve_mean_fields
-from gpuicwf.methods.interface import Request, Solver
-from gpuicwf.methods.method import Method
+from gpuicwf.methods.interface import Cost, Method, Request, Solver, Work
 from gpuicwf.methods.static.fixed_basis import orthonormal_hamiltonian
-from gpuicwf.methods.static.footprint import Footprint
-from gpuicwf.methods.static.forecast import StaticCost
+from gpuicwf.methods.static.forecast import Footprint, StaticCost
 from gpuicwf.methods.static.grower import Limits
 from gpuicwf.methods.static.growth import GrowingSolver
-from gpuicwf.methods.static.independent import independent_products
 from gpuicwf.methods.static.routes import Eigenbasis, FastRoute, PaperRoute
 from gpuicwf.methods.static.sampling import (
     Recipe,
     configuration_products,
     draw_samples,
+    independent_products,
     mixed_levels,
     paper_levels,
     sampled_products,

@@ -8,9 +8,9 @@ import numpy as np
 
 from gpuicwf.backend import Array
 from gpuicwf.methods.schedule import Schedule
+from gpuicwf.methods.static.corrections import Residuals
 from gpuicwf.methods.static.grower import Grower, History
 from gpuicwf.methods.static.nested import NestedBasis
-from gpuicwf.methods.static.residuals import Residuals
 from gpuicwf.methods.static.routes import FastRoute
 from gpuicwf.states.elements import terms_of
 from gpuicwf.system.operator import Operator

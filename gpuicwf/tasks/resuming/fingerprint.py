@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from gpuicwf.formula.callables import NamedFunction
-from gpuicwf.methods.method import Method
+from gpuicwf.methods.interface import Method
 from gpuicwf.system.particle import Particle
 from gpuicwf.system.system import System
 

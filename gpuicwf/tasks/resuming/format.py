@@ -18,15 +18,13 @@ from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.linalg.eigensolvers import Restart
 from gpuicwf.methods.mean_field.motion import MeanFieldState
-from gpuicwf.methods.moving.bohmian import GuidedMotion, IndependentMotion
-from gpuicwf.methods.moving.gates import FactorisedGate, PairGate, SeriesGate
-from gpuicwf.methods.moving.one_body import Drift
-from gpuicwf.methods.moving.paper_route import RungeKutta
+from gpuicwf.methods.moving.bohmian import GuidedMotion, IndependentMotion, RungeKutta
+from gpuicwf.methods.moving.gates import FactorisedGate, PairGate, SeriesGate, TruncatedGate
+from gpuicwf.methods.moving.motion import Drift
 from gpuicwf.methods.moving.relaxed import RefittedMotion
 from gpuicwf.methods.moving.solver import EnergyAccount
 from gpuicwf.methods.moving.stepper import GaussStepper
 from gpuicwf.methods.moving.trajectories import Trajectories
-from gpuicwf.methods.moving.truncation import TruncatedGate
 from gpuicwf.methods.split_steps import SplitSteps
 from gpuicwf.methods.static.by_sites import BySites
 from gpuicwf.methods.static.contracted import Factors, Sites

@@ -7,9 +7,9 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from gpuicwf.analysis.populations import coherence_dimension
+from gpuicwf.analysis.observables import coherence_dimension
 from gpuicwf.formula.units import DIMENSIONS, Dimension
-from gpuicwf.methods.method import Method
+from gpuicwf.methods.interface import Method
 from gpuicwf.results.units import usual_dimension
 from gpuicwf.system.grids.sinc import SincAxis
 from gpuicwf.system.system import System

@@ -1,5 +1,6 @@
 """Adiabatic populations P_n (Eq. 57) and the decoherence indicator D_nm (Eq. 58)."""
 
+import itertools
 import math
 
 import numpy as np
@@ -9,10 +10,15 @@ from gpuicwf.context import Context
 from gpuicwf.formula.units import Dimension
 from gpuicwf.primitives.adiabatic import adiabatic_states, partners_of, require_room
 from gpuicwf.states.interface import States, Surfaces
+from gpuicwf.system.groups import species_of
 from gpuicwf.system.system import System
 
 # The population that may lie where a surface is not well defined.
 _NOTICEABLE = 1e-3
+Spins = tuple[tuple[str, ...], tuple[str, ...]]
+# In atomic units: the inverse of the fine-structure constant, CODATA 2022.
+SPEED_OF_LIGHT = 137.035999177
+_CHUNK_ELEMENTS = 2**22
 
 
 class Populations:
@@ -60,3 +66,36 @@ class Populations:
 def coherence_dimension(system: System, name: str) -> Dimension:
     """D_nm is a density in all coordinates but those of the particle `name`."""
     return 0, -sum(len(p.grid.axes) for other, p in system.particles.items() if other != name)
+
+
+def spin_groups(system: System) -> Spins | None:
+    """The up and down electrons, if the particles of charge −1 are alike and form at most two groups."""
+    electrons = {name: particle for name, particle in system.particles.items() if particle.charge == -1}
+    species = species_of(electrons, system.groups)
+    alike = len({(particle.mass, particle.grid.axes) for particle in electrons.values()}) == 1
+    if (
+        len(electrons) < 2
+        or len(species) > 2
+        or not alike
+        or any(len(names) > 1 and sign > 0 for names, sign in species)
+    ):
+        return None
+    return species[0].names, species[1].names if len(species) == 2 else ()
+
+
+def spin_squared(states: States, spins: Spins) -> Array:
+    """Sz² + N/2 − Σ ⟨P_ij⟩, where P_ij exchanges the positions of an up and a down electron."""
+    up, down = spins
+    total = ((len(up) - len(down)) ** 2 / 4 + (len(up) + len(down)) / 2) * states.norm()
+    for pair in itertools.product(up, down):
+        total = total - states.exchange(*pair)
+    return total.clip(0, None)
+
+
+def absorption(times: np.ndarray, change: np.ndarray, kick: float, frequencies: np.ndarray) -> np.ndarray:
+    """4πω/(cκ) Im ∫ exp(iωt) M(t) Δd(t) dt on even times. The integrand vanishes at both ends."""
+    share = times / times[-1]
+    masked = change * (1 - 3 * share**2 + 2 * share**3) * times[1]
+    chunks = np.array_split(frequencies, 1 + len(frequencies) * len(times) // _CHUNK_ELEMENTS)
+    integral = np.concatenate([np.sin(np.outer(chunk, times)) @ masked for chunk in chunks])
+    return 4 * np.pi * frequencies / (SPEED_OF_LIGHT * kick) * integral
