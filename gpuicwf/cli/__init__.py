@@ -1,5 +1,51 @@
-"""The `gpuicwf` command."""
+"""The `gpuicwf` command. Its `main` turns errors into messages and an exit status."""
 
-from gpuicwf.cli.entry import main
+import io
+import os
+import sys
+from collections.abc import Sequence
 
-__all__ = ["main"]
+from gpuicwf.cli.arguments import parser
+from gpuicwf.cli.messages import say, warnings_as_lines
+from gpuicwf.errors import InputError, RunError
+
+_FAILED, _BAD_INPUT, _INTERRUPTED, _TERMINATED = 1, 2, 130, 143
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with `argv`, by default the process's arguments, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    options = vars(parser().parse_args(argv))
+    try:
+        with warnings_as_lines():
+            options.pop("command")(**options)
+        sys.stdout.flush()
+    except InputError as error:
+        return _fail(str(error), _BAD_INPUT)
+    except RunError as error:
+        return _fail(str(error), _FAILED)
+    except MemoryError as error:
+        detail = f" ({error})" if str(error) else ""
+        return _fail(f"Out of memory{detail}. Use fewer samples, levels or grid points.", _FAILED)
+    except KeyboardInterrupt as stop:
+        return _fail(_stopped("Interrupted.", stop), _INTERRUPTED)
+    except SystemExit as stop:
+        if stop.code != _TERMINATED:
+            raise
+        return _fail(_stopped("Terminated.", stop), _TERMINATED)
+    except BrokenPipeError:
+        # The reader, such as `head`, has seen enough. Python flushes once more on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _FAILED
+    return 0
+
+
+def _stopped(how: str, stop: BaseException) -> str:
+    saved = getattr(stop, "__notes__", [])
+    return " ".join([how, *saved, "Continue it with --resume."]) if saved else how
+
+
+def _fail(message: str, status: int) -> int:
+    say("error", message)
+    return status

@@ -1,7 +1,9 @@
 """The command's flags. Each subcommand names a function in `commands` and its arguments."""
 
-import argparse
+from argparse import ArgumentParser
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from gpuicwf.cli import commands
 from gpuicwf.version import __version__
@@ -10,8 +12,8 @@ _STATUS = "Exit status: 0 on success, 2 for a bad job, 1 for a run that failed o
 _PICTURES = ".png, .pdf or .svg, or .gif to animate the densities"
 
 
-def parser() -> argparse.ArgumentParser:
-    top = argparse.ArgumentParser(
+def parser() -> ArgumentParser:
+    top = ArgumentParser(
         prog="gpuicwf",
         description="Solve the Schrödinger equation with interacting conditional wavefunctions.",
         epilog="To start: gpuicwf example h2-ground && gpuicwf run h2-ground.toml",
@@ -19,37 +21,29 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"gpuicwf {__version__}")
     subcommands = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    run = subcommands.add_parser(
-        "run",
-        help="run a job file",
-        description="Run a job file and print a table of its result.",
-        epilog=_STATUS,
-    )
-    run.set_defaults(command=commands.run)
-    _add_invocation(run, f"draw the result: {_PICTURES}")
-    run.add_argument(
-        "--states",
-        type=Path,
-        metavar="FILE",
-        help="write the wavefunctions, for another job to start from: .npz",
-    )
+    def add(command: Callable[..., None], summary: str, about: str = "", epilog: str = "") -> ArgumentParser:
+        added = subcommands.add_parser(command.__name__, help=summary, description=about, epilog=epilog)
+        added.set_defaults(command=command)
+        return added
 
-    check = subcommands.add_parser(
-        "check",
-        help="check a job without running it",
-        description="Check a job, show how its potential is split, and forecast its memory and time.",
-        epilog="Exit status: 0 for a job that can run, 2 for a bad one.",
+    run = add(commands.run, "run a job file", "Run a job file and print a table of its result.", _STATUS)
+    _add_invocation(run, f"draw the result: {_PICTURES}")
+    _add_path(run, "--states", "FILE", "write the wavefunctions, for another job to start from: .npz")
+
+    check = add(
+        commands.check,
+        "check a job without running it",
+        "Check a job, show how its potential is split, and forecast its memory and time.",
+        "Exit status: 0 for a job that can run, 2 for a bad one.",
     )
-    check.set_defaults(command=commands.check)
     _add_job(check)
 
-    compare = subcommands.add_parser(
-        "compare",
-        help="run a job by several methods",
-        description="Run a job by several methods, print their errors and times, and draw them together.",
-        epilog=_STATUS,
+    compare = add(
+        commands.compare,
+        "run a job by several methods",
+        "Run a job by several methods, print their errors and times, and draw them together.",
+        _STATUS,
     )
-    compare.set_defaults(command=commands.compare)
     compare.add_argument(
         "--methods",
         required=True,
@@ -61,27 +55,22 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_invocation(compare, "the picture; the default is JOB-comparison.png in the working folder")
 
-    plot = subcommands.add_parser("plot", help="draw a result file", description="Draw a result file.")
-    plot.set_defaults(command=commands.plot)
-    plot.add_argument("path", type=Path, metavar="RESULT", help="a .nc, .json or .csv file")
-    plot.add_argument("-o", "--output", type=Path, metavar="FILE", help=f"{_PICTURES}; by default RESULT.png")
+    plot = add(commands.plot, "draw a result file", "Draw a result file.")
+    _add_path(plot, "path", "RESULT", "a .nc, .json or .csv file")
+    _add_path(plot, "-o --output", "FILE", f"{_PICTURES}; by default RESULT.png")
     plot.add_argument("--only", metavar="NAME,...", help="the arrays to draw")
     _add_units(plot)
 
-    example = subcommands.add_parser(
-        "example", help="list the example jobs, or write one", description="Write an example job."
-    )
-    example.set_defaults(command=commands.example)
+    example = add(commands.example, "list the example jobs, or write one", "Write an example job.")
     example.add_argument("name", nargs="?", metavar="NAME", help="leave it out to list the examples")
-    example.add_argument("-o", "--output", type=Path, metavar="FILE", help="the default is NAME.toml")
+    _add_path(example, "-o --output", "FILE", "the default is NAME.toml")
 
-    info = subcommands.add_parser("info", help="show versions, BLAS and GPUs")
-    info.set_defaults(command=commands.info)
+    add(commands.info, "show versions, BLAS and GPUs")
     return top
 
 
-def _add_job(command: argparse.ArgumentParser) -> None:
-    command.add_argument("path", type=Path, metavar="JOB", help="a TOML file")
+def _add_job(command: ArgumentParser) -> None:
+    _add_path(command, "path", "JOB", "a TOML file")
     _add_units(command)
     command.add_argument(
         "--set",
@@ -102,12 +91,10 @@ def _add_job(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_invocation(command: argparse.ArgumentParser, picture: str) -> None:
-    """The fields of `Invocation`."""
+def _add_invocation(command: ArgumentParser, picture: str) -> None:
+    """Add the flags that become the fields of `Invocation`."""
     _add_job(command)
-    command.add_argument(
-        "-o", "--output", type=Path, metavar="OUT", help="write the result: .nc, .json or .csv"
-    )
+    _add_path(command, "-o --output", "OUT", "write the result: .nc, .json or .csv")
     command.add_argument("--plot", type=Path, dest="picture", metavar="FILE", help=picture)
     command.add_argument(
         "-q", "--quiet", action="store_true", help="no progress or notes, and with -o no table"
@@ -115,12 +102,8 @@ def _add_invocation(command: argparse.ArgumentParser, picture: str) -> None:
 
     long = command.add_argument_group("long runs")
     long.add_argument("--resume", action="store_true", help="continue from the checkpoint, if there is one")
-    long.add_argument(
-        "--checkpoint",
-        type=Path,
-        metavar="FILE",
-        help="where the run saves itself; by default OUT.checkpoint, or JOB.checkpoint in the working folder",
-    )
+    usual = "OUT.checkpoint, or JOB.checkpoint in the working folder"
+    _add_path(long, "--checkpoint", "FILE", f"where the run saves itself; by default {usual}")
     long.add_argument(
         "--checkpoint-every", type=float, metavar="SECONDS", help="how often; the default is 60"
     )
@@ -129,15 +112,15 @@ def _add_invocation(command: argparse.ArgumentParser, picture: str) -> None:
     cluster = several.add_mutually_exclusive_group()
     cluster.add_argument("--workers", type=int, metavar="N", help="share the members among N local processes")
     cluster.add_argument("--scheduler", metavar="ADDRESS", help="send the members to a running Dask cluster")
-    several.add_argument(
-        "--folder",
-        type=Path,
-        metavar="DIR",
-        help="keep finished members here for a rerun; by default OUT.members, until OUT is written",
-    )
+    usual = "OUT.members, until OUT is written"
+    _add_path(several, "--folder", "DIR", f"keep finished members here for a rerun; by default {usual}")
 
 
-def _add_units(command: argparse.ArgumentParser) -> None:
+def _add_units(command: ArgumentParser) -> None:
     command.add_argument(
         "--units", metavar="UNIT,...", help="instead of atomic units, as in eV,fs,dipole=debye"
     )
+
+
+def _add_path(group: Any, flags: str, metavar: str, text: str) -> None:
+    group.add_argument(*flags.split(), type=Path, metavar=metavar, help=text)

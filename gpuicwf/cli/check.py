@@ -1,32 +1,27 @@
 """The subcommand `check`: what `check_job` found, as a few aligned lines."""
 
-import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from pathlib import Path
 
-from gpuicwf.cli.messages import plain, say
-from gpuicwf.jobs import load_job
+from gpuicwf.cli.invocation import load_with_units
+from gpuicwf.cli.messages import say
 from gpuicwf.jobs.checking import Checked, check_job
 from gpuicwf.methods.interface import Part, Range, Split
+from gpuicwf.results import plain
 
 _LISTED = 6
 
 
-def check(options: Any) -> int:
-    """`options` has `path`, `overrides` and `backend`, and may have `units` and `strict`."""
-    units = getattr(options, "units", None)
-    more = [] if units is None else [f"output.units={json.dumps(units, ensure_ascii=False)}"]
-    job = load_job(options.path, [*options.overrides, *more])
-    checked = check_job(job, backend=options.backend, strict=getattr(options, "strict", None))
+def check(path: Path, overrides: Sequence[str], units: str | None, backend: str, strict: bool | None) -> None:
+    checked = check_job(load_with_units(path, overrides, units), backend=backend, strict=strict)
     for note in checked.notes:
         say("note", note)
     for warning in checked.warnings:
         say("warning", warning)
-    print(plain(f"{options.path} is valid: {checked.task} by {checked.method}, on {checked.backend}."))
+    print(plain(f"{path} is valid: {checked.task} by {checked.method}, on {checked.backend}."))
     for label, text in (*_scan(checked), *_potential(checked.split), *_forecast(checked)):
         print(f"{label:10}{plain(text)}")
-    return 0
 
 
 def _scan(checked: Checked) -> Iterator[tuple[str, str]]:

@@ -1,6 +1,5 @@
 """The subcommands. Each imports the library only when it runs, so that --help answers at once."""
 
-from argparse import Namespace
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -17,10 +16,10 @@ def run(**flags: Any) -> None:
     invocation.carry_out(job.run, job.notes, job.is_ensemble)
 
 
-def check(**flags: Any) -> int:
+def check(**flags: Any) -> None:
     from gpuicwf.cli.check import check
 
-    return check(Namespace(**flags))
+    check(**flags)
 
 
 def compare(methods: str, reference: str | None, **flags: Any) -> None:
@@ -33,7 +32,7 @@ def compare(methods: str, reference: str | None, **flags: Any) -> None:
 
 
 def plot(path: Path, output: Path | None, only: str | None, units: str | None) -> None:
-    from gpuicwf.cli.output import check_picture, draw
+    from gpuicwf.cli.invocation import check_picture, draw
     from gpuicwf.results.result import load
 
     result = load(path)

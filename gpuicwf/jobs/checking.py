@@ -1,4 +1,4 @@
-"""A job's faults, the form of its potential, and its likely cost, without running it."""
+"""`check_job`: a job's input errors, the split of its potential, and its likely cost, by a dry run."""
 
 import itertools
 import math
@@ -13,27 +13,32 @@ from gpuicwf.backend import Backend, select_backend
 from gpuicwf.backend.machine import peak_bytes, resident_bytes
 from gpuicwf.backend.report import gemm_rate
 from gpuicwf.errors import InputError
-from gpuicwf.jobs.job import Job
+from gpuicwf.jobs.job import Job, run_of
 from gpuicwf.methods.interface import Range, Split
 from gpuicwf.system.system import System
-from gpuicwf.tasks import VERBS, arguments
+from gpuicwf.tasks import arguments
 from gpuicwf.tasks.dry_run import DryRun
-from gpuicwf.tasks.ensembles.ensemble import Ensemble, Options
 from gpuicwf.tasks.ensembles.plan import Run
-from gpuicwf.tasks.evolve import _usual_method
 
-# A scan's points are rehearsed for this long at most. Every one of them is read.
+# A scan's points get dry runs for this long at most, though all are read.
 _SCAN_SECONDS = 20.0
 # Bytes for each reported number, with the copies made in joining and saving.
 _REPORTED = 24
 
+Point = dict[str, Any]
+_Counted = tuple[Point, float, float]
+
 
 @dataclass(frozen=True)
 class Checked:
-    """`memory` is the peak in bytes: of the process for NumPy, and of the device's arrays for CuPy.
+    """What `check_job` found. Each Range has a `low`, a `likely` and a `high` value.
 
-    `seconds` is for all `runs`, one after another, and `rate` is the flop rate that it assumes. In a scan,
-    `checked` of the `points` were taken up to their solver, and the rest is of the costliest one, `point`.
+    `task`, `method` and `backend` name what would run, and `split` shows the potential's terms. `size` is the
+    number of independent products, or None without such a forecast. `memory` is the peak and `available` the
+    limit, in bytes: of the process for NumPy, and of the device's arrays for CuPy. `seconds` is for all
+    `runs` in turn at `rate` flop/s, and `grounds` says what the forecast rests on. Of a scan's `points`,
+    `checked` had a dry run, and the split, size and memory are those of the costliest, `point`. `notes` and
+    `warnings` are messages for the user.
     """
 
     task: str
@@ -49,13 +54,18 @@ class Checked:
     runs: int
     points: int
     checked: int
-    point: dict[str, Any]
+    point: Point
     notes: list[str]
     warnings: list[str]
 
 
 def check_job(job: Job, *, backend: str = "auto", strict: bool | None = None, trial: bool = True) -> Checked:
-    """Raises the InputError that `job.run` would begin with. `trial` allows some seconds of the real work."""
+    """Check `job` by a dry run, and return its forecast memory and time as a Checked.
+
+    Raises the InputError that `job.run` would begin with. `backend` is "numpy", "cupy", or "auto" for a GPU
+    if one works. `strict` makes a fallback from the GPU an error; None reads GPUICWF_STRICT. `trial` allows
+    some seconds of the real work, for a closer forecast.
+    """
     device, notes = select_backend(backend, strict), dict.fromkeys(job.notes)
     rate = gemm_rate(device)
     resident, peak, free = resident_bytes(), peak_bytes(), device.free_bytes()
@@ -75,7 +85,7 @@ def check_job(job: Job, *, backend: str = "auto", strict: bool | None = None, tr
     if device.name == "numpy":
         # An earlier peak of this process would hide that of the trial.
         seen = peak_bytes() if peak_bytes() > peak else 0
-        memory, available = _of_process(run, dry_run, resident, seen), available + resident
+        memory, available = _process_memory(run, dry_run, resident, seen), available + resident
     warnings = list(dry_run.warnings)
     if memory.likely > available:
         warnings.append("The run will probably need more memory than is free. Use a smaller basis or grid.")
@@ -99,27 +109,21 @@ def check_job(job: Job, *, backend: str = "auto", strict: bool | None = None, tr
     )
 
 
-def _points(job: Job, notes: dict[str, None]) -> list[dict[str, Any]]:
-    """The two ends first, where a scan most often goes wrong, and the others in no order."""
+def _points(job: Job, notes: dict[str, None]) -> list[Point]:
+    """The scan's points, all read: first the two ends, which most often fail, then the rest shuffled."""
     if job.is_ensemble or job.output.members:
-        repeats = job.repeats if job.is_ensemble else 1
-        Ensemble(job._plan(notes), job.axes, Options(repeats, job.output.members))
+        job._ensemble(notes)
     keys = [axis.key for axis in job.axes]
     every = [dict(zip(keys, row, strict=True)) for row in itertools.product(*(a.values for a in job.axes))]
     inner = random.Random(0).sample(every[1:-1], max(0, len(every) - 2))
     return [every[0], *every[1:][-1:], *inner]
 
 
-def _run_at(job: Job, point: dict[str, Any], notes: dict[str, None]) -> Run:
-    if job.axes:
-        return job._plan(notes)(point)
-    usual = (
-        _usual_method(job.system, job.arguments.get("initial", "ground")) if job.task == "evolve" else None
-    )
-    return Run.of(VERBS[job.task], job.system, {"method": usual} | job.arguments)
+def _run_at(job: Job, point: Point, notes: dict[str, None]) -> Run:
+    return job._plan(notes)(point) if job.axes else run_of(job.task, job.system, job.arguments)
 
 
-def _dry_run(run: Run, point: dict[str, Any], device: Backend, rate: float, trial: bool) -> DryRun:
+def _dry_run(run: Run, point: Point, device: Backend, rate: float, trial: bool) -> DryRun:
     try:
         return DryRun(run, device, rate, trial)
     except InputError as error:
@@ -127,11 +131,9 @@ def _dry_run(run: Run, point: dict[str, Any], device: Backend, rate: float, tria
         raise InputError(f"With {where}: {error}") if point else error from None
 
 
-def _dry_runs(
-    job: Job, points: list[dict[str, Any]], device: Backend, rate: float
-) -> list[tuple[dict[str, Any], float, float]]:
-    """Each point that there is time for, with the bytes and seconds that a count gives it."""
-    found, deadline = list[tuple[dict[str, Any], float, float]](), time.perf_counter() + _SCAN_SECONDS
+def _dry_runs(job: Job, points: list[Point], device: Backend, rate: float) -> list[_Counted]:
+    """Each point that there is time for, with its bytes and seconds as counted without a trial."""
+    found, deadline = list[_Counted](), time.perf_counter() + _SCAN_SECONDS
     for point in points:
         if len(found) >= 2 and time.perf_counter() > deadline:
             break
@@ -142,7 +144,7 @@ def _dry_runs(
 
 
 def _solvers(run: Run) -> int:
-    """`surfaces` has one at each position."""
+    """The number of solvers in a run: one, or for `surfaces` one at each position."""
     positions = run.arguments.get("positions")
     if positions is None:
         return 1
@@ -151,8 +153,8 @@ def _solvers(run: Run) -> int:
     return arguments.whole(run.system, positions[2], "The count of positions")
 
 
-def _of_process(run: Run, dry_run: DryRun, resident: float, seen: float) -> Range:
-    """The solver's arrays with all that surrounds them. `seen` is the peak while rehearsing, if known."""
+def _process_memory(run: Run, dry_run: DryRun, resident: float, seen: float) -> Range:
+    """The peak bytes of the whole process. `seen` is the peak during the dry run, or 0 if unknown."""
     work = dry_run.work
     reported = _REPORTED * work.times * _density_points(work.system, run.arguments.get("densities", ()))
     pairs = {id(table): table for table in work.system.potential.pairs.values()}
@@ -165,7 +167,7 @@ def _of_process(run: Run, dry_run: DryRun, resident: float, seen: float) -> Rang
     elif work.request.in_time and dry_run.cost.size is None:
         # The steps' own tables were not reached, and no method counts them.
         high = max(high, 1.5 * seen)
-    return Range(low, likely, high).map(lambda held: held + reported)
+    return Range(low, likely, high).map(lambda peak: peak + reported)
 
 
 def _density_points(system: System, densities: Any) -> float:

@@ -1,4 +1,4 @@
-"""A job, read and ready to run."""
+"""`Job`: a job file that is read and ready to run, by its own method or by several."""
 
 import copy
 import os
@@ -12,58 +12,32 @@ from typing import Any
 
 from gpuicwf.context import Progress
 from gpuicwf.errors import InputError, unknown
-from gpuicwf.jobs.keys import check_plain, table
-from gpuicwf.jobs.overrides import with_overrides
-from gpuicwf.jobs.reading import read_tables
-from gpuicwf.jobs.scan_table import at_point, read_scan
-from gpuicwf.jobs.tables import (
-    Output,
-    read_method,
-    read_output,
-    read_repeats,
-    read_system,
-    read_task,
-    with_method,
-)
+from gpuicwf.jobs.overrides import at_point, read_scan, with_overrides
+from gpuicwf.jobs.reading import check_plain, read_tables, table
+from gpuicwf.jobs.tables import Output, read_call, read_output, read_repeats, with_method
+from gpuicwf.methods import usual_method
 from gpuicwf.results.result import Result
 from gpuicwf.system.system import System
 from gpuicwf.tasks import VERBS
-from gpuicwf.tasks.ensembles.ensemble import Ensemble, Options, is_ensemble
+from gpuicwf.tasks.ensembles.ensemble import Ensemble, Options, is_ensemble, with_options
 from gpuicwf.tasks.ensembles.plan import Plan, Run, Scanned
 from gpuicwf.tasks.ensembles.scans import compared
-from gpuicwf.tasks.evolve import _usual_method
 from gpuicwf.tasks.resuming.checkpoint import EVERY
 
-_TOP_LEVEL = (
-    "title",
-    "parameters",
-    "particles",
-    "hamiltonian",
-    "task",
-    "observe",
-    "method",
-    "scan",
-    "output",
-)
-# Commas part the methods of a comparison, except inside a list.
+_TABLES = ("parameters", "particles", "hamiltonian", "task", "observe", "method", "scan", "output")
+_TOP_LEVEL = ("title", *_TABLES)
+# Commas separate the methods of a comparison, except inside a list.
 _ENTRY = re.compile(r"(?:\[[^\]]*\]|[^,])+")
-# Keywords of the verbs that are no part of a task.
-_ELSEWHERE = {
-    "repeats": "Put it in [method].",
-    "members": "Put it in [output].",
-    "executor": "Use --workers or --scheduler.",
-    "folder": "Use --folder.",
-    "checkpoint": "Use --checkpoint.",
-    "checkpoint_every": "Use --checkpoint-every.",
-    "resume": "Use --resume.",
-}
 
 
 @dataclass(frozen=True)
 class Job:
-    """One call of a verb, or with `axes` a scan that begins with this call.
+    """One call of a verb, or a scan of such calls, as `load_job` reads it from a file.
 
-    `tables` is the job as read, and `notes` name what the call leaves unused.
+    `tables` holds the file's content with the overrides applied. `task` names the verb, which is called with
+    `system` and the keywords `arguments`; in a scan these are the first point's. `axes` lists the scanned
+    keys with their values, and `repeats` is the number of seeds at each point. `output` has the `units` and
+    `members` of [output], and `notes` name the parts of the job that the call does not use.
     """
 
     tables: dict[str, Any]
@@ -80,6 +54,7 @@ class Job:
         """Whether there is more than one run to compute."""
         return bool(self.axes) or (self.repeats > 1 and hasattr(self.arguments["method"], "seed"))
 
+    @with_options
     def run(
         self,
         *,
@@ -92,21 +67,20 @@ class Job:
         strict: bool | None = None,
         progress: Progress | None = None,
     ) -> Result:
+        """Compute the job, with its repeats and scan, and return its Result in the units of [output]."""
         notes = dict.fromkeys(self.notes)
-        repeats = self.repeats if self.is_ensemble else 1
         how: dict[str, Any] = {"backend": backend, "strict": strict, "progress": progress}
         if checkpoint is not None or resume or checkpoint_every != EVERY:
             how |= {"checkpoint": checkpoint, "checkpoint_every": checkpoint_every, "resume": resume}
-        if self.is_ensemble or is_ensemble(repeats, self.output.members, executor, folder):
-            options = Options(repeats, self.output.members, executor, folder, **how)
-            result = Ensemble(self._plan(notes), self.axes, options).run()
+        if self.is_ensemble or is_ensemble(1, self.output.members, executor, folder):
+            result = self._ensemble(notes, executor=executor, folder=folder, **how).run()
         else:
-            verb = VERBS[self.task]
-            result = verb(self.system, **self.arguments, **how)
+            result = VERBS[self.task](self.system, **self.arguments, **how)
         # The method's defaults stay in the record, since a later version may have others.
         method = result.meta["job"]["method"] | self.tables.get("method", {})
         return self._finished(result, {"method": method}, notes)
 
+    @with_options
     def compare(
         self,
         methods: Sequence[str],
@@ -121,30 +95,24 @@ class Job:
         strict: bool | None = None,
         progress: Progress | None = None,
     ) -> Result:
-        """This job by each of `methods`: a kind, and any settings of its own, as in "relaxed:samples=8"."""
+        """Compute the job by each of `methods`, and return one Result like that of `gpuicwf.compare`.
+
+        Each method is a kind with any settings of its own, as in "relaxed:samples=8". Errors are measured
+        from the entry `reference`, by default the exact method if it is listed and otherwise the first.
+        """
+        options = Options.taken_from(locals() | {"repeats": self.repeats, "members": self.output.members})
         if any(axis.key == "method.kind" for axis in self.axes):
             raise InputError("A comparison chooses the kinds itself. Take method.kind out of [scan].")
-        labels = [
-            label.strip() for label in (_ENTRY.findall(methods) if isinstance(methods, str) else methods)
-        ]
+        labels = [text.strip() for text in (_ENTRY.findall(methods) if isinstance(methods, str) else methods)]
         kinds = [label.partition(":")[0].strip().lower() for label in labels]
         notes: dict[str, None] = {}
-        options = Options(
-            self.repeats,
-            self.output.members,
-            executor,
-            folder,
-            backend,
-            strict,
-            progress,
-            checkpoint,
-            checkpoint_every,
-            resume,
-        )
-        result = compared(
-            self._plan(notes), Scanned("method", labels, labels), kinds, self.axes, reference, options
-        )
+        by_method = Scanned("method", labels, labels)
+        result = compared(self._plan(notes), by_method, kinds, self.axes, reference, options)
         return self._finished(result, {"scan": {"method": labels} | self.tables.get("scan", {})}, notes)
+
+    def _ensemble(self, notes: dict[str, None], **how: Any) -> Ensemble:
+        options = Options(self.repeats if self.is_ensemble else 1, self.output.members, **how)
+        return Ensemble(self._plan(notes), self.axes, options)
 
     def _plan(self, notes: dict[str, None]) -> Plan:
         def plan(point: Mapping[str, Any]) -> Run:
@@ -153,11 +121,9 @@ class Job:
             if "method" in point:
                 tables, dropped = with_method(tables, point["method"])
                 notes.update(dict.fromkeys(dropped))
-            system, task, arguments, own = _call(tables)
+            system, task, arguments, own = read_call(tables)
             notes.update(dict.fromkeys(own))
-            if task == "evolve" and "method" not in arguments:
-                arguments["method"] = _usual_method(system, arguments.get("initial", "ground"))
-            return Run.of(VERBS[task], system, arguments)
+            return run_of(task, system, arguments)
 
         return plan
 
@@ -178,7 +144,10 @@ class Job:
 
 
 def load_job(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Job:
-    """Read a job file and apply overrides such as "method.samples=128", without solving anything."""
+    """Read and check the TOML file `path`, without solving anything, and return its Job.
+
+    Each of `overrides` changes one value, as in "method.samples=128".
+    """
     tables = with_overrides(read_tables(Path(path)), overrides)
     for name in tables:
         if name not in _TOP_LEVEL:
@@ -188,41 +157,36 @@ def load_job(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Job
         tables["title"] = _title(tables["title"])
     axes = read_scan(tables)
     first = at_point(tables, {axis.key: axis.values[0] for axis in axes}) if axes else tables
-    system, task, arguments, notes = _call(first)
+    system, task, arguments, notes = read_call(first)
     repeats = read_repeats(table(tables, "method"), system.parameters)
     output = read_output(tables, task, list(arguments.get("observe", ())), axes)
     return Job(tables, system, task, arguments, notes, repeats, axes, output)
 
 
+@with_options
 def run_job(path: str | os.PathLike[str], overrides: Iterable[str] = (), **options: Any) -> Result:
-    """What `gpuicwf run` computes, with the options of `Job.run`. Unused keys leave meta["notes"]."""
+    """The Result of the job file `path` with `overrides` such as "method.samples=128", as by `gpuicwf run`.
+
+    `options` are the keywords below. Unused parts of the job are listed in meta["notes"].
+    """
     return load_job(path, overrides).run(**options)
 
 
-def _call(tables: Mapping[str, Any]) -> tuple[System, str, dict[str, Any], list[str]]:
-    for key in table(tables, "task").keys() & _ELSEWHERE.keys():
-        raise InputError(f"The key {key!r} does not belong in [task]. {_ELSEWHERE[key]}")
-    system = read_system(tables)
-    task, arguments, notes = read_task(tables)
-    if "method" in tables:
-        arguments["method"], method_notes = read_method(table(tables, "method"), system.parameters)
-        notes += method_notes
-    return system, task, arguments, notes
+def run_of(task: str, system: System, arguments: dict[str, Any]) -> Run:
+    """The run of a task, by the verb's default method if `arguments` has none."""
+    usual = usual_method(system, arguments.get("initial", "ground")) if task == "evolve" else None
+    return Run.of(VERBS[task], system, {"method": usual} | arguments)
 
 
 def _keep_digest(given: Any, ran: Any) -> None:
-    """The record says which content a file had. In a scan over files, `ran` may be another's."""
-    if (
-        isinstance(given, dict)
-        and isinstance(ran, dict)
-        and "sha256" in ran
-        and given.get("file") == ran["file"]
-    ):
+    """Copy a file's digest from the run's record, unless a scan over files recorded another file there."""
+    digested = isinstance(ran, dict) and "sha256" in ran
+    if digested and isinstance(given, dict) and given.get("file") == ran["file"]:
         given["sha256"] = ran["sha256"]
 
 
 def _title(given: Any) -> str:
-    """One line without control characters, so that printing a result cannot disturb a terminal."""
+    """The title as one line without control characters, which could disturb a terminal."""
     if not isinstance(given, str):
         raise InputError(f"The title must be text in quotes, not {given!r}.")
     return " ".join("".join(" " if unicodedata.category(c) == "Cc" else c for c in given).split())

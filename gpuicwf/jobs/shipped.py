@@ -10,12 +10,15 @@ _FOLDER = Path(__file__).with_name("examples")
 
 
 def example_titles() -> dict[str, str]:
-    """The title of each example, by name."""
+    """A dictionary from the name of each example job to its title."""
     return {name: read_tables(path).get("title", "") for name, path in _examples().items()}
 
 
 def write_example(name: str, path: str | os.PathLike[str] | None = None) -> Path:
-    """Copy an example to `path`, by default NAME.toml. A different file of that name is never replaced."""
+    """Copy the example job `name` to `path`, by default NAME.toml, and return that path.
+
+    An existing file with other content is never replaced.
+    """
     name, examples = name.removesuffix(".toml"), _examples()
     if name not in examples:
         raise unknown("example", name, examples)

@@ -1,4 +1,4 @@
-"""[parameters], [particles] and [hamiltonian] to a `System`."""
+"""The tables of a job, read into a system, a task with its arguments, a method and the output's settings."""
 
 import typing
 from collections.abc import Mapping, Sequence
@@ -8,8 +8,8 @@ from gpuicwf import checks
 from gpuicwf.errors import InputError
 from gpuicwf.formula.quantities import count, grid_of, quantity, resolve_parameters
 from gpuicwf.formula.text import Sourced
-from gpuicwf.jobs.keys import check_keys, chosen_kind, keys_of, leaves, table
 from gpuicwf.jobs.overrides import with_overrides
+from gpuicwf.jobs.reading import check_keys, chosen_kind, keys_of, leaves, table
 from gpuicwf.methods import METHODS
 from gpuicwf.results.conversion import Units
 from gpuicwf.results.units import UNSTATED, atomic_unit, scanned_unit, usual_dimension
@@ -17,11 +17,22 @@ from gpuicwf.system.particle import Particle
 from gpuicwf.system.system import System
 from gpuicwf.tasks import VERBS
 from gpuicwf.tasks.ensembles.combining import dimension_names
+from gpuicwf.tasks.ensembles.ensemble import Options
 from gpuicwf.tasks.ensembles.plan import Scanned
 
 _DIMENSIONS = {"mass": "mass", "charge": None, "absorber": "length"}
 _COUNTS = ("count", "unpaired")
-_GIVEN_ELSEWHERE: tuple[str, ...] = ("system", "observe", "method", "backend", "strict", "progress")
+# Keywords of the verbs that are no part of a task.
+_ELSEWHERE = {
+    "repeats": "Put it in [method].",
+    "members": "Put it in [output].",
+    "executor": "Use --workers or --scheduler.",
+    "folder": "Use --folder.",
+    "checkpoint": "Use --checkpoint.",
+    "checkpoint_every": "Use --checkpoint-every.",
+    "resume": "Use --resume.",
+}
+_NOT_TASK_KEYS = ("system", "observe", "method", *keys_of(Options)[0])
 _FIXED_MOVING_KINDS = ("dynamic", "hermitian")
 # The arrays of each task whose dimension is known beforehand.
 _ARRAYS = {
@@ -32,7 +43,19 @@ _ARRAYS = {
 }
 
 
-def read_system(tables: Mapping[str, Any]) -> System:
+def read_call(tables: Mapping[str, Any]) -> tuple[System, str, dict[str, Any], list[str]]:
+    """The system, the kind of task, its verb's arguments, and notes on the job's unused parts."""
+    for key in table(tables, "task").keys() & _ELSEWHERE.keys():
+        raise InputError(f"The key {key!r} does not belong in [task]. {_ELSEWHERE[key]}")
+    system = _read_system(tables)
+    task, arguments, notes = _read_task(tables)
+    if "method" in tables:
+        arguments["method"], method_notes = _read_method(table(tables, "method"), system.parameters)
+        notes += method_notes
+    return system, task, arguments, notes
+
+
+def _read_system(tables: Mapping[str, Any]) -> System:
     parameters = resolve_parameters(table(tables, "parameters"))
     described = table(tables, "particles")
     if not described or isinstance(described.get("grid"), list):
@@ -60,17 +83,13 @@ def _particle(given: dict[str, Any], where: str, parameters: Mapping[str, float]
         raise InputError(f"In [{where}]: {error}") from None
 
 
-_GIVEN_ELSEWHERE += ("repeats", "members", "executor", "folder", "checkpoint", "checkpoint_every", "resume")
-_DRIVEN_KINDS = ("evolve",)
-
-
-def read_task(tables: Mapping[str, Any]) -> tuple[str, dict[str, Any], list[str]]:
+def _read_task(tables: Mapping[str, Any]) -> tuple[str, dict[str, Any], list[str]]:
     """The kind of task, its verb's arguments, and notes on the parts of the job that it does not use."""
     arguments = dict(table(tables, "task"))
     kind = chosen_kind(arguments.pop("kind", None), "task", VERBS)
-    known, required = keys_of(VERBS[kind], without=_GIVEN_ELSEWHERE)
+    known, required = keys_of(VERBS[kind], without=_NOT_TASK_KEYS)
     for key in arguments:
-        owners = [other for other, verb in VERBS.items() if key in keys_of(verb, _GIVEN_ELSEWHERE)[0]]
+        owners = [other for other, verb in VERBS.items() if key in keys_of(verb, _NOT_TASK_KEYS)[0]]
         if owners and kind not in owners:
             raise InputError(
                 f"The key {key!r} in [task] belongs to {' and '.join(owners)}. "
@@ -84,13 +103,13 @@ def read_task(tables: Mapping[str, Any]) -> tuple[str, dict[str, Any], list[str]
             arguments["observe"] = observe
         else:
             notes.append(f"The {kind} task does not use [observe].")
-    if "field" in table(tables, "hamiltonian") and kind not in _DRIVEN_KINDS:
+    if "field" in table(tables, "hamiltonian") and kind != "evolve":
         notes.append(f"The {kind} task does not use the field.")
     return kind, arguments, notes
 
 
 def _encoding_notes(tables: Mapping[str, Any]) -> list[str]:
-    """A code page does not name itself, so any text that depends on it is mentioned."""
+    """A note if the job's encoding had to be guessed and some text depends on the guess."""
     texts = [text for _, text in leaves(dict(tables)) if isinstance(text, str)]
     assumed = next((text.source.assumed_encoding for text in texts if isinstance(text, Sourced)), None)
     if assumed and not all(text.isascii() for text in texts):
@@ -98,7 +117,7 @@ def _encoding_notes(tables: Mapping[str, Any]) -> list[str]:
     return []
 
 
-def read_method(given: Mapping[str, Any], parameters: Mapping[str, float]) -> tuple[Any, list[str]]:
+def _read_method(given: Mapping[str, Any], parameters: Mapping[str, float]) -> tuple[Any, list[str]]:
     """The method, and a note if keys of other kinds were left out."""
     settings = dict(given)
     kind = chosen_kind(settings.pop("kind", "static"), "method", METHODS)
@@ -136,7 +155,7 @@ def with_method(tables: dict[str, Any], entry: str) -> tuple[dict[str, Any], lis
     if any(setting.partition("=")[0].strip().lower() in ("kind", "repeats") for setting in settings):
         raise InputError("An entry of a comparison sets neither kind nor repeats. Put repeats in [method].")
     given, notes = table(tables, "method") | {"kind": kind}, []
-    # Here the table itself says how near each method came.
+    # A comparison reports each method's error, so an unmet tolerance cannot go unseen.
     if "tolerance" not in keys_of(METHODS[kind])[0] and given.pop("tolerance", None) is not None:
         notes.append(f"The {kind} method does not use tolerance.")
     return with_overrides(tables | {"method": given}, [f"method.{setting}" for setting in settings]), notes
@@ -166,10 +185,9 @@ def read_output(
     entries = given.get("units", [])
     units = Units(entries if isinstance(entries, list) else [entries]) if entries else None
     if units is not None:
-        # A unit that cannot be used must not wait for the end of the run.
-        present = {
-            name: atomic_unit(usual_dimension(name)) for name in _ARRAYS.get(task, ())
-        } | dict.fromkeys(observe, UNSTATED)
+        # An unusable unit is refused now, and not at the end of the run.
+        present = {name: atomic_unit(usual_dimension(name)) for name in _ARRAYS.get(task, ())}
+        present |= dict.fromkeys(observe, UNSTATED)
         for name, axis in zip(dimension_names(axes, set(present)), axes, strict=True):
             if axis.coordinate() is not None:
                 present[name] = scanned_unit(axis.key, axis.values)

@@ -19,6 +19,12 @@ METHODS: dict[str, type[Method]] = {
 }
 
 
+def usual_method(system: Any, initial: Any = "ground") -> Method:
+    """For `evolve`. A static basis suits what stays near the ground state, and a moving one all else."""
+    stays = isinstance(initial, str) and not (isinstance(system, System) and system.absorbers)
+    return Static() if stays else Relaxed(tolerance=1e-3)
+
+
 def checked_method(method: Any, verb: str, system: System) -> Method:
     """The one place that refuses a verb or a system which the method does not support."""
     if not isinstance(method, Method):
@@ -50,4 +56,5 @@ __all__ = [
     "Relaxed",
     "Static",
     "checked_method",
+    "usual_method",
 ]

@@ -58,7 +58,7 @@ class Solver(Protocol):
     def evolve(self, schedule: Schedule) -> Iterator[States]:
         """The state at each of the schedule's times, in consecutive batches.
 
-        The journal's safe points must lie between batches, and before the last is given.
+        A solver that can be resumed has its safe points between batches, and before the last is given.
         """
 
     def respond(self, dipole: Operator, kick: float, until: float, highest: float) -> Response:

@@ -1,4 +1,4 @@
-"""A result in the units that its reader wants."""
+"""Conversion of a result from atomic units to others."""
 
 import copy
 import math
@@ -11,15 +11,14 @@ from gpuicwf.analysis.observables import SPEED_OF_LIGHT
 from gpuicwf.errors import InputError, unknown
 from gpuicwf.formula.quantities import from_atomic
 from gpuicwf.formula.units import DIMENSIONS, Unit, dimension_name, read_unit, same
-from gpuicwf.results.dataset import Dataset
-from gpuicwf.results.parts import ERROR, MEMBERS, STD, is_coordinate, quantities
+from gpuicwf.results.dataset import ERROR, MEMBERS, STD, Dataset, is_coordinate, quantities
 from gpuicwf.results.units import PURE, TIME, UNSTATED, length_to_the
 
 _GENERAL = ("energy", "time", "length", "area")
 
 
 class Units:
-    """From entries such as "eV", for all arrays of that dimension, and "dipole=debye", for one array."""
+    """A choice of units: "eV" for all arrays of that dimension, "dipole=debye" for one array."""
 
     def __init__(self, entries: Iterable[Any]) -> None:
         self._general: dict[str, str] = {}
@@ -41,7 +40,7 @@ class Units:
             raise InputError(f"Both {chosen[key]} and {unit.text} are asked for {key}. Keep one.")
 
     def chosen(self, present: Mapping[str, str], observables: Collection[str]) -> dict[str, str]:
-        """The new unit of each array that changes. An observable may measure anything."""
+        """The new unit of each array that changes. The dimension of an observable is not checked."""
         for name, text in self._named.items():
             if name not in present:
                 raise unknown("array to convert:", name, present)

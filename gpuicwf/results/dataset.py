@@ -1,4 +1,4 @@
-"""Named host arrays with their dimensions and units: the part of a result that tables and files read."""
+"""Named host arrays with their dimensions and units, and the role of each array and dimension."""
 
 from collections.abc import Iterator, KeysView, Mapping, Sequence
 from typing import Any
@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 
 from gpuicwf.errors import InputError, unknown
+from gpuicwf.results import plain
 from gpuicwf.results.units import atomic_unit, usual_dimension
 
 FORMAT_VERSION = 1
+# The suffixes of the arrays that repeats and comparisons add.
+STD, MEMBERS, ERROR = "_std", "_members", "_error"
 
 _TYPE_OF_KIND = {"b": np.int64, "i": np.int64, "u": np.int64, "f": np.float64, "c": np.complex128}
 
 
 class Dataset:
-    """`dimensions` names each array's axes, `units` its unit, and `meta` is the record of the run."""
+    """The part of a result that tables, files and plots read. See `Result` for the arguments."""
 
     def __init__(
         self,
@@ -53,6 +56,7 @@ class Dataset:
         return [*super().__dir__(), *(name for name in self._data if name.isidentifier())]
 
     def keys(self) -> KeysView[str]:
+        """The names of the arrays."""
         return self._data.keys()
 
     def _extend(
@@ -82,3 +86,52 @@ def _check_shapes(data: Mapping[str, np.ndarray], dimensions: Mapping[str, tuple
         for dimension, size in zip(dimensions[name], values.shape, strict=True):
             if sizes.setdefault(dimension, size) != size:
                 raise ValueError(f"{name} has {size} values along {dimension}, not {sizes[dimension]}")
+
+
+def is_coordinate(result: Dataset, name: str) -> bool:
+    """Whether the array labels an axis, or is a component such as R.x of a clamped particle's path."""
+    return result.dimensions[name] == (name,) or "." in name
+
+
+def scan_axes(result: Dataset) -> tuple[str, ...]:
+    """The dimensions that a scan or a comparison puts before all others."""
+    return tuple(result.meta.get("scan", ()))
+
+
+def quantities(result: Dataset) -> list[str]:
+    """The names of the computed arrays, without coordinates and the arrays that ensembles add."""
+    suffixes = [STD] * (result.meta.get("repeats", 1) > 1) + [ERROR] * ("reference" in result.meta)
+    added = {name + suffix for name in result for suffix in suffixes}
+    added |= {name + MEMBERS for name in result if "members" in result.meta}
+    added |= {"seconds"} if "reference" in result.meta else set()
+    return [name for name in result if name not in added and not is_coordinate(result, name)]
+
+
+def std_of(result: Dataset, name: str) -> np.ndarray | None:
+    return result[name + STD] if result.meta.get("repeats", 1) > 1 and name + STD in result else None
+
+
+def size(result: Dataset, dimension: str) -> int:
+    name = next(name for name in result if dimension in result.dimensions[name])
+    return result[name].shape[result.dimensions[name].index(dimension)]
+
+
+def has_coordinate(result: Dataset, dimension: str) -> bool:
+    return result.dimensions.get(dimension) == (dimension,)
+
+
+def positions(result: Dataset, dimension: str) -> np.ndarray:
+    return result[dimension] if has_coordinate(result, dimension) else np.arange(size(result, dimension))
+
+
+def label_at(result: Dataset, dimension: str, index: int, digits: int = 8) -> str:
+    if labels := result.meta.get("labels", {}).get(dimension):
+        return plain(labels[index])
+    return f"{positions(result, dimension)[index]:.{digits}g}"
+
+
+def spaced(count: int, most: int) -> np.ndarray:
+    """At most `most` evenly spaced indices below `count`, with both ends, or else only the last."""
+    if most == 1:
+        return np.array([count - 1])
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

@@ -1,4 +1,4 @@
-"""Writing a file without ever damaging an earlier one of its name."""
+"""Checks on the paths of outputs, and atomic writing, which never damages an earlier file."""
 
 import hashlib
 import os
@@ -32,12 +32,32 @@ def check_place(path: str | os.PathLike[str]) -> None:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
 
 
+def picture_format(path: Any, suffixes: tuple[str, ...]) -> str:
+    """The format of a picture, such as "png". An unwritable path or another suffix is refused."""
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise InputError(f"Expected the path of a picture, not {path!r}.")
+    if (suffix := Path(path).suffix.lower()) not in suffixes:
+        raise InputError(f"Cannot draw to {path}. End its name with one of {', '.join(suffixes)}.")
+    check_place(path)
+    return suffix[1:]
+
+
 @contextmanager
 def writing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A temporary file to fill, which then becomes `path` in one step."""
+    """Yield a temporary file beside `path`, which replaces `path` once it is complete and on the disk."""
     try:
-        with _replacing(real_path(path)) as temporary:
+        target = real_path(path)
+        temporary = target.with_name(f"{_stem(target)}-{secrets.token_hex(8)}.part")
+        try:
+            temporary.touch(exist_ok=False)
+            with suppress(OSError):
+                temporary.chmod(stat.S_IMODE(target.stat().st_mode))
             yield temporary
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+            os.replace(temporary, target)
+        finally:
+            temporary.unlink(missing_ok=True)
     except OSError as error:
         raise RunError(
             f"Writing {path} failed: {error.strerror or error}. Any earlier file of that name is unchanged."
@@ -53,35 +73,9 @@ def clear_leftovers(path: str | os.PathLike[str]) -> None:
 
 
 def real_path(path: str | os.PathLike[str]) -> Path:
-    """Links are followed, so that saving replaces the file and keeps the link."""
+    """The path with links followed, so that saving replaces the file and keeps the link."""
     return Path(os.path.realpath(os.path.expanduser(path)))
 
 
 def _stem(target: Path) -> str:
     return f".gpuicwf-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]}"
-
-
-@contextmanager
-def _replacing(target: Path) -> Iterator[Path]:
-    """A new file beside `target`, which takes its place only once it is whole and on the disk."""
-    temporary = target.with_name(f"{_stem(target)}-{secrets.token_hex(8)}.part")
-    try:
-        temporary.touch(exist_ok=False)
-        with suppress(OSError):
-            temporary.chmod(stat.S_IMODE(target.stat().st_mode))
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-def picture_format(path: Any, suffixes: tuple[str, ...]) -> str:
-    """Also refuses a path that could not be written."""
-    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise InputError(f"Expected the path of a picture, not {path!r}.")
-    if (suffix := Path(path).suffix.lower()) not in suffixes:
-        raise InputError(f"Cannot draw to {path}. End its name with one of {', '.join(suffixes)}.")
-    check_place(path)
-    return suffix[1:]

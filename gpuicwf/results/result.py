@@ -10,7 +10,7 @@ from gpuicwf.analysis.wavefunction import Wavefunction
 from gpuicwf.errors import InputError
 from gpuicwf.results.conversion import Units
 from gpuicwf.results.dataset import FORMAT_VERSION, Dataset
-from gpuicwf.results.formats import strict_json
+from gpuicwf.results.formats import json_file
 from gpuicwf.results.formats.result_file import read, save
 from gpuicwf.results.outcome import StoredStates
 from gpuicwf.results.table import html_table, table
@@ -20,13 +20,16 @@ if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
     from matplotlib.figure import Figure
 
+Names = str | Sequence[str] | None
+
 
 class Result(Dataset):
     """NumPy arrays by name, as `result["energy"]` or `result.energy`, in atomic units until converted.
 
-    `dimensions` names each array's axes. An array whose only dimension is its own name is a coordinate.
-    `units` names each array's unit.
-    `meta` records the job, the backend that ran, the basis, the error estimate and the time taken.
+    `data` maps names to arrays. `dimensions` names each array's axes; an array whose only dimension is its
+    own name is a coordinate. `units` names each array's unit, by default the atomic unit that is usual for
+    its name. `meta` records the job, the backend that ran, the basis, the error estimate and the time taken.
+    The verbs also pass `measure`, the function behind `expect`, and `wavefunction`, the stored states.
     """
 
     def __init__(
@@ -47,7 +50,7 @@ class Result(Dataset):
         return cls(dict(dataset), dataset.dimensions, dataset.meta, units=dataset.units)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy, or a result sent to another process, leaves the wavefunctions on their device."""
+        """The state for a copy or a pickle, without the wavefunctions, which stay on their device."""
         return {**self.__dict__, "_measure": None, "_wavefunction": None}
 
     def __repr__(self) -> str:
@@ -58,11 +61,11 @@ class Result(Dataset):
 
     @property
     def backend(self) -> str:
-        """The backend that really ran."""
+        """The backend that ran: "numpy", "cupy", or "cupy+numpy" if the members of an ensemble differed."""
         return self.meta["backend"]
 
     def expect(self, function: Any) -> np.ndarray:
-        """The mean in each eigenstate of a function of the coordinates, written like a potential."""
+        """The mean of `function`, which is written like a potential, in each eigenstate: an array [state]."""
         if self._measure is None:
             raise InputError(
                 "This result holds no eigenstates: only one that `eigenstates` has just returned does. "
@@ -71,11 +74,15 @@ class Result(Dataset):
         return self._measure(function)
 
     def wavefunction(self, index: int | None = None) -> Wavefunction:
-        """An eigenstate, by default the lowest; or the state at a reported time, by default the last."""
+        """The stored state `index`, counted from 0, as a Wavefunction.
+
+        After `eigenstates` it is an eigenstate, by default the lowest. After `evolve` it is the state at a
+        reported time, by default the last; the others need keep=True.
+        """
         return self._stored()(index)
 
     def save_states(self, path: str | os.PathLike[str]) -> None:
-        """Write the wavefunctions to a .npz file, from which `evolve` starts with initial={"file": path}."""
+        """Write the stored states to the .npz file `path`, for `evolve` with initial={"file": path}."""
         self._stored().save(path)
 
     def _stored(self) -> StoredStates:
@@ -87,42 +94,46 @@ class Result(Dataset):
         return self._wavefunction
 
     def to_units(self, *units: str, **by_name: str) -> "Result":
-        """A converted copy, as in `to_units("eV", "fs", "Å", dipole="debye")`. It holds no wavefunctions."""
-        return Result._of(
-            Units([*units, *(f"{name}={unit}" for name, unit in by_name.items())]).applied(self)
-        )
+        """A converted copy without wavefunctions, as in `to_units("eV", "fs", "Å", dipole="debye")`.
 
-    def plot(
-        self, path: str | os.PathLike[str] | None = None, *, only: str | Sequence[str] | None = None
-    ) -> "Figure":
-        """A panel for each array, or for those in `only`. `path` names a .png, .pdf or .svg file to write."""
+        Each of `units` applies to all arrays of its dimension, and `by_name` gives the unit of single arrays.
+        """
+        named = [f"{name}={unit}" for name, unit in by_name.items()]
+        return Result._of(Units([*units, *named]).applied(self))
+
+    def plot(self, path: str | os.PathLike[str] | None = None, *, only: Names = None) -> "Figure":
+        """A Matplotlib figure with a panel for each array, or for those named in `only`.
+
+        With `path`, it is also written to that .png, .pdf or .svg file.
+        """
         from gpuicwf.results.plots.figure import plot
 
         return plot(self, path, only)
 
-    def animate(
-        self, path: str | os.PathLike[str] | None = None, *, only: str | Sequence[str] | None = None
-    ) -> "FuncAnimation":
-        """The densities in motion. It plays in a notebook, and `path` names a .gif file to write."""
-        from gpuicwf.results.plots.animation import animate
+    def animate(self, path: str | os.PathLike[str] | None = None, *, only: Names = None) -> "FuncAnimation":
+        """A Matplotlib animation of the densities, or of those named in `only`, which plays in a notebook.
+
+        With `path`, it is also written to that .gif file.
+        """
+        from gpuicwf.results.plots.figure import animate
 
         return animate(self, path, only)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a .nc, .json or .csv file that `gpuicwf.load` reads back."""
+        """Write the arrays and `meta` to `path`, a .nc, .json or .csv file that `gpuicwf.load` reads back."""
         save(self, path)
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The arrays with their coordinates and units. The attribute `meta` holds the record as JSON text."""
+        """An xarray Dataset of the arrays, coordinates and units, with `meta` as JSON in an attribute."""
         import xarray
 
         return xarray.Dataset(
             {name: (self.dimensions[name], self[name], {"units": self.units[name]}) for name in self},
             coords=self.meta.get("labels"),
-            attrs={"format_version": FORMAT_VERSION, "meta": strict_json.dumps(self.meta)},
+            attrs={"format_version": FORMAT_VERSION, "meta": json_file.dumps(self.meta)},
         )
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """The result in a .nc, .json or .csv file that gpuicwf wrote."""
+    """The Result in `path`, a .nc, .json or .csv file that gpuicwf wrote. It holds no wavefunctions."""
     return Result._of(read(path))

@@ -52,9 +52,8 @@ def scanned_unit(key: str, values: Sequence[Any]) -> str:
     if key == "task.count" or (key.startswith("method.") and all(isinstance(v, int) for v in values)):
         return PURE
     try:
-        return _OF_DIMENSION.get(
-            dimension_of(re.sub(r"^[-+\d. ]+(e[-+]?\d+)?", "", str(values[0]))), UNSTATED
-        )
+        unit = re.sub(r"^[-+\d. ]+(e[-+]?\d+)?", "", str(values[0]))
+        return _OF_DIMENSION.get(dimension_of(unit), UNSTATED)
     except InputError:
         return UNSTATED
 

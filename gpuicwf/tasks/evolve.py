@@ -12,7 +12,7 @@ from gpuicwf.backend import Backend
 from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.context import Context, Progress, require_memory
 from gpuicwf.errors import InputError
-from gpuicwf.methods import METHODS, Relaxed, Static
+from gpuicwf.methods import METHODS, usual_method
 from gpuicwf.methods.interface import Method, Request
 from gpuicwf.methods.schedule import Schedule
 from gpuicwf.results.outcome import Outcome
@@ -66,12 +66,12 @@ def evolve(
     A long run saves itself in the file `checkpoint`, from which `resume` continues; see docs/checkpoints.md.
     """
     if is_ensemble(repeats, members, executor, folder):
-        method = _usual_method(system, initial) if method is None else method
+        method = usual_method(system, initial) if method is None else method
         return repeated(evolve, locals())
     call = Call(
         "evolve",
         system,
-        _usual_method(system, initial) if method is None else method,
+        usual_method(system, initial) if method is None else method,
         backend,
         strict,
         progress,
@@ -108,12 +108,6 @@ def evolve(
     }
     task |= {key: value for key, value in {"populations": populations, **wanted._asdict()}.items() if value}
     return call.run(compute, task, observe, request.carried)
-
-
-def _usual_method(system: Any, initial: Any) -> Method:
-    """A static basis suits what stays near the ground state, and a moving one all else."""
-    absorbs = isinstance(system, System) and any(p.absorber for p in system.particles.values())
-    return Static() if isinstance(initial, str) and not absorbs else Relaxed(tolerance=1e-3)
 
 
 def _wanted(method: Method, trajectories: Any, autocorrelation: Any, keep: Any) -> Wanted:

@@ -1,7 +1,7 @@
 import io
 import sys
 
-from gpuicwf.cli.progress import SparseLines, progress_display
+from gpuicwf.cli.messages import SparseLines, progress_display
 
 
 def lines_for(seconds, capsys):

@@ -2,13 +2,12 @@ import re
 import subprocess
 import sys
 import tracemalloc
-from types import SimpleNamespace
 
 import pytest
 
 import gpuicwf as gw
 from gpuicwf.backend import Backend
-from gpuicwf.cli.check import check
+from gpuicwf.cli import main
 from gpuicwf.jobs import load_job, write_example
 from gpuicwf.jobs.checking import check_job
 from gpuicwf.methods import METHODS
@@ -95,7 +94,7 @@ def test_a_long_run_is_not_carried_out(job):
 
 def test_the_command_shows_the_split(job, tmp_path, capsys):
     job(STATES)
-    assert check(SimpleNamespace(path=tmp_path / "job.toml", overrides=[], backend="numpy")) == 0
+    assert main(["check", str(tmp_path / "job.toml"), "--backend", "numpy"]) == 0
     lines = dict(line.split(None, 1) for line in capsys.readouterr().out.splitlines()[1:])
     assert (lines["constant"], lines["one-body"], lines["products"]) == ("3", "a, b", "(a, b): 1 term")
     # cos(a − b) = cos a cos b + sin a sin b

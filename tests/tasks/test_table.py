@@ -54,7 +54,7 @@ def test_many_surfaces_fit_the_width_and_the_rest_is_mentioned():
     assert "Not shown in full: energy" in text
 
 
-def test_doubts_and_values_that_are_not_finite_are_visible():
+def test_warnings_and_values_that_are_not_finite_are_visible():
     text = text_of({"missed_tolerance": True, "warnings": ["edge"]}, a=("n", [np.nan, 1.0]), b=("", 2j))
     assert all(part in text for part in ("nan", "b = 0.000000+2.000000j", "was not reached", "1 warning"))
 

@@ -85,7 +85,9 @@ class Moving(Method):
             tolerance = max(1e-10, _GAP * accuracy**2)
             method = Static(tolerance=tolerance, cutoff=1e-12, max_products=_GROUND_PRODUCTS, seed=self.seed)
             with context.journal.following("context", inner):
-                return method.solver(inner, system, Request()).lowest()[1], inner.estimates.get("energy", 0.0)
+                return method.solver(inner, system, Request()).lowest()[1].as_products(), inner.estimates.get(
+                    "energy", 0.0
+                )
 
         with context.stage("ground state"):
             ground, error = context.journal.once("ground state", solved)
@@ -94,7 +96,6 @@ class Moving(Method):
                 f"The ground state is less accurate than the steps: its energy errs by about {error:.1g}. "
                 "The error estimate leaves that out."
             )
-        assert isinstance(ground, ProductStates)
         return _in_phase(ground, request.carried.setdefault("ground", ground))
 
 

@@ -1,5 +1,5 @@
-"""One module for each file format.
+"""The files of results, states and checkpoints.
 
-Each has `write(arrays, record, path)` and `read(path, check) -> (arrays, record)`. `read` passes the record
-to `check` before it relies on anything else, so that a newer format is named as such and not as damage.
+Each result format has `write(arrays, record, path)` and `read(path, check) -> (arrays, record)`. `read`
+passes the record to `check` first, so that a newer format is reported as such and not as damage.
 """

@@ -16,7 +16,7 @@ _RECORD = "record.json"
 
 
 def write(path: Path, record: str, arrays: Iterable[tuple[str, np.ndarray]]) -> None:
-    """One array at a time, so that a device's need not all be on the host at once."""
+    """Write the arrays one at a time, so that only one has to be on the host at once."""
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr(_RECORD, record)
         for name, array in arrays:
@@ -41,7 +41,7 @@ class Archive:
 
 @contextmanager
 def opened(path: str | os.PathLike[str], kind: str, newest: int, fix: str) -> Iterator[Archive]:
-    """Whatever goes wrong while it is open is blamed on the file."""
+    """Open an archive of this `kind`. Any error while it is open is reported as damage, with `fix`."""
     if not os.path.isfile(path):
         raise InputError(f"Cannot read the {kind} {path}: there is no such file.")
     try:
@@ -51,11 +51,7 @@ def opened(path: str | os.PathLike[str], kind: str, newest: int, fix: str) -> It
             archive = Archive(file)
             if archive.record["format"] != f"gpuicwf {kind}":
                 raise ValueError(f"it is a {str(archive.record['format'])[:40]!r}")
-            if (version := int(archive.record["format_version"])) > newest:
-                raise InputError(
-                    f"{path} has format version {version}, and this gpuicwf reads up to version {newest}. "
-                    "Upgrade gpuicwf."
-                )
+            check_version(path, int(archive.record["format_version"]), newest)
             yield archive
     except InputError:
         raise
@@ -65,3 +61,11 @@ def opened(path: str | os.PathLike[str], kind: str, newest: int, fix: str) -> It
     except Exception as error:
         cause = str(error).partition("\n")[0][:120]
         raise InputError(f"{path} is damaged, or is not a gpuicwf {kind} ({cause}). {fix}") from error
+
+
+def check_version(path: str | os.PathLike[str], version: int, newest: int) -> None:
+    if version > newest:
+        raise InputError(
+            f"{path} has format version {version}, and this gpuicwf reads up to version {newest}. "
+            "Upgrade gpuicwf."
+        )

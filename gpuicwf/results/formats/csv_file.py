@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuicwf.results.formats import strict_json
+from gpuicwf.results import plain
+from gpuicwf.results.formats import json_file
 from gpuicwf.results.formats.layout import Arrays, Check, Record, is_complex, stored_shape
-from gpuicwf.results.parts import plain
 
 _JSON_TEXT = re.compile(r'"((?:[^"\\]|\\.)*)"')
 # What would let a spreadsheet begin a cell inside a text, or take a text for a formula.
@@ -26,7 +26,7 @@ def write(arrays: Arrays, record: Record, path: Path) -> None:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(_header(record))
             shape = layout[tabled[0]]["shape"][: len(leading)]
-            marks = [_marks(arrays, record, *axis) for axis in zip(leading, shape, strict=True)]
+            marks = [_row_labels(arrays, record, *axis) for axis in zip(leading, shape, strict=True)]
             for row in np.ndindex(*shape):
                 cells = [cell for name in tabled for cell in arrays[name][row].ravel().tolist()]
                 index = [own[k] for own, k in zip(marks, row, strict=True)]
@@ -34,7 +34,7 @@ def write(arrays: Arrays, record: Record, path: Path) -> None:
         file.write(f"# units: {_inert({name: entry['units'] for name, entry in layout.items()})}\n")
         for name, values in arrays.items():
             if name not in tabled:
-                file.write(f"# {_inert(name)}: {strict_json.dumps_array(values)}\n")
+                file.write(f"# {_inert(name)}: {json_file.dumps_array(values)}\n")
         # Last, so that a file cut short anywhere cannot be mistaken for a whole one.
         file.write(f'# "meta": {_inert(record)}\n')
 
@@ -42,7 +42,7 @@ def write(arrays: Arrays, record: Record, path: Path) -> None:
 def read(path: Path, check: Check) -> tuple[Arrays, Record]:
     lines = [line for line in path.read_text(encoding="utf-8-sig").split("\n") if line]
     notes = [line[1:] for line in lines if line.startswith('# "')]
-    arrays = strict_json.loads("{" + ",".join(notes) + "}")
+    arrays = json_file.loads("{" + ",".join(notes) + "}")
     record = check(arrays.pop("meta", None))
     leading, tabled = _tabled(record)
     if tabled:
@@ -60,7 +60,7 @@ def read(path: Path, check: Check) -> tuple[Arrays, Record]:
 
 
 def _tabled(record: Record) -> tuple[list[str], list[str]]:
-    """The dimensions that the rows run along, and the arrays that start with them, a coordinate first."""
+    """The dimensions that the rows run along, and the arrays that form columns, their coordinate first."""
     outer = list(record.get("scan", ()))
     starts = {name: entry["dimensions"][: len(outer) + 1] for name, entry in record["layout"].items()}
     first = {name: axes[-1] for name, axes in starts.items() if axes and axes[:-1] == outer}
@@ -81,7 +81,7 @@ def _header(record: Record) -> list[str]:
     return [_cell(name) for name in names]
 
 
-def _marks(arrays: Arrays, record: Record, dimension: str, size: int) -> list[Any]:
+def _row_labels(arrays: Arrays, record: Record, dimension: str, size: int) -> list[Any]:
     if labels := record.get("labels", {}).get(dimension):
         return [_cell(label) for label in labels]
     is_coordinate = record["layout"].get(dimension, {}).get("dimensions") == [dimension]
@@ -89,14 +89,14 @@ def _marks(arrays: Arrays, record: Record, dimension: str, size: int) -> list[An
 
 
 def _cell(text: str) -> str:
-    """An apostrophe tells a spreadsheet that text follows. Some split rows at semicolons."""
+    """A text with an apostrophe wherever a spreadsheet could find a formula, also after a semicolon."""
     return re.sub(r"(^|;)(?= ?[-+=@#\"])", r"\1'", plain(text))
 
 
 def _inert(value: Any) -> str:
-    """The same JSON, spelt so that a spreadsheet finds no formula in it."""
+    """A value as JSON, escaped so that a spreadsheet finds no formula in it."""
 
     def escaped(text: re.Match[str]) -> str:
         return '"' + _ACTIVE.sub(lambda found: f"\\u{ord(found[0]):04x}", text[1]) + '"'
 
-    return _JSON_TEXT.sub(escaped, strict_json.dumps(value))
+    return _JSON_TEXT.sub(escaped, json_file.dumps(value))

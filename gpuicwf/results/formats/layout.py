@@ -7,19 +7,13 @@ import numpy as np
 
 Arrays: TypeAlias = Mapping[str, np.ndarray]
 Record: TypeAlias = Mapping[str, Any]
-
 Check: TypeAlias = Callable[[Any], Record]
 
 _STORED_TYPE = {"int64": np.int64, "float64": np.float64, "complex128": np.float64}
 
 
-def describe(values: np.ndarray, dimensions: tuple[str, ...], unit: str) -> dict[str, Any]:
-    return {
-        "dimensions": list(dimensions),
-        "shape": list(values.shape),
-        "type": values.dtype.name,
-        "units": unit,
-    }
+def describe(values: np.ndarray, axes: tuple[str, ...], unit: str) -> dict[str, Any]:
+    return {"dimensions": list(axes), "shape": list(values.shape), "type": values.dtype.name, "units": unit}
 
 
 def is_complex(entry: Record) -> bool:
@@ -31,7 +25,7 @@ def stored_shape(entry: Record) -> tuple[int, ...]:
 
 
 def to_stored(values: np.ndarray) -> np.ndarray:
-    """A complex array gains a last axis that holds its real and imaginary parts."""
+    """A real array as it is, and a complex one as [..., 2], with its real and imaginary parts."""
     return np.stack([values.real, values.imag], axis=-1) if np.iscomplexobj(values) else values
 
 

@@ -3,7 +3,7 @@
 import io
 from pathlib import Path
 
-from gpuicwf.results.formats import strict_json
+from gpuicwf.results.formats import json_file
 from gpuicwf.results.formats.layout import Arrays, Check, Record, is_complex
 
 
@@ -21,7 +21,7 @@ def write(arrays: Arrays, record: Record, path: Path) -> None:
             for name, entry in layout.items()
         },
         coords=record.get("labels"),
-        attrs={"format_version": record["format_version"], "meta": strict_json.dumps(record)},
+        attrs={"format_version": record["format_version"], "meta": json_file.dumps(record)},
     )
     # With a checksum, damaged numbers are refused and not read. HDF5 has none for scalars or empty arrays.
     encoding = {
@@ -38,5 +38,5 @@ def read(path: Path, check: Check) -> tuple[Arrays, Record]:
     import xarray
 
     with path.open("rb") as file, xarray.open_dataset(file, engine="h5netcdf", decode_cf=False) as dataset:
-        record = check(strict_json.loads(dataset.attrs.get("meta", "null")))
+        record = check(json_file.loads(dataset.attrs.get("meta", "null")))
         return {name: dataset.variables[name].values for name in record["layout"]}, record

@@ -1,4 +1,4 @@
-"""A result in the format that its file's name asks for."""
+"""Saving and reading a result, in the format that the file's suffix names."""
 
 import os
 from functools import partial
@@ -10,6 +10,7 @@ from gpuicwf.errors import InputError
 from gpuicwf.results.dataset import FORMAT_VERSION, Dataset
 from gpuicwf.results.files import check_place, real_path, writing
 from gpuicwf.results.formats import csv_file, json_file, layout, netcdf_file
+from gpuicwf.results.formats.archive import check_version
 
 _FORMATS = {".nc": netcdf_file, ".json": json_file, ".csv": csv_file}
 
@@ -22,16 +23,13 @@ def check_writable(path: str | os.PathLike[str]) -> None:
 
 def save(result: Dataset, path: str | os.PathLike[str]) -> None:
     check_writable(path)
-    described = {
-        name: layout.describe(result[name], result.dimensions[name], result.units[name]) for name in result
-    }
+    described = {n: layout.describe(result[n], result.dimensions[n], result.units[n]) for n in result}
     record = {**result.meta, "format_version": FORMAT_VERSION, "layout": described}
     with writing(path) as temporary:
         _format(path).write({name: layout.to_stored(result[name]) for name in result}, record, temporary)
 
 
 def read(path: str | os.PathLike[str]) -> Dataset:
-    """The result in a .nc, .json or .csv file that gpuicwf wrote."""
     file_format, source = _format(path), real_path(path)
     try:
         source.open("rb").close()
@@ -67,9 +65,5 @@ def _checked(path: str | os.PathLike[str], record: Any) -> layout.Record:
     version = record.get("format_version") if isinstance(record, dict) else None
     if type(version) is not int or version < 1:
         raise ValueError("it has no format version")
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {version}, and this gpuicwf reads up to version {FORMAT_VERSION}. "
-            "Upgrade gpuicwf."
-        )
+    check_version(path, version, FORMAT_VERSION)
     return record

@@ -1,4 +1,4 @@
-"""Sharing the cores among the BLAS libraries of members that run side by side."""
+"""Dask clients, local or remote, and the BLAS threads of members that run side by side."""
 
 import logging
 import os
@@ -25,7 +25,7 @@ def blas_threads() -> int:
 
 
 def limit_blas(threads: int) -> AbstractContextManager[Any]:
-    """Takes effect at once, and never raises the count. Leaving the context undoes it."""
+    """Lower the number of BLAS threads at once, never raising it. Leaving the context restores it."""
     return _blas().limit(limits=threads) if threads < blas_threads() else nullcontext()
 
 
@@ -40,7 +40,7 @@ def _blas() -> Any:
 
 @contextmanager
 def local_client(workers: int) -> Iterator[Any]:
-    """Worker processes that run one member each and share the cores. Nothing listens beyond loopback."""
+    """A client of local worker processes that share the cores. Nothing listens beyond loopback."""
     count, cores = checks.whole(workers, "The number of workers"), usable_cores()
     if count > _MOST_WORKERS_PER_CORE * cores:
         raise InputError(f"{count} workers are too many for the {cores} core(s) here. Try {cores}.")
@@ -50,7 +50,7 @@ def local_client(workers: int) -> Iterator[Any]:
     with (
         # Dask's debugging log would keep the last thousand members alive, each with its system.
         dask.config.set({"distributed.admin.low-level-log-length": 0}),
-        _blas_threads(max(1, cores // count)),
+        _thread_variables(max(1, cores // count)),
         distributed.LocalCluster(
             n_workers=count,
             threads_per_worker=1,
@@ -85,7 +85,7 @@ def joined_client(address: str) -> Iterator[Any]:
 
 
 def dask_setup(worker: Any) -> None:
-    """Dask calls this in each local worker. Ctrl-C reaches them too, and is for the client to answer."""
+    """Dask's hook in each local worker: ignore Ctrl-C, which the client handles."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
@@ -98,16 +98,14 @@ def _distributed() -> Any:
 
 
 @contextmanager
-def _blas_threads(share: int) -> Iterator[None]:
-    """Workers inherit the environment, also those that replace a dead one. A lower setting is kept."""
-    before = {name: os.environ.get(name) for name in THREAD_VARIABLES}
-    chosen = [int(text) for text in before.values() if text and text.isdecimal() and int(text)]
+def _thread_variables(share: int) -> Iterator[None]:
+    """Limit the BLAS threads in the environment, which workers inherit. A lower setting is kept."""
+    before = {name: os.environ[name] for name in THREAD_VARIABLES if name in os.environ}
+    chosen = [int(text) for text in before.values() if text.isdecimal() and int(text)]
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(min([share, *chosen]))))
     try:
         yield
     finally:
-        for name, text in before.items():
-            if text is None:
-                del os.environ[name]
-            else:
-                os.environ[name] = text
+        for name in set(THREAD_VARIABLES) - set(before):
+            del os.environ[name]
+        os.environ.update(before)

@@ -1,4 +1,4 @@
-"""The mean and standard deviation over the repeats of one run."""
+"""Combining members: statistics over the repeats, arrays stacked over a scan, and one merged record."""
 
 import math
 import re
@@ -11,7 +11,7 @@ import numpy as np
 from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.context import require_memory
 from gpuicwf.errors import InputError
-from gpuicwf.results.parts import MEMBERS, STD, is_coordinate
+from gpuicwf.results.dataset import MEMBERS, STD, is_coordinate
 from gpuicwf.results.result import Result
 from gpuicwf.results.units import scanned_unit
 from gpuicwf.tasks.ensembles.plan import Scanned
@@ -21,7 +21,7 @@ _NUMBER = re.compile(r"(?<![\w.])\d[\d.e+-]*")
 
 
 class Statistics:
-    """Welford's running sums. Members are added in the order of their seeds, so the sums are reproducible."""
+    """Mean and standard deviation by Welford's sums. Adding members in order makes them reproducible."""
 
     def __init__(self, with_spread: bool, with_members: bool) -> None:
         self._with_spread, self._with_members = with_spread, with_members
@@ -72,14 +72,12 @@ class Statistics:
 
 
 def joined(results: Sequence[Result], axes: Sequence[Scanned], meta: dict[str, Any]) -> Result:
-    """Where the points differ in their times, grids or counts, all are listed and NaN fills the gaps."""
+    """One result with the scan's dimensions first. NaN fills the gaps where points differ in their axes."""
     dimensions = {name: result.dimensions[name] for result in results for name in result}
     units = {name: result.units[name] for result in results for name in result}
     if not axes:
         return Result(dict(results[0]), dimensions, meta, units=units)
-    outer = dimension_names(
-        axes, {*dimensions, *(axis for own in dimensions.values() for axis in own), "meta"}
-    )
+    outer = dimension_names(axes, {"meta", *dimensions}.union(*dimensions.values()))
     coordinates = {name: _union(results, name) for name in dimensions if dimensions[name] == (name,)}
     data, labels = {}, {}
     for name, axis in zip(outer, axes, strict=True):
@@ -99,7 +97,7 @@ def joined(results: Sequence[Result], axes: Sequence[Scanned], meta: dict[str, A
 
 
 def dimension_names(axes: Sequence[Scanned], taken: set[str]) -> list[str]:
-    """The last part of each key, or all its parts where that is ambiguous."""
+    """A name for each axis: the last part of its key, or the whole key where that is ambiguous."""
     shorts, names = [axis.key.rpartition(".")[2] for axis in axes], []
     for axis, short in zip(axes, shorts, strict=True):
         name = axis.key.replace(".", "_") if short in taken or Counter(shorts)[short] > 1 else short
@@ -111,14 +109,14 @@ def dimension_names(axes: Sequence[Scanned], taken: set[str]) -> list[str]:
 
 def _union(results: Sequence[Result], name: str) -> np.ndarray:
     every = [result[name] for result in results if name in result]
-    return (
-        every[0] if all(np.array_equal(own, every[0]) for own in every) else np.unique(np.concatenate(every))
-    )
+    same = all(np.array_equal(own, every[0]) for own in every)
+    return every[0] if same else np.unique(np.concatenate(every))
 
 
 def _stacked(
     results: Sequence[Result], name: str, axes: Sequence[str], coordinates: dict[str, np.ndarray]
 ) -> np.ndarray:
+    """One array of all results, [results, *axes], on the merged coordinates."""
     present = [result[name] for result in results if name in result]
     shape = [
         len(coordinates[axis]) if axis in coordinates else max(values.shape[k] for values in present)
@@ -139,8 +137,8 @@ def _stacked(
     return stack
 
 
-class Record:
-    """Sizes and errors are the largest over the members, and the stages' times are summed."""
+class MergedRecord:
+    """The `meta` of an ensemble: the members' largest sizes and errors, and their summed times."""
 
     def __init__(self) -> None:
         self._meta: dict[str, Any] = {}
@@ -148,9 +146,9 @@ class Record:
         self._estimates: dict[str, float] = {}
         self._seconds: Counter[str] = Counter()
         self._notes: dict[str, None] = {}
-        # A doubt that differs only in its figures is quoted once, with the first member that had it.
-        self._doubts: dict[tuple[str, str], tuple[str, str]] = {}
-        self._doubted: Counter[tuple[str, str]] = Counter()
+        # A warning that differs only in its figures is quoted once, with the first member that had it.
+        self._warnings: dict[tuple[str, str], tuple[str, str]] = {}
+        self._counts: Counter[tuple[str, str]] = Counter()
 
     def add(self, meta: Mapping[str, Any], point: Mapping[str, str], where: str, saved: bool) -> None:
         for key, value in meta.items():
@@ -164,22 +162,19 @@ class Record:
                 self._estimates[name] = max(error, self._estimates.get(name, 0.0))
         self._seconds.update({stage: time for stage, time in meta["seconds"].items() if stage != "total"})
         self._notes |= dict.fromkeys(meta["notes"])
-        for kind, doubt in {
-            (_NUMBER.sub("", text), point.get("method", "")): text for text in meta["warnings"]
-        }.items():
-            self._doubts.setdefault(kind, (doubt, where))
-            self._doubted[kind] += 1
+        by_kind = {(_NUMBER.sub("", text), point.get("method", "")): text for text in meta["warnings"]}
+        for kind, text in by_kind.items():
+            self._warnings.setdefault(kind, (text, where))
+            self._counts[kind] += 1
 
     def merged(self, seed: int | None, repeats: int, seconds: float) -> dict[str, Any]:
         count = len(self._members)
         # A history belongs to one run.
         meta = {k: v for k, v in self._meta.items() if k != "ran_on" and (k != "history" or count == 1)}
         method = meta["job"]["method"] | ({} if seed is None else {"seed": seed})
-        doubts = [
-            f"{doubt} (In {self._doubted[kind]} of {count} members, first with {where}.)"
-            if count > 1
-            else doubt
-            for kind, (doubt, where) in self._doubts.items()
+        warnings = [
+            text + f" (In {self._counts[kind]} of {count} members, first with {where}.)" * (count > 1)
+            for kind, (text, where) in self._warnings.items()
         ]
         return meta | {
             "job": meta["job"] | {"method": method | ({"repeats": repeats} if repeats > 1 else {})},
@@ -187,7 +182,7 @@ class Record:
             "repeats": repeats,
             "backend": "+".join(sorted({member["backend"] for member in self._members})),
             "error_estimate": self._estimates or None,
-            "warnings": doubts,
+            "warnings": warnings,
             "notes": list(self._notes),
             "seconds": {**self._seconds, "total": seconds},
             "members": self._members,

@@ -1,29 +1,39 @@
-"""Running an ensemble: check every point, compute the members that are missing, and combine them all."""
+"""An ensemble of runs and its options: check every point, compute the missing members, and combine them."""
 
+import inspect
 import itertools
 import math
 import os
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from gpuicwf import checks
 from gpuicwf.backend import Backend
 from gpuicwf.context import Progress
 from gpuicwf.errors import AccuracyWarning, InputError, RunError
-from gpuicwf.results.parts import MEMBERS, STD
+from gpuicwf.results.dataset import MEMBERS, STD
 from gpuicwf.results.result import Result
-from gpuicwf.tasks.ensembles.combining import Record, Statistics, joined
-from gpuicwf.tasks.ensembles.execution import Finished, Member, arrivals, check_executor
+from gpuicwf.tasks.ensembles.combining import MergedRecord, Statistics, joined
+from gpuicwf.tasks.ensembles.execution import Finished, Member, as_completed, check_executor
 from gpuicwf.tasks.ensembles.plan import MOST_MEMBERS, Plan, Run, Scanned
-from gpuicwf.tasks.ensembles.store import Store, Tags, discard
+from gpuicwf.tasks.ensembles.store import Store, Tags, discard, removed_if_empty
 from gpuicwf.tasks.resuming.checkpoint import EVERY, Checkpoint
 
 _MOST_QUOTED = 10
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+_OPTIONS_TEXT = """\
+`backend` is "numpy", "cupy", or "auto" for a GPU if one works. `strict` makes a fallback from the GPU an
+error; None reads GPUICWF_STRICT. `progress(text, share)` receives the current stage and its finished share,
+or None if that is unknown. The run saves itself in the file `checkpoint` every `checkpoint_every` seconds (60
+by default), and `resume` continues from there. The members of an ensemble run on `executor`, a Dask client
+or a concurrent.futures executor, or else in this process. `folder` keeps each finished member, so that a
+rerun computes only the missing ones. See docs/checkpoints.md and docs/ensembles.md."""
 
 
 @dataclass(frozen=True)
@@ -43,9 +53,15 @@ class Options:
 
     @classmethod
     def taken_from(cls, keywords: dict[str, Any]) -> "Options":
-        return cls(
-            **{field.name: keywords.pop(field.name) for field in fields(cls) if field.name in keywords}
-        )
+        """The options among `keywords`, which are removed from it."""
+        return cls(**{f.name: keywords.pop(f.name) for f in fields(cls) if f.name in keywords})
+
+
+def with_options(function: _Function) -> _Function:
+    """Append the description of the keywords in `Options`, but for repeats and members, to a docstring."""
+    if function.__doc__:  # None under python -OO
+        function.__doc__ = f"{inspect.cleandoc(function.__doc__)}\n\n{_OPTIONS_TEXT}"
+    return function
 
 
 def is_ensemble(repeats: Any, members: Any, executor: Any, folder: Any) -> bool:
@@ -54,7 +70,7 @@ def is_ensemble(repeats: Any, members: Any, executor: Any, folder: Any) -> bool:
 
 
 def repeated(verb: Callable[..., Result], keywords: Mapping[str, Any]) -> Result:
-    """The ensemble that a verb's arguments, all given by name, ask for."""
+    """The result of `verb` as an ensemble. `keywords` holds all of the verb's arguments by name."""
     arguments = dict(keywords)
     system, options = arguments.pop("system"), Options.taken_from(arguments)
     return Ensemble(lambda _: Run.of(verb, system, arguments), [], options).run()
@@ -68,14 +84,14 @@ class _Point(NamedTuple):
 
 
 class Ensemble:
-    """Making it builds the run at every point once, so that a bad one is found before any is computed."""
+    """The repeats at every point of a scan. The constructor checks every point before any is computed."""
 
     def __init__(self, plan: Plan, axes: Sequence[Scanned], options: Options) -> None:
-        # Members are read from a folder with or without `resume`, which so needs no other checkpoint there.
+        # A folder's members are always reused, so `resume` needs no checkpoint beside one.
         resume = checks.flag(options.resume, "resume") and options.folder is None
         place = Checkpoint(options.checkpoint, options.checkpoint_every, resume).place
-        self._spare = Path(f"{place.path}.members") if place and options.folder is None else None
-        options = replace(options, folder=self._spare) if self._spare else options
+        self._scratch = Path(f"{place.path}.members") if place and options.folder is None else None
+        options = replace(options, folder=self._scratch) if self._scratch else options
         self._plan, self._axes, self._options = plan, axes, options
         self._repeats = checks.whole(options.repeats, "repeats")
         checks.flag(options.members, "members")
@@ -95,18 +111,14 @@ class Ensemble:
         self._finished = self._saved = 0
 
     def run(self) -> Result:
-        try:
+        with removed_if_empty(self._scratch):
             result = self._combined()
-        finally:
-            with suppress(OSError):
-                if self._spare:
-                    self._spare.rmdir()  # only if empty
-        if self._spare:
-            discard(self._spare)
+        if self._scratch:
+            discard(self._scratch)
         return result
 
     def _combined(self) -> Result:
-        start, record, results = time.perf_counter(), Record(), []
+        start, record, results = time.perf_counter(), MergedRecord(), []
         seed = next((point.seed for point, _ in self._members if point.seed is not None), None)
         repeats = 1 if seed is None else self._repeats
         for _, group in itertools.groupby(self._in_order(), lambda entry: id(self._members[entry[0]][0])):
@@ -133,13 +145,12 @@ class Ensemble:
             check_observables(run, (STD, MEMBERS), "member")
         if self._repeats > 1 and run.seed is None:
             self._notes[f"The {run.method.kind} method draws no random numbers, so it ran once."] = None
-        point = _Point(
-            values, labels, run.seed, Tags("", "") if self._options.folder is None else Tags.of(labels, run)
-        )
+        tags = Tags("", "") if self._options.folder is None else Tags.of(labels, run)
+        point = _Point(values, labels, run.seed, tags)
         self._members += [(point, seed) for seed in run.seeds(self._repeats)]
 
     def _in_order(self) -> Iterator[tuple[int, Result, bool]]:
-        """Each member's index, its result, and whether an earlier run saved it."""
+        """Yield each member's index, its result, and whether that was read from the folder."""
         count, options = len(self._members), self._options
         missing = [index for index in range(count) if self._load(index) is None]
         self._finished = self._saved = count - len(missing)
@@ -148,7 +159,7 @@ class Ensemble:
         waiting: dict[int, Result | None] = {}
         wanted, progress = set(missing), options.progress and self._advance
         self._advance("", None)
-        with closing(arrivals(self._built(missing), options.executor, progress)) as outcomes:
+        with closing(as_completed(self._built(missing), options.executor, progress)) as outcomes:
             for index in range(count):
                 while index in wanted and index not in waiting:
                     arrived, outcome = next(outcomes)
@@ -166,11 +177,9 @@ class Ensemble:
             same = list(group)
             run = self._plan(self._members[same[0]][0].values)
             for index in same:
-                (point, seed), options = self._members[index], self._options
+                (point, seed), how = self._members[index], self._options
                 place = self._store.checkpoint(point.tags, seed) if self._store else None
-                yield Member(
-                    index, run.seeded(seed), options.backend, options.strict, place, options.checkpoint_every
-                )
+                yield Member(index, run.seeded(seed), how.backend, how.strict, place, how.checkpoint_every)
 
     def _load(self, index: int) -> Result | None:
         point, seed = self._members[index]
@@ -200,13 +209,25 @@ class Ensemble:
         return _listed(point.labels | ({} if seed is None else {"seed": str(seed)})) or "the job as given"
 
     def _failure(self) -> Exception:
+        """One error that names every failed member. It is an InputError if all their errors are."""
         failed = [(self._where(index), self._failures[index]) for index in sorted(self._failures)]
-        advice = f"{self._saved} are saved in {self._options.folder}, and a rerun computes only the rest."
-        return failure(failed, len(self._members), advice if self._saved else "")
+        lines = [f"{len(failed)} of {len(self._members)} members failed, so there is no result."]
+        for where, error in failed[:_MOST_QUOTED]:
+            prefix = "" if isinstance(error, InputError | RunError) else f"{type(error).__name__}: "
+            lines.append(f"With {where}: {prefix}{error}".rstrip(".") + ".")
+        if others := [where for where, _ in failed[_MOST_QUOTED:]]:
+            lines.append(f"The others: {'; '.join(others)}.")
+        if self._saved:
+            folder = self._options.folder
+            lines.append(f"{self._saved} are saved in {folder}, and a rerun computes only the rest.")
+        kind = InputError if all(isinstance(error, InputError) for _, error in failed) else RunError
+        combined = kind("\n".join(lines))
+        combined.__cause__ = failed[0][1]
+        return combined
 
 
 def check_observables(run: Run, suffixes: tuple[str, ...], reserved: str) -> None:
-    """Refuse now the names that the combined result will need."""
+    """Refuse observables whose names would clash with arrays of the combined result."""
     observe = run.arguments.get("observe")
     for name in observe if isinstance(observe, Mapping) else ():
         if name == reserved or str(name).endswith(suffixes):
@@ -218,17 +239,3 @@ def check_observables(run: Run, suffixes: tuple[str, ...], reserved: str) -> Non
 
 def _listed(labels: Mapping[str, str]) -> str:
     return ", ".join(f"{key} = {label}" for key, label in labels.items())
-
-
-def failure(failed: Sequence[tuple[str, Exception]], count: int, advice: str) -> Exception:
-    """`failed` pairs each member's description with its exception. `count` is that of all members."""
-    lines = [f"{len(failed)} of {count} members failed, so there is no result."]
-    for where, error in failed[:_MOST_QUOTED]:
-        cause = str(error) if isinstance(error, InputError | RunError) else f"{type(error).__name__}: {error}"
-        lines.append(f"With {where}: {cause.rstrip('.')}.")
-    if others := [where for where, _ in failed[_MOST_QUOTED:]]:
-        lines.append(f"The others: {'; '.join(others)}.")
-    kind = InputError if all(isinstance(error, InputError) for _, error in failed) else RunError
-    combined = kind("\n".join([*lines, advice]).strip())
-    combined.__cause__ = failed[0][1]
-    return combined

@@ -1,4 +1,4 @@
-"""One member of an ensemble, as it runs in this process or on a worker."""
+"""Computing the members of an ensemble: in this process, in a pool, or on a Dask cluster."""
 
 import concurrent.futures as futures
 import copy
@@ -14,7 +14,7 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpuicwf.backend import Backend, environment
 from gpuicwf.context import Progress
@@ -24,10 +24,13 @@ from gpuicwf.tasks.ensembles.cluster import THREAD_VARIABLES, blas_threads, limi
 from gpuicwf.tasks.ensembles.plan import Run
 from gpuicwf.tasks.resuming.checkpoint import EVERY, Place
 
+# Members submitted beyond two for each worker, so that an adaptive cluster sees work waiting.
+_BACKLOG = 16
+
 
 @dataclass(frozen=True)
 class Member:
-    """`backend` is resolved where the member runs."""
+    """One run of an ensemble. `backend` is resolved in the process that computes it."""
 
     index: int
     run: Run
@@ -37,19 +40,21 @@ class Member:
     checkpoint_every: float = EVERY
 
     def portable(self) -> "Member":
-        """Without what belongs to this process: a device, and tables that a worker can make for itself."""
+        """A copy to send to a worker, without the device and the potential's tables."""
         system = copy.copy(self.run.system)
         vars(system).pop("potential", None)
         backend = self.backend.name if isinstance(self.backend, Backend) else self.backend
         return dataclasses.replace(self, run=dataclasses.replace(self.run, system=system), backend=backend)
 
 
-@dataclass(frozen=True)
-class Finished:
-    """Doubts about accuracy are in the result's record. `raised` holds the other warnings."""
+class Finished(NamedTuple):
+    """A member's result, whose record holds the accuracy warnings, and the other warnings that it raised."""
 
     result: Result
     raised: list[Warning]
+
+
+Outcomes = Generator[tuple[int, Finished | Exception], None, None]
 
 
 def compute(member: Member, threads: int | None = None, progress: Progress | None = None) -> Finished:
@@ -60,24 +65,20 @@ def compute(member: Member, threads: int | None = None, progress: Progress | Non
         limit_blas(threads)
     with _WARNINGS.opened() as log:
         used, start = blas_threads(), time.perf_counter()
-        common: dict[str, Any] = {"backend": member.backend, "strict": member.strict, "progress": progress}
+        how: dict[str, Any] = {"backend": member.backend, "strict": member.strict, "progress": progress}
         if own := member.checkpoint:
-            common |= {
-                "checkpoint": own,
-                "checkpoint_every": member.checkpoint_every,
-                "resume": os.path.exists(own),
-            }
-        result = run.verb(run.system, **run.arguments, method=run.method, **common)
+            how.update(checkpoint=own, checkpoint_every=member.checkpoint_every, resume=os.path.exists(own))
+        result = run.verb(run.system, **run.arguments, method=run.method, **how)
         seconds = time.perf_counter() - start
         raised = [entry.message for entry in log if isinstance(entry.message, Warning)]
     place = {"host": platform.node(), "process": os.getpid(), "backend": result.backend}
     result.meta["ran_on"] = place | {"device": _device(result.backend), "threads": used, "seconds": seconds}
-    # A copy lets go of the wavefunctions.
+    # A copy drops the wavefunctions.
     return Finished(copy.copy(result), raised)
 
 
 def compute_on_dask(member: Member) -> Finished:
-    """A worker that runs one task at a time keeps the BLAS threads that its environment grants."""
+    """Compute with one BLAS thread, unless the worker runs one task at a time and sets a thread count."""
     from distributed import get_worker
 
     granted = get_worker().state.nthreads == 1 and any(name in os.environ for name in THREAD_VARIABLES)
@@ -88,17 +89,14 @@ def _device(backend: str) -> str:
     if backend == Backend.name:
         return "cpu"
     lines = environment()
-    found = [
-        lines["gpu"],
-        *(f"{label}: {text}" for label, text in lines.items() if label.startswith("device")),
-    ]
+    found = [lines["gpu"], *(f"{key}: {text}" for key, text in lines.items() if key.startswith("device"))]
     # Each worker of a cluster calls its own GPU device 0.
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     return "; ".join(found + [f"CUDA_VISIBLE_DEVICES={visible}"] * (visible is not None))
 
 
 class _WarningLog:
-    """Warning filters are global, so members on threads share one log while any of them runs."""
+    """One log of warnings for all members on threads, since warning filters are global."""
 
     def __init__(self) -> None:
         self._lock, self._running, self._undo = threading.Lock(), 0, ExitStack()
@@ -124,12 +122,6 @@ class _WarningLog:
 _WARNINGS = _WarningLog()
 
 
-Arrivals = Generator[tuple[int, Finished | Exception], None, None]
-
-# Members submitted beyond two for each worker, so that a cluster that adapts sees work waiting.
-_BACKLOG = 16
-
-
 def check_executor(executor: Any) -> None:
     if executor is not None and not _is_client(executor) and not isinstance(executor, futures.Executor):
         raise InputError(
@@ -138,10 +130,11 @@ def check_executor(executor: Any) -> None:
         )
 
 
-def arrivals(members: Iterator[Member], executor: Any, progress: Progress | None) -> Arrivals:
-    """Each member's index with its outcome or the exception that ended it, in the order of finishing."""
+def as_completed(members: Iterator[Member], executor: Any, progress: Progress | None) -> Outcomes:
+    """Yield each member's index with its outcome or exception, in the order of finishing."""
     if executor is None:
-        yield from _in_process(members, progress)
+        for member in members:
+            yield member.index, _caught(partial(compute, member, progress=progress))
     elif _is_client(executor):
         # Dask itself runs a task again if its worker dies.
         submit = partial(executor.get_executor(pure=False).submit, compute_on_dask)
@@ -161,19 +154,10 @@ def _is_client(executor: Any) -> bool:
     return "distributed" in sys.modules and isinstance(executor, sys.modules["distributed"].Client)
 
 
-def _in_process(members: Iterator[Member], progress: Progress | None) -> Arrivals:
-    for member in members:
-        try:
-            outcome: Finished | Exception = compute(member, progress=progress)
-        except Exception as error:
-            outcome = error
-        yield member.index, outcome
-
-
 def _submitted(
     members: Iterator[Member], submit: Callable[[Member], futures.Future], workers: Callable[[], int]
-) -> Arrivals:
-    """Only a window of members is out at a time, so that memory does not grow with their number."""
+) -> Outcomes:
+    """Submit only a window of members at a time, so that memory does not grow with their number."""
     pending: dict[futures.Future, int] = {}
     lost: Exception | None = None
     try:
@@ -198,7 +182,11 @@ def _submitted(
 def _outcome(future: futures.Future) -> Finished | Exception:
     if future.cancelled():
         return RunError("It was cancelled, as happens when the scheduler stops.")
+    return _caught(future.result)
+
+
+def _caught(function: Callable[[], Finished]) -> Finished | Exception:
     try:
-        return future.result()
+        return function()
     except Exception as error:
         return error

@@ -21,7 +21,7 @@ MOST_MEMBERS = 100_000
 
 @dataclass(frozen=True)
 class Run:
-    """One call of a verb, less the choice of backend."""
+    """One call of a verb, without the options that say how it runs."""
 
     verb: Callable[..., Result]
     system: System
@@ -39,11 +39,11 @@ class Run:
 
     @property
     def seed(self) -> int | None:
-        """None for a method that draws no random numbers."""
+        """The method's seed, or None if it draws no random numbers."""
         return getattr(self.method, "seed", None)
 
     def seeds(self, repeats: int) -> list[int | None]:
-        """Member k has the k-th child of the one seed, however many there are and wherever they run."""
+        """A seed for each repeat. The k-th depends only on k and the method's seed."""
         if self.seed is None or repeats == 1:
             return [self.seed]
         children = (np.random.SeedSequence(self.seed, spawn_key=(k,)) for k in range(repeats))
@@ -63,7 +63,7 @@ Plan = Callable[[Mapping[str, Any]], Run]
 
 @dataclass(frozen=True)
 class Scanned:
-    """A key such as "method.samples", its values, and the text that names each."""
+    """One axis of a scan: a key such as "method.samples", its values, and a label for each."""
 
     key: str
     values: Sequence[Any]
@@ -81,7 +81,7 @@ class Scanned:
         return scanned
 
     def coordinate(self) -> np.ndarray | None:
-        """The values in atomic units, if all are numbers."""
+        """The values in atomic units, or None unless all are numbers."""
         if all(isinstance(value, numbers.Real) and not isinstance(value, bool) for value in self.values):
             return np.array(self.values, dtype=None if max(map(abs, self.values)) < 2**63 else float)
         with suppress(InputError):

@@ -1,4 +1,4 @@
-"""`scan`: one verb at every combination of some settings."""
+"""`scan` and `compare`: one verb at every combination of some settings, or by several methods."""
 
 import dataclasses
 import inspect
@@ -10,45 +10,46 @@ import numpy as np
 from gpuicwf import checks
 from gpuicwf.errors import InputError, unknown
 from gpuicwf.methods import METHODS, Method, Static
-from gpuicwf.results.parts import ERROR, quantities
+from gpuicwf.results.dataset import ERROR, quantities
 from gpuicwf.results.result import Result
 from gpuicwf.system.system import System
-from gpuicwf.tasks.ensembles.ensemble import Ensemble, Options, check_observables
+from gpuicwf.tasks.ensembles.ensemble import Ensemble, Options, check_observables, with_options
 from gpuicwf.tasks.ensembles.plan import Plan, Run, Scanned
 
 
+@with_options
 def scan(
     verb: Callable[..., Result],
     system: System | Callable[..., System],
     over: Mapping[str, Sequence[Any]],
     **arguments: Any,
 ) -> Result:
-    """`verb(system, **arguments)` at each combination of the values in `over`, with a dimension per key.
+    """Run `verb`, such as `eigenstates`, at every combination of the values in `over`.
 
-    A key is a setting of the method, an argument of the verb, or an argument of `system` when that is a
-    function that builds the system. "method.", "task." or "parameters." before it says which.
+    `system` is a System, or a function that builds one. `over` maps each key to a list of values. A key is a
+    setting of the method, an argument of the verb, or an argument of that function; the prefix "method.",
+    "task." or "parameters." says which. `arguments` are the verb's other keywords, including `repeats`,
+    `members` and those below. Returns one Result with a leading dimension for each key.
     """
     options = Options.taken_from(arguments)
     if not isinstance(over, Mapping) or not over:
         raise InputError(
             f'over must map names to lists of values, as in {{"samples": [8, 16]}}, not {over!r}.'
         )
-    plan, axes = planned(verb, system, over, arguments)
+    plan, axes = _planned(verb, system, over, arguments)
     return Ensemble(plan, axes, options).run()
 
 
-def planned(
+def _planned(
     verb: Callable[..., Result], system: Any, over: Mapping[str, Any], arguments: Mapping[str, Any]
 ) -> tuple[Plan, list[Scanned]]:
-    """A point may also hold a whole method, under the key "method"."""
+    """The plan and the axes of a scan. A point may also hold a whole method, under the key "method"."""
     taken = _arguments_of(verb)
     for name in arguments:
         if name not in [*taken, "method"]:
             raise unknown(f"argument of {verb.__name__}:", name, taken)
     method: Any = Static() if arguments.get("method") is None else arguments["method"]
-    settings = (
-        [field.name for field in dataclasses.fields(method)] if dataclasses.is_dataclass(method) else []
-    )
+    settings = [f.name for f in dataclasses.fields(method)] if dataclasses.is_dataclass(method) else []
     known = {"parameters": _parameters(system, over), "method": settings, "task": list(taken)}
     axes = [Scanned.of(_full_key(key, known, system), values) for key, values in over.items()]
     keys = [axis.key for axis in axes]
@@ -84,9 +85,8 @@ def _parameters(system: Any, over: Mapping[str, Any]) -> list[str]:
     parameters = inspect.signature(system).parameters.values()
     names = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
     scanned = [str(key).removeprefix("parameters.") for key in over]
-    if unset := [
-        p.name for p in parameters if p.name in names and p.default is p.empty and p.name not in scanned
-    ]:
+    required = [p.name for p in parameters if p.name in names and p.default is p.empty]
+    if unset := [name for name in required if name not in scanned]:
         raise InputError(
             f"The function that builds the system needs {', '.join(unset)}. Scan it, or give a default."
         )
@@ -111,6 +111,7 @@ def _full_key(key: Any, known: Mapping[str, Sequence[str]], system: Any) -> str:
     raise unknown("key to scan:", key, every if "." in str(key) else [k.partition(".")[2] for k in every])
 
 
+@with_options
 def compare(
     verb: Callable[..., Result],
     system: System,
@@ -119,15 +120,17 @@ def compare(
     reference: str | None = None,
     **arguments: Any,
 ) -> Result:
-    """`verb(system, **arguments)` by each method, as one result with the dimension `method`.
+    """Run `verb`, such as `eigenstates`, on `system` by each of `methods`.
 
-    `methods` lists methods or their kinds, or maps labels to them. `NAME_error[method]` is the largest
-    difference from the `reference`, which is by default the exact method if listed, and otherwise the first.
+    `methods` lists methods or their kinds, or maps labels to them. `arguments` are the verb's other keywords,
+    including `repeats`, `members` and those below. Returns one Result with the leading dimension "method",
+    the wall times `seconds[method]`, and `NAME_error[method]`: the largest difference from the method
+    labelled `reference`, by default the exact one if it is listed and otherwise the first.
     """
     options = Options.taken_from(arguments)
     if "method" in arguments:
         raise InputError("compare takes its methods from `methods`. Leave out `method`.")
-    plan, _ = planned(verb, system, {}, arguments)
+    plan, _ = _planned(verb, system, {}, arguments)
     labels, chosen = _labelled(methods)
     return compared(plan, Scanned("method", chosen, labels), [m.kind for m in chosen], [], reference, options)
 
@@ -140,6 +143,7 @@ def compared(
     reference: str | None,
     options: Options,
 ) -> Result:
+    """The result of a scan whose first axis is `methods`, with each method's errors and wall time added."""
     labels = list(methods.labels)
     if len(labels) < 2 or len(set(labels)) < len(labels):
         raise InputError(f"A comparison needs two or more different methods, not: {', '.join(labels)}.")
@@ -154,50 +158,37 @@ def compared(
 
     result = Ensemble(checked, [methods, *axes], options).run()
     row, outer = labels.index(reference), tuple(result.meta["scan"])
-    errors = {
-        name: _distance(result[name], row, len(outer))
-        for name in quantities(result)
-        if _is_shared(result, name)
-    }
+    # Two methods have no trajectories in common.
+    shared = [name for name in quantities(result) if "sample" not in result.dimensions[name]]
     seconds = dict.fromkeys((tuple(member["point"].values()) for member in result.meta["members"]), 0.0)
     for member in result.meta["members"]:
         seconds[tuple(member["point"].values())] += member["seconds"]
-    added = {name + ERROR: values for name, values in errors.items()}
+    added = {name + ERROR: _distance(result[name], row, len(outer)) for name in shared}
     added["seconds"] = np.reshape([*seconds.values()], [len(axis.values) for axis in (methods, *axes)])
-    units = {name + ERROR: result.units[name] for name in errors} | {"seconds": "s"}
+    units = {name + ERROR: result.units[name] for name in shared} | {"seconds": "s"}
     result._extend(added, dict.fromkeys(added, outer), units)
     result.meta["reference"] = {"label": reference, "kind": kinds[row]}
     return result
 
 
-def _is_shared(result: Result, name: str) -> bool:
-    """Two methods have no trajectories in common."""
-    return "sample" not in result.dimensions[name]
-
-
 def _distance(values: np.ndarray, row: int, outer: int) -> np.ndarray:
-    """NaN only where one of the two methods lacks the array altogether."""
+    """The largest |values − values[row]| over all but the `outer` axes; NaN if either lacks the array."""
     return np.fmax.reduce(np.abs(values - values[row]).reshape(*values.shape[:outer], -1), axis=-1)
 
 
 def _labelled(given: Any) -> tuple[list[str], list[Method]]:
     if not isinstance(given, Mapping) and not checks.is_list(given):
         raise InputError(f'methods must be a list such as [Static(), "exact"], or a dict, not {given!r}.')
-    methods = [_method(entry) for entry in (given.values() if isinstance(given, Mapping) else given)]
+    methods = [
+        entry if isinstance(entry, Method) else METHODS[checks.choice(entry, "method", list(METHODS))]()
+        for entry in (given.values() if isinstance(given, Mapping) else given)
+    ]
     if isinstance(given, Mapping):
         return [str(label) for label in given], methods
     labels = []
     for method in methods:
         # Methods of one kind are told apart by the settings in which they differ.
         same = [other.settings() for other in methods if other.kind == method.kind]
-        own = [
-            f"{key}={value}" for key, value in method.settings().items() if any(s[key] != value for s in same)
-        ]
+        own = [f"{k}={value}" for k, value in method.settings().items() if any(s[k] != value for s in same)]
         labels.append(":".join([method.kind, *own]))
     return labels, methods
-
-
-def _method(given: Any) -> Method:
-    if isinstance(given, Method):
-        return given
-    return METHODS[checks.choice(given, "method", list(METHODS))]()

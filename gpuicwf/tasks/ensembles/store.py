@@ -4,8 +4,8 @@ import itertools
 import os
 import re
 import warnings
-from collections.abc import Collection, Mapping
-from contextlib import suppress
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,29 +25,22 @@ _FEW = 10_000
 
 
 class Tags(NamedTuple):
-    """The names of a point's members: today's, and that of format version 1."""
+    """The digests that name a point's member files, in the current format and in format version 1."""
 
     new: str
     old: str
 
     @classmethod
     def of(cls, point: Mapping[str, str], run: Run) -> "Tags":
-        start, head = (
-            identified(run.system, run.arguments.get("initial")),
-            fingerprint(sorted(point.items()))[:12],
-        )
-        given = (
-            run.verb.__name__,
-            run.system,
-            sorted(chosen(run.verb, run.arguments).items()),
-            run.method,
-            start,
-        )
-        return cls(f"{head}-{fingerprint(given)[:16]}", f"{head}-{version_1.member_digest(run, start)[:16]}")
+        head = fingerprint(sorted(point.items()))[:12]
+        start = identified(run.system, run.arguments.get("initial"))
+        arguments = sorted(chosen(run.verb, run.arguments).items())
+        digest = fingerprint((run.verb.__name__, run.system, arguments, run.method, start))
+        return cls(f"{head}-{digest[:16]}", f"{head}-{version_1.member_digest(run, start)[:16]}")
 
 
 class Store:
-    """Making it refuses a folder that cannot be written, or whose members are another job's."""
+    """The member files in a folder. An unwritable folder, or one with another job's members, is refused."""
 
     def __init__(self, folder: Any, tags: Collection[Tags]) -> None:
         if not isinstance(folder, str | os.PathLike) or "\0" in str(folder):
@@ -68,7 +61,7 @@ class Store:
             )
 
     def load(self, tags: Tags, seed: int | None) -> Result | None:
-        """None if the member is missing or damaged, and so has to be computed."""
+        """The saved member, or None if it is missing or damaged."""
         for tag, suffix in itertools.product(tags, (".json", ".nc")):
             with suppress(InputError):
                 return load(self._path(tag, seed, suffix))
@@ -85,7 +78,7 @@ class Store:
         return True
 
     def checkpoint(self, tags: Tags, seed: int | None) -> Place:
-        """Where a member saves itself while it runs."""
+        """The place of a running member's checkpoint."""
         tag = tags.old if self._path(tags.old, seed, ".checkpoint").exists() else tags.new
         return Place(self._path(tag, seed, ".checkpoint").absolute(), job=f"{tag}-{seed}")
 
@@ -100,3 +93,13 @@ def discard(folder: Path) -> None:
             if _NAME.fullmatch(path.name) or path.match(".gpuicwf-*.part"):
                 path.unlink()
         folder.rmdir()
+
+
+@contextmanager
+def removed_if_empty(folder: Path | None) -> Iterator[None]:
+    try:
+        yield
+    finally:
+        if folder:
+            with suppress(OSError):
+                folder.rmdir()

@@ -120,7 +120,7 @@ def test_trajectories_are_pooled_and_not_averaged():
     assert "trajectory_x_std" not in result
 
 
-def test_a_doubt_of_many_members_is_raised_once():
+def test_a_warning_of_many_members_is_raised_once():
     narrow = gw.System({"x": gw.Particle((-1, 1, 20))}, "x**2/2")
     with pytest.warns(gw.AccuracyWarning, match="In 3 of 3 members") as caught:
         result = gw.eigenstates(narrow, method=ROUGH, repeats=3)
