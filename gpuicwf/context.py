@@ -1,4 +1,4 @@
-"""What one call of a verb carries through the layers: its backend, progress, timings, doubts and journal."""
+"""What one call of a verb carries through the layers."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -14,6 +14,8 @@ Progress = Callable[[str, float | None], None]
 
 
 class Context:
+    """One call's backend and journal, with what its solvers report: progress, timings, warnings and facts."""
+
     def __init__(
         self, backend: Backend, progress: Progress | None = None, journal: Journal | None = None
     ) -> None:

@@ -13,7 +13,7 @@ class RunError(RuntimeError):
 
 
 class AccuracyWarning(UserWarning):
-    """A result was produced, and there is a stated reason to doubt it."""
+    """A result was produced, and there is a stated reason to distrust it."""
 
 
 class BackendWarning(UserWarning):

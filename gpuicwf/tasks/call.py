@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from gpuicwf.backend import Backend, package_versions, select_backend
-from gpuicwf.context import Context, Progress
+from gpuicwf.backend import package_versions, select_backend
+from gpuicwf.context import Context
 from gpuicwf.errors import AccuracyWarning, InputError, RunError
 from gpuicwf.methods import Method, Static, checked_method
 from gpuicwf.results.outcome import Outcome
 from gpuicwf.results.result import Result
 from gpuicwf.results.units import atomic_unit
 from gpuicwf.system.system import System
-from gpuicwf.tasks.resuming.checkpoint import EVERY, Checkpoint
+from gpuicwf.tasks.resuming.checkpoint import Checkpoint
 
 # An estimate is called out when it exceeds both this share of the signal and this size.
 _ALARMING_SHARE = 0.25
@@ -29,29 +29,22 @@ Compute = Callable[[Context, Method], Outcome]
 
 
 class Call:
-    """One call of a verb. Making it checks the arguments that all verbs share."""
+    """One call of a verb. `given` has its arguments by name, and the shared ones are checked here."""
 
-    def __init__(
-        self,
-        verb: str,
-        system: System,
-        method: Method | None,
-        backend: str | Backend,
-        strict: bool | None,
-        progress: Progress | None,
-        checkpoint: Checkpoint | None = None,
-    ) -> None:
-        if not isinstance(system, System):
-            raise InputError(f"The first argument of {verb} must be a System, not {system!r}.")
-        self.verb, self.system = verb, system
-        self.method = checked_method(Static() if method is None else method, verb, system)
-        self.context = Context(select_backend(backend, strict), progress)
-        self._progress, self._checkpoint = progress, checkpoint or Checkpoint(None, EVERY, False)
+    def __init__(self, verb: str, given: Mapping[str, Any]) -> None:
+        self._checkpoint = Checkpoint(given["checkpoint"], given["checkpoint_every"], given["resume"])
+        self.verb, self.system, self._progress = verb, given["system"], given["progress"]
+        if not isinstance(self.system, System):
+            raise InputError(f"The first argument of {verb} must be a System, not {self.system!r}.")
+        self.method = checked_method(
+            Static() if given["method"] is None else given["method"], verb, self.system
+        )
+        self.context = Context(select_backend(given["backend"], given["strict"]), self._progress)
 
     def run(
         self, compute: Compute, task: dict[str, Any], observe: Any, carried: dict[Any, Any] | None = None
     ) -> Result:
-        """`carried` is what one run hands to the next."""
+        """Compute, estimate the error by a coarser run, and refine if need be. Runs hand on `carried`."""
         earlier = dict(self.context.facts), list(self.context.warnings)
         decisive = {"the task": self.verb, "the method": self.method, "the observables": observe or {}}
         with (
@@ -64,8 +57,8 @@ class Call:
             if other and self.method.finer():
                 outcome, other = self._refined(compute, outcome, other, *earlier)
         estimates = (self._compare(outcome, other) if other else {}) | self.context.estimates
-        for doubt in self.context.warnings:
-            warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+        for message in self.context.warnings:
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
         method = {"kind": self.method.kind, **self.method.settings()}
         job = {"task": {"kind": self.verb, **task}, "observe": observe or {}, "method": method}
         meta = {
@@ -102,7 +95,7 @@ class Call:
             return None
 
     def _refined(
-        self, compute: Compute, outcome: Outcome, other: Outcome, facts: dict[str, Any], doubts: list[str]
+        self, compute: Compute, outcome: Outcome, other: Outcome, facts: dict[str, Any], warned: list[str]
     ) -> tuple[Outcome, Outcome]:
         """The last two of ever finer runs, once they are within the tolerance of each other or cannot be."""
         context, method, tolerance = self.context, self.method.finer(), self.method.settings()["tolerance"]
@@ -111,15 +104,14 @@ class Call:
             if distance <= tolerance or method is None or context.facts.get("missed_tolerance"):
                 break
             # What was said of the run that is now replaced no longer holds.
-            context.facts, context.warnings = dict(facts), list(doubts)
+            context.facts, context.warnings = dict(facts), list(warned)
             with context.within("refining"):
                 outcome, other = _computed(f"refinement {count}", compute, context, method), outcome
             distance, method = _distance(outcome, other), method.finer()
         context.estimate("state", distance)
-        context.facts["missed_tolerance"] = distance > tolerance or context.facts.get(
-            "missed_tolerance", False
-        )
+        context.facts.setdefault("missed_tolerance", False)
         if distance > tolerance:
+            context.facts["missed_tolerance"] = True
             context.warn(
                 f"The state errs by about {distance:.2g}, which misses the tolerance of {tolerance:g}."
             )
@@ -127,6 +119,9 @@ class Call:
 
     def _compare(self, outcome: Outcome, other: Outcome) -> dict[str, float]:
         """The largest change in each array whose error the solver has not estimated itself."""
+        fix = (
+            "Lower the tolerance." if self.method.settings().get("tolerance") else "Raise samples or levels."
+        )
         estimates = {}
         for name in outcome.measured:
             if name in self.context.estimates:
@@ -136,12 +131,7 @@ class Call:
             signal = np.ptp(np.abs(values)) if "time" in axes else np.abs(values).max()
             if error > max(_ALARMING_SIZE, _ALARMING_SHARE * signal):
                 self.context.warn(
-                    f"{name} is not converged: a smaller basis changes it by up to {error:.2g}. "
-                    + (
-                        "Lower the tolerance."
-                        if self.method.settings().get("tolerance")
-                        else "Raise samples or levels."
-                    )
+                    f"{name} is not converged: a smaller basis changes it by up to {error:.2g}. {fix}"
                 )
         return estimates
 
@@ -164,13 +154,13 @@ def _finite(outcome: Outcome) -> Outcome:
 
 
 def _distance(first: Outcome, second: Outcome) -> float:
-    """The largest ‖Ψ − Φ‖ over the landmarks, phase included."""
+    """The largest ‖Ψ − Φ‖ at the landmarks, phase included."""
     pairs = zip(first.landmarks, second.landmarks, strict=True)
     return max(float(abs(a.overlaps(a) + b.overlaps(b) - 2 * b.overlaps(a).real)[0]) for a, b in pairs) ** 0.5
 
 
 def _plain(value: Any) -> Any:
-    """As JSON data. A callable or a large array, which no file can restore, leaves its description."""
+    """As JSON data, with a description for a callable or a large array, which no file can restore."""
     if isinstance(value, Mapping):
         return {key if isinstance(key, str) else ", ".join(key): _plain(v) for key, v in value.items()}
     if isinstance(value, np.ndarray | np.generic):

@@ -1,4 +1,4 @@
-"""A verb's call up to the point at which its solver would begin, and a brief trial beyond it."""
+"""A dry run: a verb's call up to the point at which its solver would begin, and a brief trial beyond it."""
 
 import contextlib
 import dataclasses

@@ -1,4 +1,4 @@
-"""The verb `eigenstates`."""
+"""The verbs `eigenstates` and `surfaces`: the lowest states, of all particles or with one clamped."""
 
 import os
 from collections.abc import Mapping
@@ -15,17 +15,18 @@ from gpuicwf.context import Context, Progress
 from gpuicwf.errors import InputError
 from gpuicwf.formula.quantities import quantity
 from gpuicwf.formula.units import DIMENSIONS, PURE, Dimension
-from gpuicwf.methods.interface import Method, Request
+from gpuicwf.methods.interface import Method, Request, Solver
 from gpuicwf.results.outcome import EigenstateMeans, Outcome, StoredStates
 from gpuicwf.results.result import Result
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
 from gpuicwf.tasks.call import Call
-from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated
-from gpuicwf.tasks.resuming.checkpoint import EVERY, Checkpoint
+from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated, with_options
+from gpuicwf.tasks.resuming.checkpoint import EVERY
 
 
+@with_options
 def eigenstates(
     system: System,
     count: int | str = 1,
@@ -43,39 +44,32 @@ def eigenstates(
     strict: bool | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """The lowest `count` states without the field: `energy[state]`, and each observable likewise.
+    """The lowest `count` eigenstates of `system`, without its field (Eq. 1).
 
-    `observe` maps names to functions of the coordinates. `result.expect(formula)` measures more later,
-    and `result.wavefunction(index)` gives a state for analysis.
-    `repeats` averages independent runs, on an `executor` if given; see docs/ensembles.md.
-    A long run saves itself in the file `checkpoint`, from which `resume` continues; see docs/checkpoints.md.
+    `observe` maps names to functions of the coordinates, written like a potential. `method` is by default
+    Static(). The result has `energy[state]`, and each observable's mean likewise. `result.expect(formula)`
+    measures more later, and `result.wavefunction(index)` gives a state for analysis.
     """
     if is_ensemble(repeats, members, executor, folder):
         return repeated(eigenstates, locals())
-    saving = Checkpoint(checkpoint, checkpoint_every, resume)
-    call = Call("eigenstates", system, method, backend, strict, progress, saving)
+    call = Call("eigenstates", locals())
     states = arguments.whole(system, count, "count")
     operators, request = arguments.observables(system, observe), Request(count=states)
 
     def compute(context: Context, method: Method) -> Outcome:
         limits = GridLimits(context, system)
-        outcome = solve_states(context, method, system, request, operators, limits)
+        outcome = _lowest_states(method.solver(context, system, request), system, operators, limits)
         limits.report()
         return outcome
 
     return call.run(compute, {"count": states}, observe, request.carried)
 
 
-def solve_states(
-    context: Context,
-    method: Method,
-    system: System,
-    request: Request,
-    operators: Mapping[str, Operator],
-    limits: GridLimits,
+def _lowest_states(
+    solver: Solver, system: System, operators: Mapping[str, Operator], limits: GridLimits
 ) -> Outcome:
-    to_host, count = context.backend.to_host, request.count
-    energies, states = method.solver(context, system, request).lowest()
+    context, (energies, states) = limits.context, solver.lowest()
+    to_host, count = context.backend.to_host, len(states)
     outcome = Outcome(measure=EigenstateMeans(context.backend, system, states))
     outcome.wavefunction = StoredStates(system, count, 0, {k: states[k : k + 1] for k in range(count)})
     found = {"energy": energies}
@@ -84,17 +78,18 @@ def solve_states(
             found["spin_squared"] = spin_squared(states, spins)
         found |= {name: states.expect(operator) for name, operator in operators.items()}
         for name, values in found.items():
-            outcome.add(name, to_host(values), level_dimensions(operators)[name], "state")
+            outcome.add(name, to_host(values), _dimensions(operators)[name], "state")
     limits.check(states)
     return outcome
 
 
-def level_dimensions(operators: Mapping[str, Operator]) -> dict[str, Dimension | None]:
-    """Of each array that `solve_states` may give."""
+def _dimensions(operators: Mapping[str, Operator]) -> dict[str, Dimension | None]:
+    """The physical dimension of each array over the states."""
     own = {"energy": DIMENSIONS["energy"], "spin_squared": PURE}
     return own | {name: operator.dimension for name, operator in operators.items()}
 
 
+@with_options
 def surfaces(
     system: System,
     clamp: str,
@@ -114,17 +109,16 @@ def surfaces(
     strict: bool | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """The other particles' lowest states with `clamp` held at each position: `energy[position][state]`.
+    """Born-Oppenheimer surfaces: the lowest `count` states of `system` with one particle held still (Eq. 19).
 
-    `positions` is (first, last, count) or a NumPy array. In 2D and 3D each position is a point, and the
-    coordinate `position` is the distance along the path.
-    `repeats` averages independent runs, on an `executor` if given; see docs/ensembles.md.
-    A long run saves itself in the file `checkpoint`, from which `resume` continues; see docs/checkpoints.md.
+    `clamp` names that particle. `positions` is (first, last, count) or a NumPy array, on or off its grid. In
+    2D and 3D each position is a point, and the result's `position` is the distance along the path. `observe`
+    maps names to functions of the coordinates, and `method` is by default Static(). The result has
+    `energy[position, state]`, and each observable's mean likewise.
     """
     if is_ensemble(repeats, members, executor, folder):
         return repeated(surfaces, locals())
-    saving = Checkpoint(checkpoint, checkpoint_every, resume)
-    call = Call("surfaces", system, method, backend, strict, progress, saving)
+    call = Call("surfaces", locals())
     names = system.particles[system.particle_name(clamp, "clamp")].grid.coordinate_names(clamp)
     if len(system.particles) == 1:
         raise InputError(f"Clamping {clamp} leaves no particle to solve for. Add one, or use eigenstates.")
@@ -132,17 +126,19 @@ def surfaces(
     path = _path(system, positions, len(names))
     for point in path.tolist():
         # A pole at the last position should not wait for all the others to be solved.
-        held = system.clamped(clamp, tuple(point))
-        _, dimensions = held.potential, level_dimensions(arguments.observables(held, observe))
+        clamped = system.clamped(clamp, tuple(point))
+        _, dimensions = clamped.potential, _dimensions(arguments.observables(clamped, observe))
 
     def compute(context: Context, method: Method) -> Outcome:
         limits, request = GridLimits(context, system.clamped(clamp, tuple(path[0]))), Request(count=states)
 
         def row(index: int) -> dict[str, np.ndarray]:
-            held = system.clamped(clamp, tuple(path[index].tolist()))
+            clamped = system.clamped(clamp, tuple(path[index].tolist()))
             with context.within(f"position {index + 1} of {len(path)}"):
-                operators = arguments.observables(held, observe)
-                arrays = solve_states(context, method, held, request, operators, limits).arrays
+                solver = method.solver(context, clamped, request)
+                arrays = _lowest_states(
+                    solver, clamped, arguments.observables(clamped, observe), limits
+                ).arrays
                 return {name: array.values for name, array in arrays.items()}
 
         with context.journal.following("surface", limits, request.carried):
@@ -161,7 +157,7 @@ def surfaces(
 
 
 def _path(system: System, given: Any, dimensions: int) -> np.ndarray:
-    """Shape (positions, dimensions)."""
+    """The clamped particle's positions, as [position, axis]."""
     if dimensions == 1:
         return arguments.points(system, given, "positions", "length")[:, None]
     if isinstance(given, np.ndarray) and given.ndim == 2 and given.shape[1] == dimensions and len(given):

@@ -20,15 +20,16 @@ from gpuicwf.results.result import Result
 from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
 from gpuicwf.tasks.call import Call
-from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated
+from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated, with_options
 from gpuicwf.tasks.initial import identified, initial_state
 from gpuicwf.tasks.recording import Recording, Reports, Wanted
-from gpuicwf.tasks.resuming.checkpoint import EVERY, Checkpoint
+from gpuicwf.tasks.resuming.checkpoint import EVERY
 
-# The state is looked at this often at least, since it may touch an edge and return between two reports.
-_LOOKS = 16
+# The state is checked this often at least, since it may touch an edge and return between two reports.
+_LEAST_CHECKS = 16
 
 
+@with_options
 def evolve(
     system: System,
     initial: Any = "ground",
@@ -54,37 +55,32 @@ def evolve(
     strict: bool | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Follow a state under the system's field: `norm[time]`, each observable, and whatever else is asked for.
+    """Follow a state of `system` under its field (Eq. 20), and report `norm[time]` and what is asked for.
 
-    `initial` is "ground", or maps each particle to an amplitude, {"level": n} or {"surface": n}, or is
-    {"file": path, "state": n} for what `save_states` wrote. Times are 0, `every`, 2·`every`, … and `until`.
-    `step` bounds the time step, which is otherwise chosen for you.
-    `densities` lists particles and pairs of them; `populations` is {"of": particle, "count": surfaces}.
-    `result.wavefunction()` is the last state, and with `keep` it takes the index of any reported time.
-    The usual `method` is Static() from the ground state, and otherwise Relaxed(tolerance=1e-3).
-    `repeats` averages independent runs, on an `executor` if given; see docs/ensembles.md.
-    A long run saves itself in the file `checkpoint`, from which `resume` continues; see docs/checkpoints.md.
+    `initial` is "ground", or {"file": path, "state": n} for what `save_states` wrote, or maps each particle
+    to an amplitude (a formula, callable or array), to {"level": n} of its own well, or to {"surface": n}.
+    The reported times are 0, `every`, 2·`every`, … and `until`; without `every`, only the two ends. `step`
+    bounds the time step, which is otherwise chosen for you. A time may be text with a unit, as in "5 fs".
+
+    `observe` maps names to functions of the coordinates, whose means are reported. `densities` lists
+    particles and pairs of them, for `density_NAME[time, points]`. `populations` is {"of": particle, "count":
+    surfaces}, for the adiabatic `population[time, surface]` and `coherence` (Eq. 57 and 58). `trajectories`
+    adds the paths of a method that has them, and `autocorrelation` adds ⟨Ψ(0)|Ψ(t)⟩. `result.wavefunction()`
+    is the last state, and with `keep` it takes the index of any reported time.
+
+    `method` is by default Static() from the ground state with no absorber, else Relaxed(tolerance=1e-3).
     """
+    method = usual_method(system, initial) if method is None else method
     if is_ensemble(repeats, members, executor, folder):
-        method = usual_method(system, initial) if method is None else method
         return repeated(evolve, locals())
-    call = Call(
-        "evolve",
-        system,
-        usual_method(system, initial) if method is None else method,
-        backend,
-        strict,
-        progress,
-        Checkpoint(checkpoint, checkpoint_every, resume),
-    )
+    call = Call("evolve", locals())
     wanted = _wanted(call.method, trajectories, autocorrelation, keep)
     reports = Reports(system, observe, densities, populations, wanted.names(system))
     times = _times(system, until, every, reports.numbers_per_time)
-    parts = math.ceil(_LOOKS / (len(times) - 1))
-    looks = np.append(np.linspace(times[:-1], times[1:], parts, endpoint=False).T.ravel(), times[-1])
-    schedule = Schedule.of(
-        looks, system.drives, None if step is None else arguments.duration(system, step, "step")
-    )
+    parts = math.ceil(_LEAST_CHECKS / (len(times) - 1))
+    check_times = np.append(np.linspace(times[:-1], times[1:], parts, endpoint=False).T.ravel(), times[-1])
+    longest = None if step is None else arguments.duration(system, step, "step")
+    schedule = Schedule.of(check_times, system.drives, longest)
     if schedule.operators and system.field and not any(p.charge for p in system.particles.values()):
         raise InputError("The system has a field and no charged particle to feel it. Give one a charge.")
     with call.context.backend.memory_guard():
@@ -92,20 +88,15 @@ def evolve(
         reports.prepare(call.context)
 
     def compute(context: Context, method: Method) -> Outcome:
-        recording = Recording(context, reports, wanted, looks, parts)
+        recording = Recording(context, reports, wanted, check_times, parts)
         outcome = recording.of(method.solver(context, system, request), schedule)
         if context is call.context:
             recording.add_trajectories(outcome)
         return outcome
 
     listed = [names[0] if len(names) == 1 else names for names in reports.densities.values()]
-    task = {
-        "initial": identified(system, initial),
-        "until": until,
-        "every": every,
-        "step": step,
-        "densities": listed,
-    }
+    task = {"initial": identified(system, initial), "until": until, "every": every, "step": step}
+    task["densities"] = listed
     task |= {key: value for key, value in {"populations": populations, **wanted._asdict()}.items() if value}
     return call.run(compute, task, observe, request.carried)
 
@@ -117,10 +108,7 @@ def _wanted(method: Method, trajectories: Any, autocorrelation: Any, keep: Any) 
         raise InputError(f"The method {method.kind!r} has no trajectories. These have: {able}.")
     if not method.has_wavefunction and (wanted.autocorrelation or wanted.keep):
         key = "autocorrelation" if wanted.autocorrelation else "keep"
-        raise InputError(
-            f"The method {method.kind!r} has no wavefunction, which {key} needs. "
-            "Leave that out, or use another method."
-        )
+        raise InputError(f"The method {method.kind!r} has no wavefunction, which {key} needs. Use another.")
     return wanted
 
 

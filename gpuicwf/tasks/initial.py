@@ -1,4 +1,4 @@
-"""The state that `evolve` starts from."""
+"""The state that `evolve` starts from: a product, a packet on a surface, or a saved state."""
 
 import hashlib
 import os

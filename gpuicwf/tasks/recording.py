@@ -1,4 +1,4 @@
-"""What `evolve` measures at each reported time, and the names and axes under which it reports that."""
+"""One run of `evolve`: which of a solver's states are checked, measured and kept, and under which names."""
 
 import math
 from collections.abc import Mapping
@@ -21,12 +21,12 @@ from gpuicwf.states.interface import States
 from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
 
-_EDGE_LOOKS = 64
+_GRID_CHECKS = 64
 _LANDMARKS = 4
 
 
 class Reports:
-    """Checked when made; `prepare` then does the heavy work, once for all runs of a call."""
+    """What is measured at each reported time. `prepare` does the heavy work, once for all runs of a call."""
 
     def __init__(
         self, system: System, observe: Any, densities: Any, populations: Any, taken: list[str]
@@ -118,19 +118,14 @@ class Wanted(NamedTuple):
 
 
 class Recording:
-    """The solver gives a state at each of `looks`, of which every `parts`-th is reported."""
+    """The solver gives a state at each of the check `times`, of which every `parts`-th is reported."""
 
     def __init__(
-        self, context: Context, reports: Reports, wanted: Wanted, looks: np.ndarray, parts: int
+        self, context: Context, reports: Reports, wanted: Wanted, times: np.ndarray, parts: int
     ) -> None:
-        self.context, self.reports, self.wanted, self.looks, self.parts = (
-            context,
-            reports,
-            wanted,
-            looks,
-            parts,
-        )
-        self._count, self._done = len(looks[::parts]), 0
+        self.context, self.reports, self.wanted = context, reports, wanted
+        self.times, self.parts = times, parts
+        self._count, self._done = len(times[::parts]), 0
         self._columns: dict[str, list[np.ndarray]] = {}
         self._paths: dict[str, list[np.ndarray]] = {}
         self._first: States | None = None
@@ -149,15 +144,15 @@ class Recording:
         outcome = Outcome(
             wavefunction=StoredStates(system, self._count, -1, self._states), landmarks=self._landmarks
         )
-        outcome.add("time", self.looks[:: self.parts], DIMENSIONS["time"], "time")
+        outcome.add("time", self.times[:: self.parts], DIMENSIONS["time"], "time")
         self.reports.fill(outcome, {name: np.concatenate(parts) for name, parts in self._columns.items()})
         return outcome
 
     def _follow(self, solver: Solver, schedule: Schedule, limits: GridLimits) -> None:
-        last = len(self.looks) - 1
-        stride = math.ceil(last / _EDGE_LOOKS)
+        last = len(self.times) - 1
+        stride = math.ceil(last / _GRID_CHECKS)
         shares = np.arange(1, _LANDMARKS + 1) / _LANDMARKS
-        marks = [int(np.abs(self.looks - share * self.looks[-1]).argmin()) for share in shares]
+        marks = [int(np.abs(self.times - share * self.times[-1]).argmin()) for share in shares]
         for batch in solver.evolve(schedule):
             done = self._done
             if (watched := (last - done) % stride) < len(batch):
@@ -175,17 +170,15 @@ class Recording:
             if not np.isfinite(path := np.concatenate(frames)).all():
                 raise RunError(f"The run gave no finite trajectories of {name}. Shorten the step.")
             outcome.unshared.append(f"trajectory_{name}")
-            if path.shape[2] == 1:
-                outcome.add(f"trajectory_{name}", path[:, :, 0], DIMENSIONS["length"], "time", "sample")
-            else:
-                outcome.add(
-                    f"trajectory_{name}",
-                    path,
-                    DIMENSIONS["length"],
-                    "time",
-                    "sample",
-                    "axis" if uniform else f"{name}_axis",
-                )
+            axes = [] if path.shape[2] == 1 else ["axis" if uniform else f"{name}_axis"]
+            outcome.add(
+                f"trajectory_{name}",
+                path if axes else path[:, :, 0],
+                DIMENSIONS["length"],
+                "time",
+                "sample",
+                *axes,
+            )
 
     def _report(self, solver: Any, states: States, index: int) -> None:
         to_host, count = self.context.backend.to_host, self._count

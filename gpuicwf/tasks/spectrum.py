@@ -20,14 +20,15 @@ from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
 from gpuicwf.tasks.call import Call
-from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated
-from gpuicwf.tasks.resuming.checkpoint import EVERY, Checkpoint
+from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated, with_options
+from gpuicwf.tasks.resuming.checkpoint import EVERY
 
 # A weaker kick leaves a signal that rounding would swamp.
 _WEAKEST_KICK = 1e-7
 _MOST_CYCLES = 1e7
 
 
+@with_options
 def spectrum(
     system: System,
     kick: Any,
@@ -46,54 +47,45 @@ def spectrum(
     strict: bool | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """`absorption[frequency]` of the ground state, from its dipole after the field kick·δ(t).
+    """The absorption cross-section of the ground state of `system`, from its dipole after a kick (Eq. 22).
 
-    In 2D and 3D `kick` is a list with one entry for each axis. `frequencies` is (first, last, count) or a
-    NumPy array. Lines are about 2π/until wide.
-    `repeats` averages independent runs, on an `executor` if given; see docs/ensembles.md.
-    A long run saves itself in the file `checkpoint`, from which `resume` continues; see docs/checkpoints.md.
+    The field is `kick`·δ(t), with a list of one entry for each axis in 2D and 3D; 1e-4 is linear for an
+    atom. The dipole is followed up to the time `until`, so lines are about 2π/until wide. `frequencies`
+    is (first, last, count) or a NumPy array. A number may be text with a unit, as in "5 fs". `method` is by
+    default Static(). The result has `absorption[frequency]`.
     """
     if is_ensemble(repeats, members, executor, folder):
         return repeated(spectrum, locals())
-    saving = Checkpoint(checkpoint, checkpoint_every, resume)
-    call = Call("spectrum", system, method, backend, strict, progress, saving)
+    call = Call("spectrum", locals())
     strength, dipole = _kick(system, kick)
-    length = arguments.duration(system, until, "until")
+    duration = arguments.duration(system, until, "until")
     omegas = arguments.points(system, frequencies, "frequencies", "energy")
     highest = float(np.abs(omegas).max())
-    if length * highest > 2 * np.pi * _MOST_CYCLES:
+    if duration * highest > 2 * np.pi * _MOST_CYCLES:
         raise InputError(f"until spans over {_MOST_CYCLES:g} cycles of the highest frequency. Shorten it.")
 
     request = Request(in_time=True)
 
     def compute(context: Context, method: Method) -> Outcome:
         solver = method.solver(context, system, request)
-        response = solver.respond(dipole, strength, length, highest)
+        response = solver.respond(dipole, strength, duration, highest)
         limits = GridLimits(context, system)
         limits.check(response.ground)
         limits.report()
         outcome = Outcome()
         outcome.add("frequency", omegas, DIMENSIONS["energy"], "frequency")
-        outcome.add(
-            "absorption",
-            absorption(response.times, response.change, strength, omegas),
-            DIMENSIONS["area"],
-            "frequency",
-        )
+        cross_section = absorption(response.times, response.change, strength, omegas)
+        outcome.add("absorption", cross_section, DIMENSIONS["area"], "frequency")
         return outcome
 
-    return call.run(
-        compute, {"kick": kick, "until": length, "frequencies": frequencies}, None, request.carried
-    )
+    task = {"kick": kick, "until": duration, "frequencies": frequencies}
+    return call.run(compute, task, None, request.carried)
 
 
 def _kick(system: System, given: Any) -> tuple[float, Operator]:
     """The kick's size, and the dipole along it."""
-    dipoles = system.dipoles()
-    parts = [
-        quantity(p, system.parameters, "kick", "momentum")
-        for p in (given if checks.is_list(given) else [given])
-    ]
+    dipoles, listed = system.dipoles(), given if checks.is_list(given) else [given]
+    parts = [quantity(part, system.parameters, "kick", "momentum") for part in listed]
     if len(parts) != len(dipoles):
         raise InputError(
             f"The kick has {len(parts)} component(s) and the particles move in {len(dipoles)} dimension(s). "

@@ -111,7 +111,7 @@ def test_a_full_disk_costs_neither_the_checkpoint_nor_the_run(path, monkeypatch)
     before = path.read_bytes()
     monkeypatch.setattr(np.lib.format, "write_array", full)
     with pytest.warns(RuntimeWarning, match="No space left") as warned:
-        interrupt(swing, 7, checkpoint=path, resume=True, checkpoint_every=0)
+        interrupt(swing, 5, checkpoint=path, resume=True, checkpoint_every=0)
     assert (len(warned), path.read_bytes(), list(path.parent.iterdir())) == (1, before, [path])
     with pytest.warns(RuntimeWarning, match="No space left"):
         assert_same(swing(checkpoint=path, resume=True, checkpoint_every=0), swing())

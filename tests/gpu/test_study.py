@@ -36,7 +36,7 @@ def test_the_gpu_branch_runs_and_agrees_and_only_a_real_device_gives_times(devic
     assert {row["method"] for row in runs} == set(METHODS)
     assert {row["kernel"] for row in kernels} == set(CASES)
     assert max(float(row["difference"]) for row in runs + kernels) < 1e-6
-    assert all(float(row["projected A100 s"]) >= 0 for row in stages)
+    assert sum(float(row["projected A100 s"]) for row in stages) > 0
     assert all(
         (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG") for name in ("scaling", "kernels")
     )

@@ -88,9 +88,10 @@ def test_the_centre_of_mass_obeys_kohns_theorem(statistics):
     system = trap(
         "abc", "1/sqrt(({} - {})**2 + 1)", (-8, 8, 37), field="0.1*sin(0.6*t)", **{statistics: [list("abc")]}
     )
-    run = gw.evolve(system, until=4, every=1, observe={"x": "a"}, method=HF)
+    run = gw.evolve(system, until=4, every=1, observe={"x": "a", "square": "a**2"}, method=HF)
     assert run.x == pytest.approx(0.1 * (np.sin(0.6 * run.time) - 0.6 * np.sin(run.time)) / 0.64, abs=1e-5)
-    assert run.norm == pytest.approx(1, abs=1e-10)
+    # The cloud moves rigidly.
+    assert run.square - run.x**2 == pytest.approx(run.square[0], abs=1e-5)
 
 
 def test_the_spectrum_of_a_trap_is_that_of_free_particles_in_it():

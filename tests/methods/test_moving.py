@@ -43,7 +43,8 @@ def test_a_quenched_chain_follows_its_normal_modes(kind, count, bound):
     assert result.first == pytest.approx(means[:, 0], abs=bound)
     assert result.last == pytest.approx(means[:, -1], abs=bound)
     assert result.bond == pytest.approx(bond, abs=bound)
-    assert result.norm == pytest.approx(1)
+    # The reported state is normalised after every fit, so only this shows what the basis failed to hold.
+    assert 0 < result.meta["lost_norm"] < bound
     assert result.meta["energy_drift"] < bound
 
 

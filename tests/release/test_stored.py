@@ -66,7 +66,7 @@ def test_a_checkpoint_is_continued(stem, tmp_path):
     assert_same(found, wanted := run(progress=whole), AGREEMENT.get(name, USUAL_AGREEMENT))
     assert found.units == wanted.units
     assert "continued" in found.meta["notes"][0]
-    assert rest.calls < whole.calls or stem.endswith("35")
+    assert rest.calls < whole.calls
     if "autocorrelation" in wanted:
         for index in range(4):
             states = [result.wavefunction(index).amplitudes() for result in (found, wanted)]

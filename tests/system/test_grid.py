@@ -4,20 +4,20 @@ import numpy as np
 import pytest
 
 from gpuicwf.errors import InputError
-from gpuicwf.system.grids.axis import Axis
 from gpuicwf.system.grids.grid import Grid
+from gpuicwf.system.grids.sinc import SincAxis
 from gpuicwf.system.particle import Particle
 
 
 @pytest.mark.parametrize(("mass", "omega", "reach"), [(1, 1, 8), (918, 0.02, 2)])
 def test_the_kinetic_operator_gives_the_oscillators_levels(mass, omega, reach):
-    axis = Axis(-reach, reach, 50)
+    axis = SincAxis(-reach, reach, 50)
     levels = np.linalg.eigvalsh(axis.kinetic(mass) + np.diag(mass * (omega * axis.points) ** 2 / 2))
     np.testing.assert_allclose(levels[:6], omega * (np.arange(6) + 0.5), rtol=1e-10)
 
 
 def test_points_are_the_decimals_that_one_would_write():
-    assert Axis(-0.7, 0.7, 15).points.tolist() == [k / 10 for k in range(-7, 8)]
+    assert SincAxis(-0.7, 0.7, 15).points.tolist() == [k / 10 for k in range(-7, 8)]
 
 
 def test_sums_over_cells_are_integrals():

@@ -27,9 +27,12 @@ from gpuicwf.tasks.resuming.checkpoint import EVERY, Checkpoint
 _MOST_QUOTED = 10
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+_REPEATS_TEXT = """\
+`repeats` averages so many runs with independent seeds and adds NAME_std; `members` also keeps each run's own.
+"""
 _OPTIONS_TEXT = """\
 `backend` is "numpy", "cupy", or "auto" for a GPU if one works. `strict` makes a fallback from the GPU an
-error; None reads GPUICWF_STRICT. `progress(text, share)` receives the current stage and its finished share,
+error; None reads GPUICWF_STRICT. `progress` is called with the current stage and its finished share,
 or None if that is unknown. The run saves itself in the file `checkpoint` every `checkpoint_every` seconds (60
 by default), and `resume` continues from there. The members of an ensemble run on `executor`, a Dask client
 or a concurrent.futures executor, or else in this process. `folder` keeps each finished member, so that a
@@ -58,9 +61,10 @@ class Options:
 
 
 def with_options(function: _Function) -> _Function:
-    """Append the description of the keywords in `Options`, but for repeats and members, to a docstring."""
+    """Append the description of the keywords in `Options` to a docstring."""
     if function.__doc__:  # None under python -OO
-        function.__doc__ = f"{inspect.cleandoc(function.__doc__)}\n\n{_OPTIONS_TEXT}"
+        repeats = _REPEATS_TEXT * ("repeats" in inspect.signature(function).parameters)
+        function.__doc__ = f"{inspect.cleandoc(function.__doc__)}\n\n{repeats}{_OPTIONS_TEXT}"
     return function
 
 

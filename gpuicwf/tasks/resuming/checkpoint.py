@@ -52,7 +52,7 @@ class Place:
 
 
 class Checkpoint:
-    """Making it checks the verbs' keywords."""
+    """A verb's three keywords about its checkpoint, checked."""
 
     def __init__(self, path: Any, every: Any, resume: Any) -> None:
         self._every, self._resume = checks.real(every, "checkpoint_every"), checks.flag(resume, "resume")
@@ -141,11 +141,11 @@ class Checkpoint:
                 warnings.warn(f"No checkpoint could be saved. {error}", RuntimeWarning, stacklevel=1)
 
 
-def named_place(path: Any, lingers: bool = False) -> Place:
+def named_place(path: Any) -> Place:
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f'checkpoint must be the path of a file, as in "run.checkpoint", not {path!r}.')
     check_place(path)
-    return Place(Path(os.path.realpath(os.path.expanduser(path))), lingers)
+    return Place(Path(os.path.realpath(os.path.expanduser(path))))
 
 
 @contextmanager
