@@ -13,20 +13,18 @@ from gpuicwf.methods.moving.relaxed import Relaxed
 from gpuicwf.methods.static.method import Static
 from gpuicwf.system.system import System
 
-METHODS: dict[str, type[Method]] = {
-    method.kind: method
-    for method in (Static, Dynamic, Relaxed, Hermitian, Exact, HartreeFock, CIS, Ehrenfest)
-}
+_ALL = (Static, Dynamic, Relaxed, Hermitian, Exact, HartreeFock, CIS, Ehrenfest)
+METHODS: dict[str, type[Method]] = {method.kind: method for method in _ALL}
 
 
 def usual_method(system: Any, initial: Any = "ground") -> Method:
-    """For `evolve`. A static basis suits what stays near the ground state, and a moving one all else."""
+    """The default for `evolve`: a static basis near the ground state, and a moving one otherwise."""
     stays = isinstance(initial, str) and not (isinstance(system, System) and system.absorbers)
     return Static() if stays else Relaxed(tolerance=1e-3)
 
 
 def checked_method(method: Any, verb: str, system: System) -> Method:
-    """The one place that refuses a verb or a system which the method does not support."""
+    """`method`, if it supports the verb and the system. Otherwise an error names the methods that do."""
     if not isinstance(method, Method):
         examples = ", ".join(f"{known.__name__}()" for known in METHODS.values())
         raise InputError(f"method must be one of {examples}, not {method!r}.")
@@ -34,27 +32,8 @@ def checked_method(method: Any, verb: str, system: System) -> Method:
     lacking = [text for feature, text in features.items() if feature not in method.supports(verb)]
     if verb in method.verbs and not lacking:
         return method
-    able = [
-        kind
-        for kind, known in METHODS.items()
-        if verb in known.verbs and set(features) <= set(known().supports(verb))
-    ]
+    candidates = [known() for known in METHODS.values() if verb in known.verbs]
+    able = [other.kind for other in candidates if set(features) <= set(other.supports(verb))]
     reason = f" with {' and '.join(lacking)}" if verb in method.verbs else ""
     advice = f"These can: {', '.join(able)}." if able else "No method can. Simplify the system."
     raise InputError(f"The method {method.kind!r} cannot do {verb}{reason}. {advice}")
-
-
-__all__ = [
-    "CIS",
-    "METHODS",
-    "Dynamic",
-    "Ehrenfest",
-    "Exact",
-    "HartreeFock",
-    "Hermitian",
-    "Method",
-    "Relaxed",
-    "Static",
-    "checked_method",
-    "usual_method",
-]

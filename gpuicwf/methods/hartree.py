@@ -14,24 +14,25 @@ from gpuicwf.primitives.grid_hamiltonian import TOLERANCE
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.system.groups import Group, species_of
 
+# The search for local minima keeps the deepest few, from many random starts.
 _MINIMA = 4
+_STARTS = 32
+_DESCENT_SWEEPS = 30
 _SWEEPS = 16
 _SWEEPS_FROM_GUESSES = 3
-# Distances between densities, in the 1-norm.
-_SETTLED = 0.01
-_SAME = 0.3
 _ROUGH = 1e-4
 _MIXING = 0.7
 _AVERAGED_LEVELS = 4
+# Distances between densities, in the 1-norm.
+_CONVERGED = 0.01
+_SAME = 0.3
 
 Densities = dict[str, Array]
-_STARTS = 32
-_DESCENT_SWEEPS = 30
 
 
 @dataclass(frozen=True)
 class MeanField:
-    """Each particle's levels (host) and orbitals (rows, on the device) in the others' average field."""
+    """A Hartree solution: each particle's `energies` (on the host) and `orbitals` [level, point]."""
 
     energy: float
     energies: dict[str, np.ndarray]
@@ -46,13 +47,13 @@ class MeanField:
         return tuple(levels[name] for name in self.energies)
 
     def without(self, name: str) -> "MeanField":
-        """For the other particles. `name` must be in no group."""
+        """The solution for the other particles. `name` must be in no group."""
         energies = {other: levels for other, levels in self.energies.items() if other != name}
         species = [group for group in self.species if name not in group.names]
         return dataclasses.replace(self, energies=energies, species=species)
 
     def lowest_configurations(self, count: int) -> np.ndarray:
-        """Each particle's level in the `count` products of least energy, shape (count, particles)."""
+        """The `count` products of least energy, as levels [product, particle]."""
         # Rounded, so that degenerate configurations are ranked alike on every backend.
         gaps = [np.round(levels - levels[0], 9) for levels in self.energies.values()]
         queue, seen, found = [(0.0, self.ground)], {self.ground}, list[tuple[int, ...]]()
@@ -67,17 +68,14 @@ class MeanField:
         return np.array(found)
 
     def single_excitations(self, levels: int) -> np.ndarray:
-        """The ground configuration, then one particle at a time raised by fewer than `levels`."""
+        """Levels [product, particle]: the ground product, then one particle raised by 1 to `levels` − 1."""
         ground = self.ground
-        raised = [
-            self._allowed((*ground[:i], level + n, *ground[i + 1 :]))
-            for n in range(1, levels)
-            for i, level in enumerate(ground)
-        ]
+        moves = [(i, level + n) for n in range(1, levels) for i, level in enumerate(ground)]
+        raised = [self._allowed((*ground[:i], level, *ground[i + 1 :])) for i, level in moves]
         return np.array([ground, *dict.fromkeys(filter(None, raised))])
 
     def stacked(self, raised: np.ndarray) -> np.ndarray:
-        """Levels (…, particles) from each particle's excitation. Like fermions stay in different levels."""
+        """Levels […, particle] from each particle's excitation. Like fermions stay in different levels."""
         levels, columns = raised + self.ground, list(self.energies)
         for names, sign in self.species:
             own = [columns.index(name) for name in names]
@@ -87,7 +85,7 @@ class MeanField:
         return levels
 
     def _allowed(self, levels: tuple[int, ...]) -> tuple[int, ...] | None:
-        """With each group's levels sorted. None if one is missing, or holds two like fermions."""
+        """The levels, sorted within each group. None if one is missing, or holds two like fermions."""
         named = dict(zip(self.energies, levels, strict=True))
         for names, sign in self.species:
             own = sorted(named[name] for name in names)
@@ -102,41 +100,36 @@ def solve_mean_fields(
 ) -> list[MeanField]:
     """The different solutions reached from several starts, lowest first.
 
-    One start is not enough: a heavy particle stays in whichever valley the others first make for it.
+    One start is not enough: a heavy particle stays in whichever well the others first make for it.
     """
     found: list[MeanField] = []
     known: list[Densities] = []
     sweeps = _SWEEPS if any(guess is None for guess in guesses.values()) else _SWEEPS_FROM_GUESSES
     for start in _starts(hamiltonian, guesses):
-        if (densities := _settle(hamiltonian, start, known, sweeps)) is not None:
+        if (densities := _iterate(hamiltonian, start, known, sweeps)) is not None:
             known.append(densities)
             found.append(_solution(hamiltonian, densities, levels))
     return sorted(found, key=lambda field: round(field.energy, 7))
 
 
 def _starts(hamiltonian: Hamiltonian, guesses: Mapping[str, np.ndarray | None]) -> list[Densities]:
-    """The guesses. Particles without one start in each of the deepest valleys, or spread out."""
+    """First densities: the guesses, with the other particles spread out or in a deep local minimum."""
     sizes = {name: own.size for name, own in hamiltonian.one_body.items()}
     starts = [{name: np.full(size, 1 / size) for name, size in sizes.items()}]
-    given = {name: guess for name, guess in guesses.items() if guess is not None}
+    given: Densities = {name: guess for name, guess in guesses.items() if guess is not None}
     if hamiltonian.potentials and len(given) < len(sizes):
-        for valley in local_minima(hamiltonian, _MINIMA):
-            starts.append({name: 1.0 * (np.arange(size) == valley[name]) for name, size in sizes.items()})
-    species, to_device = species_of(sizes, hamiltonian.groups), hamiltonian.backend.to_device
-    return [
-        {
-            name: to_device(np.mean([(s | given)[i] for i in names], axis=0))
-            for names, _ in species
-            for name in names
-        }
-        for s in starts
-    ]
+        for minimum in local_minima(hamiltonian, _MINIMA):
+            starts.append({name: 1.0 * (np.arange(size) == minimum[name]) for name, size in sizes.items()})
+    # Identical particles share the mean of their densities.
+    alike = {name: names for names, _ in species_of(sizes, hamiltonian.groups) for name in names}
+    to_device, starts = hamiltonian.backend.to_device, [start | given for start in starts]
+    return [{i: to_device(np.mean([start[j] for j in alike[i]], axis=0)) for i in alike} for start in starts]
 
 
-def _settle(
+def _iterate(
     hamiltonian: Hamiltonian, densities: Densities, known: list[Densities], sweeps: int
 ) -> Densities | None:
-    """None if it nears a known solution. All particles are updated at once, which keeps symmetries."""
+    """Self-consistent densities, or None near `known` ones. Updating all at once keeps symmetries."""
     xp = hamiltonian.backend.xp
 
     def distance(first: Densities, second: Densities) -> float:
@@ -150,7 +143,7 @@ def _settle(
             densities |= dict.fromkeys(group.names, before + (_MIXING if sweep else 1.0) * (density - before))
         if any(distance(densities, other) < _SAME for other in known):
             return None
-        if distance(densities, previous) < _SETTLED:
+        if distance(densities, previous) < _CONVERGED:
             break
     return densities
 
@@ -160,7 +153,7 @@ def _filled(group: Group) -> int:
 
 
 def _occupations(xp: ModuleType, energies: Array, filled: int) -> Array:
-    """Levels that are degenerate with the highest filled one share its weight, or rounding would pick one."""
+    """Each level's share. Degenerate highest filled ones share equally, or rounding would pick one."""
     gaps = (energies - energies[filled - 1]) / (1e-3 * (energies[-1] - energies[0]) + 1e-9)
     below = 1.0 * (gaps < -1)
     shared = (1 - below) * xp.exp(-xp.maximum(gaps, 0.0))
@@ -170,7 +163,7 @@ def _occupations(xp: ModuleType, energies: Array, filled: int) -> Array:
 def _solve(
     hamiltonian: Hamiltonian, densities: Densities, count: int, tolerance: float
 ) -> dict[Group, tuple[Array, Array]]:
-    """`count` levels for each kind of particle, from its highest filled one, and those below."""
+    """Each species' energies and orbitals: the filled levels, and `count` − 1 above them."""
     solutions = {}
     for group in species_of(hamiltonian.one_body, hamiltonian.groups):
         own = hamiltonian.one_body[group.names[0]].plus(hamiltonian.mean_potential(group.names[0], densities))

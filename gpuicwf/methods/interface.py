@@ -1,4 +1,4 @@
-"""What a verb asks of a solver, and what that answers."""
+"""The interface between verbs and methods: requests, solvers, and forecasts of their cost."""
 
 import dataclasses
 import math
@@ -20,6 +20,7 @@ from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import Feature, System
 
+# An eigensolver's typical count.
 ITERATIONS = 60
 # A pass over an array takes as long as so many flops in a matrix product, for each element.
 PASS = 40
@@ -52,8 +53,10 @@ class Response:
 
 
 class Solver(Protocol):
+    """One method, set up for one system and request."""
+
     def lowest(self) -> tuple[Array, States]:
-        """The requested count of eigenstates and their energies, ascending."""
+        """The lowest energies, ascending, and their eigenstates (Eq. 1), as many as were requested."""
 
     def evolve(self, schedule: Schedule) -> Iterator[States]:
         """The state at each of the schedule's times, in consecutive batches.
@@ -66,6 +69,8 @@ class Solver(Protocol):
 
 
 class Range(NamedTuple):
+    """A forecast, with its likely value and bounds."""
+
     low: float
     likely: float
     high: float
@@ -79,12 +84,12 @@ class Range(NamedTuple):
         return cls(low, math.sqrt(low * high), high)
 
     def map(self, function: Callable[[float], float], factor: float = 1.0) -> "Range":
-        """Through a rising function that is itself uncertain by `factor`."""
+        """The range of a rising `function`, which is itself uncertain by `factor`."""
         return Range(function(self.low) / factor, function(self.likely), function(self.high) * factor)
 
 
 class Part(NamedTuple):
-    """`rank` counts products of one-body factors. It is None for a table that is used whole."""
+    """A coupling of `names`, as a sum of `rank` products. The rank is None for a table used whole."""
 
     names: tuple[str, ...]
     rank: int | None
@@ -92,20 +97,13 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Split:
+    """A potential's structure: which particles each term involves, and at what rank (Eq. 60)."""
+
     constant: float
     one_body: list[str]
     pairs: list[Part]
     products: list[Part]
     threshold: float | None
-
-    @classmethod
-    def of(cls, potential: Operator, threshold: float | None) -> "Split":
-        """Without a `threshold` the pairs are not factorised."""
-        tables = {id(table): table for table in potential.pairs.values()}
-        ranks = {key: len(low_rank(table, threshold)[0]) for key, table in tables.items() if threshold}
-        pairs = [Part(names, ranks.get(id(table))) for names, table in potential.pairs.items()]
-        products = [Part(tuple(term.factors), term.rank) for term in potential.products]
-        return cls(potential.constant, list(potential.one_body), pairs, products, threshold)
 
     @property
     def couplings(self) -> list[tuple[tuple[str, ...], int]]:
@@ -131,7 +129,13 @@ class Work:
 
     @cached_property
     def split(self) -> Split:
-        return Split.of(self.system.potential, self.threshold)
+        """The potential's structure. Without a `threshold` the pairs are not factorised."""
+        potential, threshold = self.system.potential, self.threshold
+        tables = {id(table): table for table in potential.pairs.values()}
+        ranks = {key: len(low_rank(table, threshold)[0]) for key, table in tables.items() if threshold}
+        pairs = [Part(names, ranks.get(id(table))) for names, table in potential.pairs.items()]
+        products = [Part(tuple(term.factors), term.rank) for term in potential.products]
+        return Split(potential.constant, list(potential.one_body), pairs, products, threshold)
 
     @property
     def fastest(self) -> float:
@@ -144,16 +148,15 @@ class Work:
         return max(self.until * self.fastest, self.until / (self.step or math.inf))
 
     def cost(self, demanded: float, seconds: float) -> "Cost":
-        """With the uncertainty of a mere count of operations."""
-        grounds = (
-            f"operations were counted, for a typical number of {'steps' if self.until else 'iterations'}"
-        )
+        """The forecast from a count of operations, with the wide bounds that such a count deserves."""
+        rounds = "steps" if self.until else "iterations"
+        grounds = f"operations were counted, for a typical number of {rounds}"
         return Cost(Range.around(demanded, 1.5), Range.around(seconds, 10 if self.until else 4), grounds)
 
 
 @dataclass(frozen=True)
 class Cost:
-    """`arrays` is in bytes. `grounds` says what the figures rest on. `size` is the rank of a basis."""
+    """A forecast of memory (`arrays`, in bytes), time and a basis's `size`. `grounds` gives its source."""
 
     arrays: Range
     seconds: Range
@@ -162,7 +165,7 @@ class Cost:
 
 
 def counted_cost(work: Work, demanded: float, rows: int, passes: int = 1) -> Cost:
-    """For a method that makes so many `passes` over `rows` functions of each particle, each round."""
+    """The cost of `passes` over `rows` functions of each particle, in each step or iteration."""
     particles, couplings = work.system.particles, work.split.couplings
     each = sum(p.grid.size * (8 * sum(p.grid.shape) + 30 * PASS) for p in particles.values())
     each += sum(8 * rank * particles[name].grid.size for names, rank in couplings for name in names)
@@ -172,6 +175,8 @@ def counted_cost(work: Work, demanded: float, rows: int, passes: int = 1) -> Cos
 
 
 class Method(ABC):
+    """A method's options, as a frozen dataclass. `kind` is its name in a job file."""
+
     kind: ClassVar[str]
     verbs: ClassVar[tuple[str, ...]] = ("eigenstates", "surfaces", "spectrum", "evolve")
     has_trajectories: ClassVar[bool] = False
@@ -187,7 +192,7 @@ class Method(ABC):
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(cast(Any, self))}
 
     def supports(self, verb: str) -> Collection[Feature]:
-        """What a system may have beyond potentials, even grids and one-body drives. The rest is refused."""
+        """The features allowed beyond potentials, even grids and one-body drives. The rest is refused."""
         return ()
 
     @property
@@ -204,7 +209,7 @@ class Method(ABC):
         return None
 
     def finer(self) -> "Method | None":
-        """For a method with a tolerance on the state: the one of which it is the `coarser`."""
+        """The method of which this one is the `coarser`, if it has a tolerance on the state."""
         return None
 
     def _set(self, **checked: Any) -> None:

@@ -33,7 +33,7 @@ class Propagator:
 
     @classmethod
     def of(cls, hamiltonian: GridHamiltonian, potentials: Sequence[Array]) -> "Propagator":
-        """`potentials` are the v_k."""
+        """The propagator whose H₀ has the one-axis `potentials` v_k."""
         xp = hamiltonian.backend.xp
         if hamiltonian.phases is not None and len(potentials) > 1:
             return cls(hamiltonian, [], 0 * hamiltonian.potential)
@@ -83,5 +83,5 @@ class Propagator:
 
 
 def rounded(dt: float) -> float:
-    """So that steps which are equal but for rounding share their tables."""
+    """`dt` to 13 digits, so that steps which are equal but for rounding share their tables."""
     return float(f"{dt:.12e}")

@@ -20,7 +20,7 @@ _LEAST_SAMPLES = 256
 
 
 class Leg(NamedTuple):
-    """From `start` through the ascending `stops`, of which the first `reported` are wanted."""
+    """A stretch of smooth drives, from `start` through `stops`. The first `reported` stops are wanted."""
 
     start: float
     stops: np.ndarray
@@ -33,7 +33,7 @@ class Leg(NamedTuple):
 
 
 class Interval(NamedTuple):
-    """From one stop of a leg to the next, at which the state may be `reported`."""
+    """The time from one stop of a leg to the next, at which the state may be `reported`."""
 
     start: float
     stop: float
@@ -43,9 +43,9 @@ class Interval(NamedTuple):
 
 @dataclass(frozen=True)
 class Schedule:
-    """`times` ascend from 0. `step` is the user's bound on a step, if any.
+    """A run's reported `times`, ascending from 0, and its legs. `step` is the user's bound on dt, if any.
 
-    In a run that continues, the first so many are `done` and have left `times`. The legs stay whole.
+    In a resumed run the first `done` times have left `times`. The legs stay whole.
     """
 
     times: np.ndarray
@@ -57,9 +57,7 @@ class Schedule:
     @classmethod
     def of(cls, times: np.ndarray, drives: Drives | None = None, step: float | None = None) -> "Schedule":
         until = float(times[-1])
-        stretches = (
-            [Stretch(0.0, until, False)] if drives is None else drives.amplitudes.stretches(until, step)
-        )
+        stretches = drives.amplitudes.stretches(until, step) if drives else [Stretch(0.0, until, False)]
         legs = []
         for start, stop, driven in stretches:
             wanted = times[np.searchsorted(times, start, "right") : np.searchsorted(times, stop, "right")]
@@ -105,5 +103,5 @@ def bandwidth(backend: Backend, excite: Callable[[Array], Array], ground: Array,
 
 
 def response_times(until: float, highest: float, band: float) -> np.ndarray:
-    """A line at Ω is aliased to 2π/dt − Ω, which must stay clear of the frequencies asked for."""
+    """Even times for a signal with lines up to `band`, whose aliases 2π/dt − Ω stay above `highest`."""
     return np.linspace(0, until, _LEAST_SAMPLES + math.ceil(until * (band + 1.5 * highest) / (2 * math.pi)))

@@ -7,6 +7,7 @@ import bisect
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -40,6 +41,7 @@ class Splitting(Protocol):
         """exp(−iA DRIFTS[stage] dt)."""
 
 
+@dataclass(eq=False)
 class SplitSteps:
     """Carries `state` through a schedule, checking every two steps against one that spans both.
 
@@ -48,22 +50,19 @@ class SplitSteps:
     shortening finds the longest step sooner than lengthening does.
     """
 
-    def __init__(
-        self,
-        splitting: Splitting,
-        schedule: Schedule,
-        state: Any,
-        dt: float,
-        accuracy: float,
-        distance: Callable[[Any, Any], float],
-        floor: float,
-    ) -> None:
-        self.splitting, self.schedule = splitting, schedule
-        self.accuracy, self.distance, self.floor = accuracy, distance, floor
-        self.state, self.time, self.dt, self.steps, self.error = state, 0.0, dt, 0, 0.0
-        self._intervals = list(schedule.intervals())
-        stable = _LARGEST_GAIN / (-min(KICKS) * splitting.strongest_damping + 1e-300)
-        self._longest = min(schedule.step or math.inf, stable)
+    splitting: Splitting
+    schedule: Schedule
+    state: Any
+    dt: float
+    accuracy: float
+    distance: Callable[[Any, Any], float]
+    floor: float
+
+    def __post_init__(self) -> None:
+        self.time, self.steps, self.error = 0.0, 0, 0.0
+        self._intervals = list(self.schedule.intervals())
+        stable = _LARGEST_GAIN / (-min(KICKS) * self.splitting.strongest_damping + 1e-300)
+        self._longest = min(self.schedule.step or math.inf, stable)
 
     @property
     def ahead(self) -> list[Interval]:
@@ -88,6 +87,7 @@ class SplitSteps:
         return [reached[i.stop] for i in ahead if i.reported and i.stop in reached]
 
     def step(self, state: Any, time: float, dt: float, driven: bool) -> Any:
+        """The state at `time` + `dt`, by one unchecked step."""
         amplitudes, dt = self.schedule.amplitudes(time + dt * KICK_TIMES, driven).tolist(), rounded(dt)
         for stage, share in enumerate(KICKS):
             state = self.splitting.kick(state, share * dt, amplitudes[stage])

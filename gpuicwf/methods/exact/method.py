@@ -1,4 +1,4 @@
-"""The full grid, without a matrix: the check on small systems."""
+"""The exact method: eigenstates and dynamics on the product of all grids, as the check on small systems."""
 
 import functools
 import math
@@ -37,7 +37,10 @@ _ROUNDING = 1e-14
 
 @dataclass(frozen=True, kw_only=True)
 class Exact(Method):
-    """All particles on the product of their grids. `accuracy` bounds the steps' error in the state's norm."""
+    """All particles on the product of their grids, which only small systems can afford.
+
+    `accuracy` bounds the time steps' errors, summed over the run, in the state's norm.
+    """
 
     kind: ClassVar[str] = "exact"
     accuracy: float = 1e-6
@@ -64,15 +67,13 @@ class Exact(Method):
         vectors = _PROPAGATION_VECTORS if request.in_time else 0
         if request.start is None:
             dense = GridHamiltonian.is_dense(shape, request.count, dimension)
-            held = 4 * min(dimension, 10**100) if dense else vectors_held(request.count)
-            vectors = max(vectors, held * (2 if system.is_magnetic else 1))
+            searching = 4 * min(dimension, 10**100) if dense else vectors_held(request.count)
+            vectors = max(vectors, searching * (2 if system.is_magnetic else 1))
         vectors += 6 * len(shape) * system.is_magnetic
         points = min(size, 10**200)
-        context.require_memory(
-            8.0 * (vectors * points + (40 if request.in_time else 4) * sum(n * n for n in shape)),
-            f"The exact method on {points:.3g} grid points",
-            'Use fewer points, or the method "static".',
-        )
+        needed = 8.0 * (vectors * points + (40 if request.in_time else 4) * sum(n * n for n in shape))
+        what = f"The exact method on {points:.3g} grid points"
+        context.require_memory(needed, what, 'Use fewer points, or the method "static".')
         context.record(basis_size=size, rank=dimension)
         return FullGrid(context, system, request, self.accuracy)
 
@@ -105,9 +106,8 @@ class FullGrid:
 
     def evolve(self, schedule: Schedule) -> Iterator[States]:
         start = self.request.start
-        return self._propagate(
-            self._lowest()[1] if start is None else start.on_grid(), schedule, self.accuracy
-        )
+        state = self._lowest()[1] if start is None else start.on_grid()
+        return self._propagate(state, schedule, self.accuracy)
 
     def respond(self, dipole: Operator, kick: float, until: float, highest: float) -> Response:
         backend, journal, values = self.backend, self.context.journal, self.on_grid(dipole)
@@ -126,9 +126,8 @@ class FullGrid:
             return signal - signal[0]
 
         # An absorber also eats the ground state's tail, and what that does to the dipole is no response.
-        background = (
-            journal.once("background", lambda: change(ground), True) if self.system.absorbers else 0.0
-        )
+        absorbs = bool(self.system.absorbers)
+        background = journal.once("background", lambda: change(ground), True) if absorbs else 0.0
         return Response(schedule.times, change(kicked) - background, self._states(ground))
 
     def on_grid(self, operator: Operator) -> Array:
@@ -170,7 +169,7 @@ class FullGrid:
 
 
 class GridSteps(SplitSteps):
-    """Drifts hold the kinetic energy, and kicks the potential, the absorbers and the drives.
+    """Split steps on the full grid. Drifts hold the kinetic energy, and kicks V, absorbers and drives.
 
     In a magnetic field the motions along x, y and z do not commute, which makes steps dear. Where H is
     constant, a Chebyshev series replaces them.
@@ -192,15 +191,10 @@ class GridSteps(SplitSteps):
         self._bounds = hamiltonian.bounds() if system.is_magnetic and not system.absorbers else None
         if self._bounds and self._bounds[1] - self._bounds[0] > (1 + _HIGH_WALLS) * fastest:
             self._bounds = None
-        super().__init__(
-            self,
-            schedule,
-            state,
-            15 / fastest,
-            accuracy,
-            lambda a, b: float(xp.linalg.norm(a - b)),
-            _ROUNDING,
-        )
+        super().__init__(self, schedule, state, 15 / fastest, accuracy, self._distance, _ROUNDING)
+
+    def _distance(self, first: Array, second: Array) -> float:
+        return float(self._xp.linalg.norm(first - second))
 
     def kick(self, state: Array, dt: float, amplitudes: list[float]) -> Array:
         if not amplitudes:

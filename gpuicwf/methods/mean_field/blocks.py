@@ -1,20 +1,21 @@
-"""A mean-field state is a product of blocks: one for each group, and one for each other particle."""
+"""The factors of a mean-field state, called blocks, with their norms and their means of products."""
 
 import functools
 import itertools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
-from gpuicwf.states.products import Products
+from gpuicwf.errors import InputError
 from gpuicwf.states.sum_of_products import ProductStates
-from gpuicwf.system.groups import Group
+from gpuicwf.system.groups import species_of
+from gpuicwf.system.system import System
 
-# For each block, an array of shape (rows, orbitals, points).
+# For each block, an array [row, orbital, point].
 Orbitals = list[Array]
 # The second derivatives of a pair term take n⁶ numbers.
 LARGEST_PERMANENT = 8
@@ -23,15 +24,10 @@ _IDLE = 1e-11
 
 
 class Block(NamedTuple):
-    """All members in one "shared" orbital, or in one each. Those of a determinant are orthonormal."""
+    """A group or a lone particle, in one "shared" orbital or one each. A determinant's are orthonormal."""
 
     names: tuple[str, ...]
     form: Literal["shared", "determinant", "permanent"]
-
-    @classmethod
-    def of(cls, group: Group) -> "Block":
-        """The form of a ground state, in which bosons condense."""
-        return cls(group.names, "determinant" if group.sign < 0 else "shared")
 
     @property
     def orbitals(self) -> int:
@@ -42,33 +38,53 @@ class Block(NamedTuple):
         return len(self.names) // self.orbitals
 
 
+def blocks_of(system: System, names: Sequence[str], start: ProductStates | None) -> list[Block]:
+    """The blocks of the particles `names`. Bosons share an orbital, unless they `start` in different ones."""
+    species = species_of(names, system.groups)
+    blocks = [Block(members, "determinant" if sign < 0 else "shared") for members, sign in species]
+    for index, block in enumerate(blocks):
+        if start is None or block.occupancy == 1:
+            continue
+        xp = start.products.backend.xp
+        rows = xp.concatenate([start.products.slices[name] for name in block.names])
+        if float(xp.abs(rows @ rows[0].conj()).min()) < 1 - 1e-12:
+            blocks[index] = block._replace(form="permanent")
+            if len(block.names) > LARGEST_PERMANENT:
+                raise InputError(
+                    f"A mean field follows at most {LARGEST_PERMANENT} bosons in different orbitals, not "
+                    f'{len(block.names)}. Start them all alike, or use the method "static" or "relaxed".'
+                )
+    return blocks
+
+
 def brackets(bras: Array, kets: Array) -> Array:
-    """⟨bra_a|ket_b⟩ with shape (rows, a, b)."""
+    """⟨bra_a|ket_b⟩ as [row, a, b]."""
     return bras.conj() @ kets.transpose(0, 2, 1)
 
 
 def outside(orbitals: Array, vectors: Array) -> Array:
-    """What is orthogonal to the orthonormal `orbitals`."""
+    """The part of `vectors` that is orthogonal to the orthonormal `orbitals`."""
     return vectors - brackets(orbitals, vectors).transpose(0, 2, 1) @ orbitals
 
 
-def permanent_minors(backend: Backend, grams: Array, order: int) -> Array:
-    """Permanents without each set of `order` rows and of as many columns, shape (rows, sets, sets)."""
+def _permanent_minors(backend: Backend, grams: Array, order: int) -> Array:
+    """Permanents without each set of `order` rows and of as many columns, as [row, set, set]."""
     last = backend.xp.ascontiguousarray(grams.transpose(1, 2, 0))
     return backend.fused.minors(last, order, 1).transpose(2, 0, 1)
 
 
 def squared_norm(backend: Backend, block: Block, orbitals: Array) -> Array:
+    """The determinant or permanent of the overlaps, or ⟨φ|φ⟩ⁿ for a shared orbital, as [row]."""
     grams = brackets(orbitals, orbitals)
     if block.form == "shared":
         return grams[:, 0, 0].real ** block.occupancy
     if block.form == "determinant":
         return backend.xp.linalg.det(grams).real
-    return permanent_minors(backend, grams, 0)[:, 0, 0].real
+    return _permanent_minors(backend, grams, 0)[:, 0, 0].real
 
 
 def normalised(backend: Backend, block: Block, orbitals: Array) -> Array:
-    """The nearest orbitals of the block's kind. Its state changes only by a positive factor."""
+    """The nearest unit orbitals, orthonormal in a determinant. The state changes by a positive factor."""
     xp = backend.xp
     if block.form != "determinant":
         return orbitals / xp.linalg.norm(orbitals, axis=2, keepdims=True)
@@ -76,37 +92,8 @@ def normalised(backend: Backend, block: Block, orbitals: Array) -> Array:
     return (vectors / xp.sqrt(values)[:, None, :]) @ vectors.conj().transpose(0, 2, 1) @ orbitals
 
 
-def as_products(
-    backend: Backend, names: Sequence[str], groups: tuple[Group, ...], blocks: Sequence[Block], rows: Orbitals
-) -> Products:
-    """One product for each row, with the particles in the order of `names`."""
-    slices = {
-        name: part[:, k % block.orbitals]
-        for block, part in zip(blocks, rows, strict=True)
-        for k, name in enumerate(block.names)
-    }
-    return Products.of(backend, {name: slices[name] for name in names}, groups)
-
-
-def as_state(
-    backend: Backend,
-    names: Sequence[str],
-    groups: tuple[Group, ...],
-    blocks: Sequence[Block],
-    row: Orbitals,
-    amplitude: Array,
-) -> ProductStates:
-    """`amplitude`, of shape (1,), times the normalised state of a single row."""
-    size: Array = math.prod(
-        squared_norm(backend, block, part) * float(math.factorial(block.occupancy))
-        for block, part in zip(blocks, row, strict=True)
-    )
-    products = as_products(backend, names, groups, blocks, row)
-    return ProductStates(products, (amplitude / size**0.5)[:, None], backend.xp.abs(amplitude) ** 2)
-
-
 class Average(NamedTuple):
-    """`slopes[j]` is ∂mean/∂F_j, or None for 1. `spectators` is ∂mean/∂⟨a|b⟩, if overlaps may vary."""
+    """A `mean` [row, term], its `slopes` ∂/∂F_j (None for 1), and `spectators` ∂/∂⟨a|b⟩ if overlaps vary."""
 
     mean: Array
     slopes: list[Array | None]
@@ -114,18 +101,25 @@ class Average(NamedTuple):
 
 
 def product(factors: Sequence[Array | None]) -> Array | None:
-    """None stands for 1."""
+    """The product of the factors, where None stands for 1."""
     present = [factor for factor in factors if factor is not None]
     return functools.reduce(operator.mul, present) if present else None
 
 
-def shared_average(matrices: Sequence[Array]) -> Average:
+def averager(backend: Backend, block: Block, orbitals: Array) -> Callable[[Sequence[Array]], Average]:
+    """The block's mean of a product Π_j f_j(x_j), from the matrices F_j = ⟨a|f_j|b⟩ [row, term, a, b]."""
+    if block.form == "permanent":
+        return Permanent(backend, orbitals).average
+    return _shared_average if block.form == "shared" else functools.partial(_determinant_average, backend)
+
+
+def _shared_average(matrices: Sequence[Array]) -> Average:
     slopes = [product([*matrices[:j], *matrices[j + 1 :]]) for j in range(len(matrices))]
     whole = matrices[0] if slopes[0] is None else matrices[0] * slopes[0]
     return Average(whole[:, :, 0, 0], slopes)
 
 
-def determinant_average(backend: Backend, matrices: Sequence[Array]) -> Average:
+def _determinant_average(backend: Backend, matrices: Sequence[Array]) -> Average:
     """(n − k)!/n! Σ_π sign(π) Π_cycles tr(F_j F_π(j) ⋯), which for k = 2 is Coulomb less exchange."""
     xp, count, size = backend.xp, len(matrices), matrices[0].shape[-1]
 
@@ -161,13 +155,16 @@ def _cycles(count: int) -> list[list[tuple[int, ...]]]:
 
 
 class Permanent:
-    """With N the permanent of the overlaps S, T_k = (∂ᵏN/∂S_ab ⋯ ∂S_cd)/N has an axis for each pair."""
+    """Bosons in overlapping orbitals, with the squared norm N = per(S).
+
+    Means and motion follow from T_k = (∂ᵏN/∂S_ab ⋯ ∂S_cd)/N, which has an axis for each pair of indices.
+    """
 
     def __init__(self, backend: Backend, orbitals: Array) -> None:
         self.backend, self.orbitals = backend, orbitals
         self.rows, self.size = orbitals.shape[:2]
         self._overlaps = brackets(orbitals, orbitals)
-        self._norm = permanent_minors(backend, self._overlaps, 0)[:, 0].real
+        self._norm = _permanent_minors(backend, self._overlaps, 0)[:, 0].real
         self._derivatives: dict[int, Array] = {}
 
     @property
@@ -204,7 +201,7 @@ class Permanent:
         return plain - mixing.reshape(self.rows, size, size) @ self.orbitals
 
     def _contracted(self, flat: Sequence[Array]) -> Array:
-        """T_{m+1} with m of its axes summed against the given matrices, shape (rows, terms, n²)."""
+        """T_{m+1} with m of its axes summed against the given matrices, as [row, term, n²]."""
         pairs = self.size**2
         total = self._derivative(len(flat) + 1)[:, None]
         for matrix in flat:
@@ -214,7 +211,7 @@ class Permanent:
     def _derivative(self, order: int) -> Array:
         if order not in self._derivatives:
             places, distinct = map(self.backend.to_device, _places(self.size, order))
-            minors = permanent_minors(self.backend, self._overlaps, order).reshape(self.rows, -1)
+            minors = _permanent_minors(self.backend, self._overlaps, order).reshape(self.rows, -1)
             self._derivatives[order] = minors[:, places] * distinct / self._norm
         return self._derivatives[order]
 

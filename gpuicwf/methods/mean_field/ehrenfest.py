@@ -10,14 +10,13 @@ from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
 from gpuicwf.methods.interface import Cost, Request, Response, Work, counted_cost
+from gpuicwf.methods.mean_field.blocks import blocks_of
 from gpuicwf.methods.mean_field.ground import VECTORS_HELD, MeanFieldMethod, bytes_per_row
-from gpuicwf.methods.mean_field.initial_conditions import blocks_of, from_ground, from_products
+from gpuicwf.methods.mean_field.initial_conditions import from_ground, from_products, sobol_points
 from gpuicwf.methods.mean_field.motion import MeanFieldMotion, MeanFieldState, Propagation
 from gpuicwf.methods.mean_field.nuclei import LEAST_POINTS, Nuclei
 from gpuicwf.methods.mean_field.quantum import InOrbitals, OnJointGrid, Quantum
-from gpuicwf.methods.mean_field.wigner import even_numbers
 from gpuicwf.methods.schedule import Schedule
-from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.interface import States
 from gpuicwf.states.trajectories import EhrenfestEnsemble
 from gpuicwf.system.operator import Operator
@@ -25,15 +24,18 @@ from gpuicwf.system.system import Feature, System
 
 # By default a particle is classical from this many times the lightest one's mass.
 _HEAVY = 100
+_TREATMENTS = ("exact", "hartree-fock")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Ehrenfest(MeanFieldMethod):
-    """`samples` trajectories of the `classical` particles: by default, 100 times the lightest mass and up.
+    """Ehrenfest dynamics of `samples` trajectories, drawn from a Wigner function with the random `seed`.
 
-    Each carries a state of the other particles, which `quantum` makes "exact" on their joint grid or
-    "hartree-fock". `accuracy` bounds the time steps' error in a typical trajectory. No number of samples
-    makes the method exact, so it has no error estimate.
+    `classical` names the particles that follow them: by default, those of 100 times the lightest mass and up.
+    Each trajectory carries a state of the others, which `quantum` makes "exact" on their joint grid or
+    "hartree-fock". In the latter, `restricted` lets like particles share their ground-state orbitals.
+    `accuracy` bounds the time steps' error in a typical trajectory, and a pair potential's singular values
+    below `threshold` are dropped. No number of samples makes the method exact, so it has no error estimate.
     """
 
     kind: ClassVar[str] = "ehrenfest"
@@ -55,9 +57,7 @@ class Ehrenfest(MeanFieldMethod):
         self._set(
             samples=checks.whole(self.samples, "samples"),
             classical=tuple(classical),
-            quantum=checks.choice(
-                self.quantum, "treatment of the quantum particles", ("exact", "hartree-fock")
-            ),
+            quantum=checks.choice(self.quantum, "treatment of the quantum particles", _TREATMENTS),
             seed=checks.whole(self.seed, "seed", least=0),
             accuracy=checks.fraction(self.accuracy, "accuracy", least=1e-10),
         )
@@ -68,21 +68,16 @@ class Ehrenfest(MeanFieldMethod):
     def solver(self, context: Context, system: System, request: Request) -> Any:
         classical = self._classical(system)
         names = [name for name in system.particles if name not in classical]
-        hamiltonian, quantum = self._quantum(context, system, request, names)
-        nuclei = Nuclei(hamiltonian, system, classical)
-        numbers = even_numbers(self.samples, 2 * len(nuclei.axes), self.seed)
+        quantum = self._quantum(context, system, request, names)
+        nuclei = Nuclei(quantum.hamiltonian, system, classical)
+        numbers = sobol_points(self.samples, 2 * len(nuclei.axes), self.seed)
         with context.stage("initial state"):
             if request.start is not None:
                 start, weights = from_products(context, request.start, quantum, nuclei, numbers)
             else:
-                equivalents = (
-                    [0]
-                    if self.quantum == "exact"
-                    else self._equivalents(hamiltonian, system, quantum.fock.blocks)
-                )
-                start, weights = from_ground(hamiltonian, system, quantum, equivalents, nuclei, numbers)
+                start, weights = from_ground(quantum, self._equivalents(quantum), nuclei, numbers)
         context.record(basis_size=self.samples, rank=self.samples)
-        motion = MeanFieldMotion(quantum, nuclei, system, start)
+        motion = MeanFieldMotion(quantum, nuclei, start)
         return EhrenfestSolver(quantum, nuclei, Propagation(context, motion, start, weights, self.accuracy))
 
     def cost(self, work: Work, demanded: float, trial: Context | None) -> Cost:
@@ -112,34 +107,31 @@ class Ehrenfest(MeanFieldMethod):
                 )
         return chosen
 
-    def _quantum(
-        self, context: Context, system: System, request: Request, names: list[str]
-    ) -> tuple[Hamiltonian, Quantum]:
+    def _quantum(self, context: Context, system: System, request: Request, names: list[str]) -> Quantum:
         what = f"Following {self.samples} trajectories"
         if self.quantum == "hartree-fock":
             blocks = blocks_of(system, names, request.start)
             context.require_memory(2 * self.samples * bytes_per_row(system, blocks), what, "Lower samples.")
-            hamiltonian = self._tables(context, system)
-            return hamiltonian, InOrbitals(hamiltonian, system, blocks)
+            return InOrbitals(self._tables(context, system), system, blocks)
         points = min(math.prod(system.particles[name].grid.size for name in names), 10**200)
         what += f" on {points:.3g} joint grid points"
         fix = 'Lower samples, use fewer points, or set quantum = "hartree-fock".'
         context.require_memory(16.0 * VECTORS_HELD * self.samples * points, what, fix)
         hamiltonian = self._tables(context, system)
-        terms = sum(
-            coupling.rank for coupling in hamiltonian.couplings if coupling.tables.keys() - set(names)
-        )
+        terms = sum(c.rank for c in hamiltonian.couplings if c.tables.keys() - set(names))
         context.require_memory(16.0 * (VECTORS_HELD * self.samples + terms) * points, what, fix)
-        return hamiltonian, OnJointGrid(hamiltonian, system, names)
+        return OnJointGrid(hamiltonian, system, names)
 
 
 class EhrenfestSolver:
+    """The solver of `Ehrenfest`, which gives each state as a trajectory ensemble."""
+
     def __init__(self, quantum: Quantum, nuclei: Nuclei, propagation: Propagation) -> None:
         self.quantum, self.nuclei, self.propagation = quantum, nuclei, propagation
         self._state = propagation.start
 
     def positions(self) -> dict[str, Array]:
-        """Where the classical particles are at the state last given."""
+        """Each classical particle's positions [trajectory, axis] in the state last given."""
         return {name: self._state.positions[:, columns] for name, columns in self.nuclei.columns.items()}
 
     def evolve(self, schedule: Schedule) -> Iterator[States]:

@@ -1,33 +1,22 @@
 """The energy of a product of blocks, and the field on each of its orbitals. No Fock matrix is formed."""
 
-import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 from gpuicwf.backend import Array, Backend
-from gpuicwf.methods.mean_field.blocks import (
-    Average,
-    Block,
-    Orbitals,
-    Permanent,
-    brackets,
-    determinant_average,
-    product,
-    shared_average,
-)
+from gpuicwf.methods.mean_field.blocks import Average, Block, Orbitals, Permanent, averager, brackets, product
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 
-# For each coupling, the product of its classical particles' factors, (rows, terms), or None if it has none.
+# For each coupling, the product of its classical particles' factors [row, term], or None if it has none.
 Scales = Sequence[Array | None] | None
 
 
 class Interaction(NamedTuple):
     """Orbital a of a block feels Σ_b fields[block][row, a, b, x] φ_b(x), which includes exchange.
 
-    Each coupling has the `means` of its quantum factors, (rows, terms), and its `energies`, (rows,).
+    Each coupling has the `means` of its quantum factors [row, term], and its `energies` [row].
     """
 
     fields: list[Array]
@@ -37,9 +26,9 @@ class Interaction(NamedTuple):
 
 @dataclass(frozen=True)
 class Fock:
-    """`couplings` hold the factors of the blocks' members only, each of shape (terms, points).
+    """The Fock operator, from each block's `own` one-body Hamiltonian and the `couplings`.
 
-    One with neither factors nor a scale is absent.
+    These hold only the members' factors [term, point]. One with neither factors nor a scale is absent.
     """
 
     backend: Backend
@@ -58,18 +47,15 @@ class Fock:
         return cls(hamiltonian.backend, blocks, own, couplings)
 
     def interaction(self, kets: Orbitals, scales: Scales = None, bras: Orbitals | None = None) -> Interaction:
-        """Separate `bras` must be biorthonormal to the kets, and give the transition field."""
+        """The couplings' mean fields, or transition fields with `bras` that are biorthonormal to the kets."""
         xp, rows = self.backend.xp, len(kets[0])
         pairs = [_pair_densities(bra, ket) for bra, ket in zip(bras or kets, kets, strict=True)]
-        averagers = [self._averager(block, ket) for block, ket in zip(self.blocks, kets, strict=True)]
+        averagers = [averager(self.backend, block, ket) for block, ket in zip(self.blocks, kets, strict=True)]
         found = Interaction([xp.zeros_like(pair) for pair in pairs], [], [])
         for factors, scale in zip(self.couplings, scales or [None] * len(self.couplings), strict=True):
             tables = {k: [factors[i] for i in b.names if i in factors] for k, b in enumerate(self.blocks)}
-            averages = {
-                k: averagers[k]([self._matrix(table, pairs[k]) for table in own])
-                for k, own in tables.items()
-                if own
-            }
+            matrices = {k: [self._matrix(table, pairs[k]) for table in own] for k, own in tables.items()}
+            averages = {k: averagers[k](own) for k, own in matrices.items() if own}
             for k, average in averages.items():
                 rest = product([scale, *(other.mean for j, other in averages.items() if j != k)])
                 weight = xp.ones(average.mean.shape) if rest is None else rest
@@ -78,10 +64,6 @@ class Fock:
             found.means.append(xp.full((rows, 1), float(scale is not None)) if mean is None else mean.real)
             found.energies.append((found.means[-1] if scale is None else found.means[-1] * scale).sum(axis=1))
         return found
-
-    def means(self, orbitals: Orbitals, factors: Mapping[str, Array]) -> Array:
-        """⟨Π_i factors[i][l](x_i)⟩ with shape (rows, terms)."""
-        return dataclasses.replace(self, couplings=[factors]).interaction(orbitals).means[0]
 
     def occupations(self, index: int, orbitals: Array) -> Array:
         """D, with which the sum of h over a block's members has the mean Σ D[row, a, b] ⟨a|h|b⟩."""
@@ -97,7 +79,7 @@ class Fock:
         for index, (part, field) in enumerate(zip(orbitals, found.fields, strict=True)):
             image = self.apply_own(index, part)
             energy = energy + (self.occupations(index, part) * brackets(part, image)).real.sum(axis=(1, 2))
-            images.append(image + felt(field, part))
+            images.append(image + apply_field(field, part))
         return energy, images
 
     def apply_own(self, index: int, vectors: Array) -> Array:
@@ -107,19 +89,17 @@ class Fock:
         """Each block's own Hamiltonian in a local potential that resembles its field in all rows."""
         xp, fields = self.backend.xp, self.interaction(orbitals, scales).fields
         means = [xp.trace(field, axis1=1, axis2=2).real.mean(axis=0) / field.shape[1] for field in fields]
+        parts = zip(self.blocks, self.own, means, strict=True)
         # The orbitals of a permanent have nothing in common to feel.
-        return [
-            own if block.form == "permanent" else own.plus(mean)
-            for block, own, mean in zip(self.blocks, self.own, means, strict=True)
-        ]
+        return [own if block.form == "permanent" else own.plus(mean) for block, own, mean in parts]
 
-    def _averager(self, block: Block, orbitals: Array) -> Callable[[Sequence[Array]], Average]:
-        if block.form == "permanent":
-            return Permanent(self.backend, orbitals).average
-        return shared_average if block.form == "shared" else partial(determinant_average, self.backend)
+    def preconditioners(self, orbitals: Orbitals, scales: Scales = None) -> list[Callable[[Array], Array]]:
+        """About (F − ε)⁻¹ for each block."""
+        local = self.local(orbitals, scales)
+        return [h.preconditioner(block.orbitals) for h, block in zip(local, self.blocks, strict=True)]
 
     def _matrix(self, table: Array, pairs: Array) -> Array:
-        """⟨a|table[l]|b⟩ with shape (rows, terms, a, b)."""
+        """⟨a|table[l]|b⟩ as [row, term, a, b]."""
         flat = self.backend.matmul(table, pairs.reshape(-1, table.shape[1]).T)
         return flat.reshape(len(table), *pairs.shape[:3]).swapaxes(0, 1)
 
@@ -133,7 +113,8 @@ class Fock:
         return total
 
 
-def felt(field: Array, orbitals: Array) -> Array:
+def apply_field(field: Array, orbitals: Array) -> Array:
+    """Σ_b field[row, a, b, x] φ_b(x), as [row, a, x]."""
     return (field * orbitals[:, None]).sum(axis=2)
 
 

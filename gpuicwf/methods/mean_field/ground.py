@@ -1,5 +1,6 @@
-"""The orbitals of least energy, row by row, by L-BFGS. Unlike Roothaan's cycle it cannot oscillate."""
+"""The mean-field ground state, and the options that the mean-field methods share."""
 
+import copy
 import itertools
 from collections import deque
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -12,10 +13,11 @@ from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.errors import RunError
 from gpuicwf.linalg.low_rank import THRESHOLD
-from gpuicwf.methods.hartree import solve_mean_fields
+from gpuicwf.methods.hartree import MeanField, solve_mean_fields
 from gpuicwf.methods.interface import Method
 from gpuicwf.methods.mean_field.blocks import Block, Orbitals, normalised, outside
 from gpuicwf.methods.mean_field.fock import Fock, Scales
+from gpuicwf.methods.mean_field.quantum import Quantum
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.system.system import Feature, System
 
@@ -25,15 +27,15 @@ VECTORS_HELD = 2 * _MEMORY + 12
 _ROUNDS = (12, 60, *[200] * 10)
 _LONGEST_STEP = 0.7
 _ROUNDING = 1e-13
-# Along a nearly flat valley the energy is settled long before the residual is.
-_TOLERATED = 1e-5
-
-Preconditioner = Callable[[Array], Array]
 _TOLERANCE = 1e-8
+# Along a nearly flat direction the energy converges long before the residual does.
+_TOLERATED = 1e-5
 # A symmetric start would stay symmetric, even on a saddle.
 _NOISE = 0.05
 _COMPARED_POINTS = 2048
 _AGREEMENT = 1e-9
+
+Preconditioner = Callable[[Array], Array]
 
 
 class Layout:
@@ -51,9 +53,16 @@ class Layout:
         spans = zip(self.ends, self.ends[1:], self.shapes, strict=False)
         return [vectors[:, first:last].reshape(-1, *shape) for first, last, shape in spans]
 
+    def tangent(self, point: Array, vectors: Array) -> Array:
+        """The part of `vectors` that is orthogonal to the orbitals `point`, block by block."""
+        return self.join(list(map(outside, self.split(point), self.split(vectors))))
+
 
 class Descent:
-    """Block k keeps the orbitals of block `equivalents[k]`, if it starts with them."""
+    """Minimises each row's energy by L-BFGS, which unlike Roothaan's cycle cannot oscillate.
+
+    Block k keeps the orbitals of block `equivalents[k]`, if it starts with them.
+    """
 
     def __init__(self, fock: Fock, scales: Scales = None, equivalents: Sequence[int] | None = None) -> None:
         self.fock, self.scales, self.equivalents = fock, scales, equivalents or range(len(fock.blocks))
@@ -61,21 +70,19 @@ class Descent:
 
     def run(self, start: Orbitals, tolerance: float) -> tuple[Array, Orbitals]:
         """Each row's energy and orbitals, once the Fock operator's residual is below `tolerance`."""
-        xp = self.xp
-        scale = max(
-            float(xp.abs(own.potential).max() + sum(k.trace() for k in own.kinetic)) for own in self.fock.own
-        )
-        tolerance = max(tolerance, 1e-14 * scale)
-        point, energy, gradient = self._visit(self.layout.join(start))
+        xp, tangent = self.xp, self.layout.tangent
+        scales = (xp.abs(own.potential).max() + sum(k.trace() for k in own.kinetic) for own in self.fock.own)
+        tolerance = max(tolerance, 1e-14 * max(map(float, scales)))
+        point, energy, gradient = self._evaluate(self.layout.join(start))
         for iterations in _ROUNDS:
             precondition, history = self._preconditioner(point), deque[tuple[Array, ...]](maxlen=_MEMORY)
             for _ in range(iterations):
                 active = _dot(gradient, gradient) > tolerance**2
                 if not bool(active.any()):
                     return energy[:, 0], self.layout.split(point)
-                direction = -self._tangent(point, _inverse_hessian(gradient, history, precondition)) * active
-                moved, energy, following = self._search(point, energy, gradient, direction)
-                step, change = self._tangent(moved, moved - point), following - self._tangent(moved, gradient)
+                direction = -tangent(point, _inverse_hessian(gradient, history, precondition)) * active
+                moved, energy, following = self._backtrack(point, energy, gradient, direction)
+                step, change = tangent(moved, moved - point), following - tangent(moved, gradient)
                 curvature = _dot(step, change) * active
                 history.append((step, change, (curvature > 0) / xp.maximum(curvature, 1e-200)))
                 point, gradient = moved, following
@@ -86,19 +93,19 @@ class Descent:
             )
         return energy[:, 0], self.layout.split(point)
 
-    def _search(self, point: Array, energy: Array, gradient: Array, direction: Array) -> tuple[Array, ...]:
+    def _backtrack(self, point: Array, energy: Array, gradient: Array, direction: Array) -> tuple[Array, ...]:
         """Shorten each row's step until its energy falls, as far as rounding can tell."""
         xp, slope = self.xp, _dot(gradient, direction)
         length = _LONGEST_STEP / xp.maximum(_dot(direction, direction) ** 0.5, _LONGEST_STEP)
         for _ in range(30):
-            found = self._visit(point + length * direction)
+            found = self._evaluate(point + length * direction)
             short = found[1] <= energy + 1e-3 * length * slope + _ROUNDING * (1 + xp.abs(energy))
             if bool(short.all()):
                 break
             length = xp.where(short, length, 0.3 * length)
         return found
 
-    def _visit(self, vectors: Array) -> tuple[Array, Array, Array]:
+    def _evaluate(self, vectors: Array) -> tuple[Array, Array, Array]:
         """The nearest orthonormal orbitals, their energy, and half its gradient."""
         fock, parts = self.fock, self.layout.split(vectors)
         orbitals = [normalised(fock.backend, b, part) for b, part in zip(fock.blocks, parts, strict=True)]
@@ -106,10 +113,7 @@ class Descent:
         gradients = [fock.blocks[k].occupancy * outside(orbitals[k], images[k]) for k in self.equivalents]
         return self.layout.join(orbitals), energy[:, None], self.layout.join(gradients)
 
-    def _tangent(self, point: Array, vectors: Array) -> Array:
-        return self.layout.join(list(map(outside, self.layout.split(point), self.layout.split(vectors))))
-
-    def _preconditioner(self, point: Array) -> Callable[[Array], Array]:
+    def _preconditioner(self, point: Array) -> Preconditioner:
         blocks, local = self.fock.blocks, self.fock.local(self.layout.split(point), self.scales)
         inverses = {k: local[k].preconditioner(blocks[k].orbitals) for k in set(self.equivalents)}
 
@@ -129,56 +133,40 @@ def smooth_noise(fock: Fock, inverses: Sequence[Preconditioner], rows: int) -> O
     return found
 
 
-def preconditioners(fock: Fock, orbitals: Orbitals, scales: Scales = None) -> list[Preconditioner]:
-    return [
-        h.preconditioner(b.orbitals) for h, b in zip(fock.local(orbitals, scales), fock.blocks, strict=True)
-    ]
-
-
 def _dot(first: Array, second: Array) -> Array:
     return (first.conj() * second).real.sum(axis=1, keepdims=True)
 
 
-def _inverse_hessian(
-    vector: Array, history: Sequence[tuple[Array, ...]], precondition: Callable[[Array], Array]
-) -> Array:
+def _inverse_hessian(vector: Array, history: Sequence[Sequence[Array]], guess: Preconditioner) -> Array:
+    """The two-loop recursion of L-BFGS, around a `guess` of the inverse."""
     shares = []
     for step, change, weight in reversed(history):
         shares.append(weight * _dot(step, vector))
         vector = vector - shares[-1] * change
-    vector = precondition(vector)
+    vector = guess(vector)
     for (step, change, weight), share in zip(history, reversed(shares), strict=True):
         vector = vector + (share - weight * _dot(change, vector)) * step
     return vector
 
 
-def ground_orbitals(
-    hamiltonian: Hamiltonian, system: System, fock: Fock, equivalents: Sequence[int]
-) -> tuple[Array, Orbitals]:
-    """The energy, of shape (1,) and without the constant, and one row of orbitals."""
-    found = []
-    for field in solve_mean_fields(hamiltonian, 1, {name: system.guess(name) for name in system.particles}):
-        rough = [field.orbitals[block.names[0]][None, : block.orbitals] for block in fock.blocks]
-        noise = smooth_noise(fock, preconditioners(fock, rough), 1)
-        start = [rough[k] + _NOISE * noise[k] for k in equivalents]
-        found.append(Descent(fock, equivalents=equivalents).run(start, _TOLERANCE))
-    lowest = min(float(energy[0]) for energy, _ in found)
-    # The first of equals, so that rounding does not choose between mirror images.
-    return next(pair for pair in found if float(pair[0][0]) <= lowest + 1e-9 * (1 + abs(lowest)))
+def hartree_solutions(quantum: Quantum) -> list[MeanField]:
+    """Rough solutions for all of the system's particles, the lowest first."""
+    # Identical classical particles must be free to sit in different places.
+    unexchanged, system = copy.copy(quantum.hamiltonian), quantum.system
+    unexchanged.groups = quantum.groups
+    return solve_mean_fields(unexchanged, 1, {name: system.guess(name) for name in system.particles})
 
 
-def equivalent_blocks(
-    hamiltonian: Hamiltonian, system: System, blocks: Sequence[Block], threshold: float
-) -> list[int]:
+def _equivalent_blocks(quantum: Quantum, threshold: float) -> list[int]:
     """For each block, the first one that differs from it in nothing but name, as up and down spins do."""
-    random = np.random.default_rng(0)
+    hamiltonian, blocks, random = quantum.hamiltonian, quantum.fock.blocks, np.random.default_rng(0)
     count = max(_COMPARED_POINTS, *(own.size for own in hamiltonian.one_body.values()))
     points = {name: random.permutation(count) % own.size for name, own in hamiltonian.one_body.items()}
     before = _potential(hamiltonian, points)
     slack = 10 * threshold * len(hamiltonian.couplings) + _AGREEMENT * (1 + np.abs(before))
 
     def traits(block: Block) -> tuple[object, ...]:
-        particle = system.particles[block.names[0]]
+        particle = quantum.system.particles[block.names[0]]
         return block.form, len(block.names), particle.grid, particle.mass, particle.charge
 
     def alike(first: Block, second: Block) -> bool:
@@ -206,14 +194,14 @@ def _potential(hamiltonian: Hamiltonian, points: Mapping[str, np.ndarray]) -> np
 
 @dataclass(frozen=True, kw_only=True)
 class MeanFieldMethod(Method):
+    """The options and setup common to Hartree-Fock, CIS and Ehrenfest."""
+
     restricted: bool = True
     threshold: float = THRESHOLD
 
     def __post_init__(self) -> None:
-        self._set(
-            restricted=checks.flag(self.restricted, "restricted"),
-            threshold=checks.fraction(self.threshold, "threshold", least=1e-14),
-        )
+        self._set(restricted=checks.flag(self.restricted, "restricted"))
+        self._set(threshold=checks.fraction(self.threshold, "threshold", least=1e-14))
 
     def supports(self, verb: str) -> Collection[Feature]:
         return "absorber", "vector potential", "uneven grid"
@@ -224,17 +212,27 @@ class MeanFieldMethod(Method):
         with context.stage("tables"):
             return Hamiltonian(context.backend, system, self.threshold)
 
-    def _equivalents(
-        self, hamiltonian: Hamiltonian, system: System, blocks: Sequence[Block]
-    ) -> Sequence[int]:
-        return (
-            equivalent_blocks(hamiltonian, system, blocks, self.threshold)
-            if self.restricted
-            else range(len(blocks))
-        )
+    def _equivalents(self, quantum: Quantum) -> Sequence[int]:
+        """For each block, the one whose ground-state orbitals it shares."""
+        count = len(quantum.fock.blocks)
+        return _equivalent_blocks(quantum, self.threshold) if self.restricted and count > 1 else range(count)
+
+    def _ground(self, context: Context, quantum: Quantum) -> tuple[Array, Orbitals]:
+        """The Hartree-Fock energy [1] and one row of orbitals: the best descent from a Hartree solution."""
+        with context.stage("mean field"):
+            fock, equivalents, found = quantum.fock, self._equivalents(quantum), []
+            for field in hartree_solutions(quantum):
+                rough = [field.orbitals[block.names[0]][None, : block.orbitals] for block in fock.blocks]
+                noise = smooth_noise(fock, fock.preconditioners(rough), 1)
+                start = [rough[k] + _NOISE * noise[k] for k in equivalents]
+                found.append(Descent(fock, equivalents=equivalents).run(start, _TOLERANCE))
+        lowest = min(float(energy[0]) for energy, _ in found)
+        # The first of equals, so that rounding does not choose between mirror images.
+        energy, orbitals = next(f for f in found if float(f[0][0]) <= lowest + 1e-9 * (1 + abs(lowest)))
+        return energy + quantum.hamiltonian.constant, orbitals
 
 
 def bytes_per_row(system: System, blocks: Sequence[Block]) -> float:
-    """For the vectors of an iteration, and the fields between all pairs of orbitals."""
+    """The memory of an iteration's vectors, and of the fields between all pairs of orbitals."""
     sizes = [(block.orbitals, system.particles[block.names[0]].grid.size) for block in blocks]
     return 16.0 * sum((VECTORS_HELD + 5 * orbitals) * orbitals * points for orbitals, points in sizes)

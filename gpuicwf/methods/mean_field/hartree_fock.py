@@ -10,9 +10,9 @@ from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
 from gpuicwf.methods.interface import Request, Response, Solver
-from gpuicwf.methods.mean_field.blocks import Orbitals
-from gpuicwf.methods.mean_field.ground import MeanFieldMethod, bytes_per_row, ground_orbitals
-from gpuicwf.methods.mean_field.initial_conditions import blocks_of, nearest_state
+from gpuicwf.methods.mean_field.blocks import blocks_of
+from gpuicwf.methods.mean_field.ground import MeanFieldMethod, bytes_per_row
+from gpuicwf.methods.mean_field.initial_conditions import nearest_state
 from gpuicwf.methods.mean_field.motion import MeanFieldMotion, MeanFieldState, Propagation
 from gpuicwf.methods.mean_field.quantum import InOrbitals
 from gpuicwf.methods.schedule import Schedule
@@ -27,7 +27,8 @@ class HartreeFock(MeanFieldMethod):
 
     With `restricted`, particles or groups that differ only in name share their ground-state orbitals.
     Bosons that start in different states keep one orbital each, which is the extended method.
-    `accuracy` bounds the time steps' error in the state's norm, and `threshold` that of a pair potential.
+    `accuracy` bounds the time steps' error in the state's norm, summed over the run.
+    A pair potential's singular values below `threshold` are dropped.
     """
 
     kind: ClassVar[str] = "hartree-fock"
@@ -47,40 +48,35 @@ class HartreeFock(MeanFieldMethod):
 
 
 class SingleProduct:
+    """The solver of `HartreeFock`."""
+
     def __init__(self, context: Context, system: System, request: Request, method: HartreeFock) -> None:
-        self.context, self.system, self.request, self.method = context, system, request, method
+        self.context, self.request, self.method = context, request, method
         blocks = blocks_of(system, list(system.particles), request.start)
         context.require_memory(2 * bytes_per_row(system, blocks), "Hartree-Fock", "Use fewer grid points.")
-        self.hamiltonian = method._tables(context, system)
-        self.quantum = InOrbitals(self.hamiltonian, system, blocks)
+        self.quantum = InOrbitals(method._tables(context, system), system, blocks)
         context.record(basis_size=1, rank=1)
 
     def lowest(self) -> tuple[Array, States]:
-        energy, orbitals = self._ground()
-        return energy + self.hamiltonian.constant, self.quantum.states(orbitals)[0]
+        energy, orbitals = self.method._ground(self.context, self.quantum)
+        return energy, self.quantum.state(orbitals)
 
     def evolve(self, schedule: Schedule) -> Iterator[States]:
-        states = self._propagation().evolve(schedule)
-        for index, state in enumerate(states):
-            phase = cmath.exp(-1j * self.hamiltonian.constant * schedule.times[index])
-            yield from self.quantum.states(state.orbitals, phase * state.amplitude)
+        for index, state in enumerate(self._propagation().evolve(schedule)):
+            phase = cmath.exp(-1j * self.quantum.hamiltonian.constant * schedule.times[index])
+            yield self.quantum.state(state.orbitals, phase * state.amplitude)
 
     def respond(self, dipole: Operator, kick: float, until: float, highest: float) -> Response:
         propagation = self._propagation()
         times, change = propagation.respond(dipole, kick, until, highest)
-        return Response(times, change, self.quantum.states(propagation.start.orbitals)[0])
-
-    def _ground(self) -> tuple[Array, Orbitals]:
-        fock = self.quantum.fock
-        with self.context.stage("mean field"):
-            equivalents = self.method._equivalents(self.hamiltonian, self.system, fock.blocks)
-            return ground_orbitals(self.hamiltonian, self.system, fock, equivalents)
+        return Response(times, change, self.quantum.state(propagation.start.orbitals))
 
     def _propagation(self) -> Propagation:
         quantum, given, one = self.quantum, self.request.start, self.context.backend.xp.ones(1)
         if given is None:
-            start = MeanFieldState([part.astype(complex) for part in self._ground()[1]], one.astype(complex))
+            orbitals = self.method._ground(self.context, quantum)[1]
+            start = MeanFieldState([part.astype(complex) for part in orbitals], one.astype(complex))
         else:
-            start = nearest_state(self.context, quantum, given.products.on_grids(), given.coefficients.T)
-        motion = MeanFieldMotion(quantum, None, self.system, start)
+            start = nearest_state(self.context, quantum, given, given.coefficients.T)
+        motion = MeanFieldMotion(quantum, None, start)
         return Propagation(self.context, motion, start, one, self.method.accuracy)

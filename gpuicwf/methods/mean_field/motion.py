@@ -1,4 +1,4 @@
-"""The two halves of a split step, for rows of orbitals and any classical particles that go with them."""
+"""Mean-field dynamics by split steps, for rows of orbitals and any classical particles that go with them."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -11,14 +11,13 @@ from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.linalg.integrators import runge_kutta
 from gpuicwf.methods.mean_field.blocks import Orbitals, Permanent, brackets, normalised, outside, squared_norm
-from gpuicwf.methods.mean_field.fock import Scales, felt
+from gpuicwf.methods.mean_field.fock import Scales, apply_field
 from gpuicwf.methods.mean_field.nuclei import Nuclei
 from gpuicwf.methods.mean_field.quantum import Quantum
 from gpuicwf.methods.propagator import Propagator
 from gpuicwf.methods.schedule import Schedule, bandwidth, response_times
 from gpuicwf.methods.split_steps import DRIFTS, SplitSteps
 from gpuicwf.system.operator import Operator
-from gpuicwf.system.system import System
 
 # A response needs three digits.
 _RESPONSE_ACCURACY = 1e-3
@@ -29,7 +28,7 @@ _ROUNDING = 1e-13
 
 
 class MeanFieldState(NamedTuple):
-    """Each row is `amplitude` times the normalised state of its orbitals."""
+    """Each row's state, `amplitude` times that of its normalised orbitals, and its classical particles."""
 
     orbitals: Orbitals
     amplitude: Array
@@ -45,22 +44,16 @@ class OneBodyTables(NamedTuple):
 
 
 class MeanFieldMotion:
-    """The drift holds the kinetic energy and the mean field of the `start`. The kick holds all the rest."""
+    """A `Splitting`: drifts hold the kinetic energy and the mean field of `start`, and kicks the rest."""
 
-    def __init__(
-        self, quantum: Quantum, nuclei: Nuclei | None, system: System, start: MeanFieldState
-    ) -> None:
+    def __init__(self, quantum: Quantum, nuclei: Nuclei | None, start: MeanFieldState) -> None:
         self.quantum, self.fock, self.nuclei = quantum, quantum.fock, nuclei
-        self.backend, self.xp = quantum.backend, quantum.backend.xp
+        self.backend, self.xp, system = quantum.backend, quantum.backend.xp, quantum.system
         local = self.fock.local(start.orbitals, nuclei.read(start.positions).scales if nuclei else None)
-        self._propagators = [
-            Propagator.of(h, h.separable_part().potentials if len(h.shape) > 1 else [h.potential])
-            for h in local
-        ]
-        self._remainders = [
-            propagator.remainder + own.potential - h.potential
-            for propagator, own, h in zip(self._propagators, self.fock.own, local, strict=True)
-        ]
+        separable = [h.separable_part().potentials if len(h.shape) > 1 else [h.potential] for h in local]
+        self._propagators = list(map(Propagator.of, local, separable))
+        parts = zip(self._propagators, self.fock.own, local, strict=True)
+        self._remainders = [p.remainder + own.potential - h.potential for p, own, h in parts]
         self._drives = self.one_body(system.drives.operators) if system.drives else None
         self._dampings = [table if bool(table.any()) else None for table in quantum.tables(system.absorbers)]
         dampings = [float(table.max()) for table in self._dampings if table is not None]
@@ -73,24 +66,20 @@ class MeanFieldMotion:
 
     def drift(self, state: MeanFieldState, dt: float, stage: int) -> MeanFieldState:
         dt *= DRIFTS[stage]
-        orbitals = [
-            propagator.separable(part.reshape(-1, part.shape[2]), dt).reshape(part.shape)
-            for propagator, part in zip(self._propagators, state.orbitals, strict=True)
-        ]
+        pairs = zip(self._propagators, state.orbitals, strict=True)
+        orbitals = [p.separable(part.reshape(-1, part.shape[2]), dt).reshape(part.shape) for p, part in pairs]
         moved = self.nuclei.fly(state.positions, state.momenta, dt) if self.nuclei else ()
         return MeanFieldState(orbitals, state.amplitude, *moved)
 
     def kick(self, state: MeanFieldState, dt: float, amplitudes: list[float]) -> MeanFieldState:
         xp, nuclei, state = self.xp, self.nuclei, self._damped(state, dt / 2)
-        reading = nuclei.read(state.positions) if nuclei else None
-        scales, potentials = reading.scales if reading else None, self._remainders
-        pull = 0.0
+        classical = nuclei.read(state.positions) if nuclei else None
+        scales, potentials = classical.scales if classical else None, self._remainders
+        drive_gradient = 0.0
         if amplitudes and self._drives:
             strengths = self.backend.to_device(np.array(amplitudes))
-            potentials = [
-                v + strengths @ tables for v, tables in zip(potentials, self._drives.blocks, strict=True)
-            ]
-            pull = self._drives.classical(state.positions)[1] @ strengths if nuclei else 0.0
+            potentials = [v + strengths @ o for v, o in zip(potentials, self._drives.blocks, strict=True)]
+            drive_gradient = self._drives.classical(state.positions)[1] @ strengths if nuclei else 0.0
         if all(block.form == "shared" for block in self.fock.blocks):
             # No density changes during the kick, so neither does any field.
             found, orbitals = self.fock.interaction(state.orbitals, scales), state.orbitals
@@ -101,14 +90,14 @@ class MeanFieldMotion:
             orbitals, energy, means = self._exchange(state.orbitals, scales, dt)
         orbitals = [part * xp.exp(-1j * dt * v) for part, v in zip(orbitals, potentials, strict=True)]
         state = state._replace(orbitals=orbitals, amplitude=state.amplitude * xp.exp(-1j * dt * energy))
-        if nuclei and reading:
-            force = nuclei.force(reading, means) - pull
-            amplitude = state.amplitude * xp.exp(-dt * reading.damping)
+        if nuclei and classical:
+            force = nuclei.force(classical, means) - drive_gradient
+            amplitude = state.amplitude * xp.exp(-dt * classical.damping)
             state = state._replace(momenta=state.momenta + dt * force, amplitude=amplitude)
         return self._damped(state, dt / 2)
 
-    def struck(self, state: MeanFieldState, dipole: OneBodyTables, kick: float) -> MeanFieldState:
-        """After exp(i·kick·dipole), which pushes a classical particle along the dipole's gradient."""
+    def kicked(self, state: MeanFieldState, dipole: OneBodyTables, kick: float) -> MeanFieldState:
+        """The state after exp(i·kick·dipole), which pushes classical particles along its gradient."""
         phases = [self.xp.exp(1j * kick * tables[0]) for tables in dipole.blocks]
         state = state._replace(orbitals=[a * b for a, b in zip(state.orbitals, phases, strict=True)])
         if not self.nuclei:
@@ -123,19 +112,18 @@ class MeanFieldMotion:
         return total * self.xp.abs(state.amplitude) ** 2
 
     def energy(self, state: MeanFieldState) -> Array:
-        """Of each row, without the field and the constant."""
+        """Each row's energy, without the drives and the constant."""
         if not self.nuclei:
             return self.fock.apply(state.orbitals)[0]
-        reading = self.nuclei.read(state.positions)
+        classical = self.nuclei.read(state.positions)
         kinetic = (state.momenta**2 / self.nuclei.masses).sum(axis=1) / 2
-        return self.fock.apply(state.orbitals, reading.scales)[0] + reading.energy + kinetic
+        return self.fock.apply(state.orbitals, classical.scales)[0] + classical.energy + kinetic
 
     def difference(self, first: MeanFieldState, second: MeanFieldState) -> Array:
         """A vector for each row, whose norm is about that of the change in its state."""
         rows, size = len(first.amplitude), self.xp.abs(first.amplitude)[:, None]
-        parts = [
-            size * (a - b).reshape(rows, -1) for a, b in zip(first.orbitals, second.orbitals, strict=True)
-        ]
+        pairs = zip(first.orbitals, second.orbitals, strict=True)
+        parts = [size * (a - b).reshape(rows, -1) for a, b in pairs]
         parts.append((first.amplitude - second.amplitude)[:, None])
         if self.nuclei:
             parts.append(size * (first.positions - second.positions) / self.nuclei.spacings)
@@ -148,9 +136,10 @@ class MeanFieldMotion:
 
         def rate(variables: list[Array], _: int) -> list[Array]:
             found = self.fock.interaction(moved := variables[:count], scales)
+            images = map(apply_field, found.fields, moved)
             rates = [
                 Permanent(backend, part).rates(image) if block.form == "permanent" else outside(part, image)
-                for block, part, image in zip(blocks, moved, map(felt, found.fields, moved), strict=True)
+                for block, part, image in zip(blocks, moved, images, strict=True)
             ]
             return [*(-1j * rate for rate in rates), sum(found.energies), *found.means]
 
@@ -170,6 +159,8 @@ class MeanFieldMotion:
 
 @dataclass(frozen=True)
 class Propagation:
+    """A run in time from the rows of `start`, which count by their `weights`."""
+
     context: Context
     motion: MeanFieldMotion
     start: MeanFieldState
@@ -179,7 +170,12 @@ class Propagation:
     def evolve(self, schedule: Schedule) -> Iterator[MeanFieldState]:
         """The state at each of the schedule's times."""
         context, motion = self.context, self.motion
-        steps, leg_began = self._steps(schedule, self.start, self.accuracy, self._size), {"state": self.start}
+
+        def distance(first: MeanFieldState, second: MeanFieldState) -> float:
+            return self._size(motion.difference(first, second))
+
+        steps = SplitSteps(motion, schedule, self.start, _FIRST_DT, self.accuracy, distance, _ROUNDING)
+        leg_began = {"state": self.start}
         with context.stage("propagating"), context.journal.following("steps", leg_began, steps):
             if not schedule.done:
                 yield self.start
@@ -196,15 +192,15 @@ class Propagation:
     def respond(
         self, dipole: Operator, kick: float, until: float, highest: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Times, and the dipole of the kicked rows less that of the same rows left alone."""
+        """Times, and the dipole of the kicked rows, less that of the same rows left alone."""
         context, xp, motion, rows = self.context, self.motion.xp, self.motion, len(self.weights)
-        kicked = motion.struck(self.start, tables := motion.one_body([dipole]), kick)
+        kicked = motion.kicked(self.start, tables := motion.one_body([dipole]), kick)
         signal = self._size(motion.difference(kicked, self.start))
-        times = context.journal.once(
-            "times", lambda: response_times(until, highest, self._band(kicked)), True
-        )
+        journal = context.journal
+        times = journal.once("times", lambda: response_times(until, highest, self._band(kicked)), True)
 
-        def size(difference: Array) -> float:
+        def distance(first: MeanFieldState, second: MeanFieldState) -> float:
+            difference = motion.difference(first, second)
             return self._size(difference[:rows]) + self._size(difference[rows:] - difference[:rows]) / signal
 
         def change(state: MeanFieldState) -> Array:
@@ -215,27 +211,13 @@ class Propagation:
         pairs = zip(self.start[1:], kicked[1:], strict=True)
         both = MeanFieldState(orbitals, *(xp.concatenate([a, b]) for a, b in pairs if a is not None))
         accuracy, found = max(self.accuracy, _RESPONSE_ACCURACY), {"changes": [change(both)]}
-        steps = self._steps(Schedule.of(times), both, accuracy, size, 1 + 1 / signal)
-        with context.stage("propagating"), context.journal.following("steps", found, steps):
+        floor = _ROUNDING * (1 + 1 / signal)  # errors relative to the signal magnify rounding
+        steps = SplitSteps(motion, Schedule.of(times), both, _FIRST_DT, accuracy, distance, floor)
+        with context.stage("propagating"), journal.following("steps", found, steps):
             while steps.ahead:
                 found["changes"] += map(change, self._advance(steps))
         context.record(steps=steps.steps)
         return times, context.backend.to_host(xp.concatenate(found["changes"]))
-
-    def _steps(
-        self,
-        schedule: Schedule,
-        start: MeanFieldState,
-        accuracy: float,
-        size: Callable[[Array], float],
-        gain: float = 1.0,
-    ) -> SplitSteps:
-        """`size` turns the rows of a difference into one error, and magnifies rounding by `gain`."""
-
-        def distance(first: MeanFieldState, second: MeanFieldState) -> float:
-            return size(self.motion.difference(first, second))
-
-        return SplitSteps(self.motion, schedule, start, _FIRST_DT, accuracy, distance, _ROUNDING * gain)
 
     def _advance(self, steps: SplitSteps) -> list[MeanFieldState]:
         self.context.journal.safe_point()
@@ -245,10 +227,8 @@ class Propagation:
 
     def _size(self, rows: Array) -> float:
         """The root mean square of the rows' norms."""
-        xp = self.motion.xp
-        return math.sqrt(
-            float(xp.abs(self.weights) @ (xp.abs(rows) ** 2).sum(axis=1) / xp.abs(self.weights).sum())
-        )
+        weights = abs(self.weights)
+        return math.sqrt(float(weights @ (abs(rows) ** 2).sum(axis=1) / weights.sum()))
 
     def _band(self, kicked: MeanFieldState) -> float:
         """An excitation energy above nearly all that the kick reaches, judged in the frozen mean field."""
@@ -258,7 +238,7 @@ class Propagation:
 
         def excitation(k: int) -> Callable[[Array], Array]:
             levels = brackets(orbitals[k], images[k]).transpose(0, 2, 1)
-            return lambda v: fock.apply_own(k, v) + felt(fields[k], v) - levels @ v
+            return lambda v: fock.apply_own(k, v) + apply_field(fields[k], v) - levels @ v
 
         bands = [_OVERTONES * nuclei.fastest(self.start.positions, means) if nuclei else 0.0]
         for k, (before, after) in enumerate(zip(orbitals, kicked.orbitals, strict=True)):

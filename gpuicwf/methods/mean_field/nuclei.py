@@ -1,4 +1,4 @@
-"""Tables on a grid as cubic splines, so that a classical particle feels forces that conserve its energy."""
+"""The classical particles. Their potentials are cubic splines, so that the forces conserve the energy."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -22,7 +22,7 @@ LEAST_POINTS = 4
 
 
 class Splines:
-    """Exact for cubics. Beyond the grid's ends each table goes on in a straight line."""
+    """Interpolates `tables` [table, point], exactly for cubics. Beyond the grid they go on straight."""
 
     def __init__(self, backend: Backend, grid: Grid, tables: Array) -> None:
         self.backend, self.grid, xp = backend, grid, backend.xp
@@ -32,14 +32,13 @@ class Splines:
             padded = along_axis(backend, backend.to_device(_fit(count)), padded, shape, axis)
         self._coefficients = xp.ascontiguousarray(padded.T)
         self._strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-        self._corners = backend.to_device(
-            np.array(self._strides) @ np.indices([4] * len(shape)).reshape(len(shape), -1)
-        )
+        corners = np.indices([4] * len(shape)).reshape(len(shape), -1)
+        self._corners = backend.to_device(np.array(self._strides) @ corners)
         self._polynomials = [backend.to_device(np.hstack([_VALUES, _SLOPES / a.spacing])) for a in grid.axes]
         self._powers = xp.arange(4)
 
     def __call__(self, positions: Array) -> Array:
-        """From positions (rows, axes), shape (rows, 1 + axes, tables): the values, then each derivative."""
+        """The values, then each derivative, at `positions` [row, axis], as [row, 1 + axes, table]."""
         xp, rows, axes = self.backend.xp, len(positions), len(self.grid.axes)
         first, weights = 0, xp.ones((rows, 1 + axes, 1))
         for k, axis in enumerate(self.grid.axes):
@@ -55,7 +54,7 @@ class Splines:
 
 
 def _fit(count: int) -> np.ndarray:
-    """From values with a zero at each end to B-spline coefficients, with no knot at the second points."""
+    """The matrix from zero-padded values to B-spline coefficients, with no knot at the second points."""
     size = count + 2
     conditions = (np.eye(size, k=-1) + 4 * np.eye(size) + np.eye(size, k=1)) / 6
     conditions[[0, -1]] = 0
@@ -63,10 +62,10 @@ def _fit(count: int) -> np.ndarray:
     return np.linalg.inv(conditions)
 
 
-class Reading(NamedTuple):
+class TableValues(NamedTuple):
     """The classical particles' tables at their positions.
 
-    `factors[coupling][name]` has shape (rows, 1 + axes, terms), and `scales` the products of their values.
+    `factors[coupling][name]` is [row, 1 + axes, term], and `scales` are the products of their values.
     """
 
     factors: list[dict[str, Array]]
@@ -77,15 +76,15 @@ class Reading(NamedTuple):
 
 
 class Nuclei:
+    """The classical particles `names`. Each has its `columns` in positions and momenta [row, coordinate]."""
+
     def __init__(self, hamiltonian: Hamiltonian, system: System, names: Sequence[str]) -> None:
         self.backend, self.xp = backend, xp = hamiltonian.backend, hamiltonian.backend.xp
         self.particles = {name: system.particles[name] for name in names}
         listed = [(name, k) for name, p in self.particles.items() for k in range(len(p.grid.axes))]
         self.axes = [self.particles[name].grid.axes[k] for name, k in listed]
-        self.columns = {
-            name: slice(first := listed.index((name, 0)), first + len(p.grid.axes))
-            for name, p in self.particles.items()
-        }
+        firsts = {name: listed.index((name, 0)) for name in names}
+        self.columns = {i: slice(firsts[i], firsts[i] + len(p.grid.axes)) for i, p in self.particles.items()}
         self.masses = backend.to_device(np.array([self.particles[name].mass for name, _ in listed]))
         self.spacings = backend.to_device(np.array([axis.spacing for axis in self.axes]))
         self._terms: list[dict[str, slice]] = [{} for _ in hamiltonian.couplings]
@@ -100,22 +99,20 @@ class Nuclei:
             if (potential := system.vector_potential_on(name)) is not None:
                 self._magnetic[name] = Splines(backend, particle.grid, backend.to_device(np.array(potential)))
 
-    def read(self, positions: Array) -> Reading:
+    def read(self, positions: Array) -> TableValues:
         xp = self.xp
         found = {name: splines(positions[:, self.columns[name]]) for name, splines in self._splines.items()}
         factors = [{name: found[name][:, :, span] for name, span in terms.items()} for terms in self._terms]
-        return Reading(
-            factors,
-            [product([part[:, 0] for part in parts.values()]) for parts in factors],
-            sum(part[:, 0, 0] for part in found.values()),
-            xp.concatenate([part[:, 1:, 0] for part in found.values()], axis=1),
-            sum(xp.maximum(part[:, 0, 1], 0.0) for part in found.values()),
-        )
+        scales = [product([part[:, 0] for part in parts.values()]) for parts in factors]
+        energy = sum(part[:, 0, 0] for part in found.values())
+        gradient = xp.concatenate([part[:, 1:, 0] for part in found.values()], axis=1)
+        damping = sum(xp.maximum(part[:, 0, 1], 0.0) for part in found.values())
+        return TableValues(factors, scales, energy, gradient, damping)
 
-    def force(self, reading: Reading, means: Sequence[Array]) -> Array:
+    def force(self, values: TableValues, means: Sequence[Array]) -> Array:
         """−∇⟨V⟩, given the mean of each coupling's quantum factors."""
-        force = -reading.gradient
-        for parts, mean in zip(reading.factors, means, strict=True):
+        force = -values.gradient
+        for parts, mean in zip(values.factors, means, strict=True):
             for name, part in parts.items():
                 rest: Array = product([mean, *(other[:, 0] for i, other in parts.items() if i != name)])
                 force[:, self.columns[name]] -= (part[:, 1:] * rest[:, None]).sum(axis=2)
@@ -130,7 +127,7 @@ class Nuclei:
         return squares**0.5
 
     def reader(self, operators: Sequence[Operator]) -> Callable[[Array], tuple[Array, Array]]:
-        """From positions to the values [row, k] and gradients [row, coordinate, k] of one-body O_k."""
+        """Maps positions to the values [row, k] and gradients [row, coordinate, k] of one-body O_k."""
         splines = {}
         for name, particle in self.particles.items():
             tables = [operator.one_body.get(name, np.zeros(particle.grid.size)) for operator in operators]
@@ -138,13 +135,13 @@ class Nuclei:
 
         def read(positions: Array) -> tuple[Array, Array]:
             found = [own(positions[:, self.columns[name]]) for name, own in splines.items()]
-            return sum(part[:, 0] for part in found), self.xp.concatenate(
-                [part[:, 1:] for part in found], axis=1
-            )
+            gradients = self.xp.concatenate([part[:, 1:] for part in found], axis=1)
+            return sum(part[:, 0] for part in found), gradients
 
         return read
 
     def kinetic_momenta(self, positions: Array, canonical: Array) -> Array:
+        """p − qA, from the `canonical` momenta p."""
         momenta = canonical.copy()
         for name, splines in self._magnetic.items():
             momenta[:, self.columns[name]] -= splines(positions[:, self.columns[name]])[:, 0]

@@ -1,18 +1,18 @@
-"""The quantum particles of Ehrenfest's method: on their joint grid, or in a Hartree-Fock state."""
+"""The quantum particles of a mean-field method, as `QuantumRows`: in orbitals, or on their joint grid."""
 
-import copy
-import functools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from gpuicwf.backend import Array, Backend
-from gpuicwf.methods.mean_field.blocks import Block, Orbitals, as_state, brackets, normalised
+from gpuicwf.backend import Array
+from gpuicwf.methods.mean_field.blocks import Block, Orbitals, brackets, normalised, squared_norm
 from gpuicwf.methods.mean_field.fock import Fock
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.grid import GridStates, on_full_grid
+from gpuicwf.states.products import Products
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.grids.grid import row_products
 from gpuicwf.system.operator import Operator
@@ -22,24 +22,38 @@ from gpuicwf.system.system import System
 _JOINT = "(joint)"
 
 
-class InOrbitals:
-    """Rows of Hartree-Fock states."""
+class QuantumParticles:
+    """The particles `names` of a system, with their own grid `sizes` and `groups`."""
+
+    fock: Fock
+
+    def __init__(self, hamiltonian: Hamiltonian, system: System, names: Sequence[str]) -> None:
+        self.backend, self.hamiltonian, self.system = hamiltonian.backend, hamiltonian, system
+        self.sizes = {name: p.grid.size for name, p in system.particles.items() if name in names}
+        self.groups = tuple(group for group in system.groups if group.names[0] in names)
+
+    def means(self, orbitals: Orbitals, factors: Mapping[str, Array]) -> Array:
+        return replace(self.fock, couplings=[factors]).interaction(orbitals).means[0]
+
+
+class InOrbitals(QuantumParticles):
+    """A Hartree-Fock state in each row."""
 
     def __init__(self, hamiltonian: Hamiltonian, system: System, blocks: Sequence[Block]) -> None:
-        self.backend, self.fock = hamiltonian.backend, Fock.of(hamiltonian, blocks)
-        self.system = _only(system, [name for block in blocks for name in block.names])
+        super().__init__(hamiltonian, system, [name for block in blocks for name in block.names])
+        self.fock = Fock.of(hamiltonian, blocks)
 
     def tables(self, operator: Operator) -> list[Array]:
-        """A sum of one-body potentials, as each block's orbitals feel it."""
+        """A sum of one-body potentials, as one table [point] for each block."""
         own = zip(self.fock.blocks, self.fock.own, strict=True)
         return [self.backend.to_device(operator.one_body.get(b.names[0], np.zeros(h.size))) for b, h in own]
 
     def nearest(self, slices: Mapping[str, Array], weights: Array) -> tuple[Orbitals, Array]:
-        """For each row of `weights`, the product nearest to Σ_a weights[a] Π_i slices[i][a], and its share.
+        """Each row's product nearest to Σ_a weights[a] Π_i slices[i][a], and its overlap.
 
         One pass from the first term is exact if the terms differ in one particle or are orthogonal in all.
         """
-        xp, names = self.backend.xp, list(self.system.particles)
+        xp, names = self.backend.xp, list(self.sizes)
         first = {i: slices[i] @ slices[i][0].conj() for i in names}
         best = {i: (weights * math.prod(first[j] for j in names if j != i)) @ slices[i] for i in names}
         best = {i: part / xp.linalg.norm(part, axis=1, keepdims=True) for i, part in best.items()}
@@ -54,50 +68,52 @@ class InOrbitals:
             orbitals.append(normalised(self.backend, block, members[:, : block.orbitals]))
         return orbitals, overlap
 
-    def means(self, orbitals: Orbitals, factors: Mapping[str, Array]) -> Array:
-        return self.fock.means(orbitals, factors)
-
     def reduced_density(self, orbitals: Orbitals, name: str) -> Array:
         ((k, block),) = ((k, b) for k, b in enumerate(self.fock.blocks) if name in b.names)
-        values, vectors = self.backend.xp.linalg.eigh(
-            self.fock.occupations(k, orbitals[k]) / len(block.names)
-        )
+        occupations = self.fock.occupations(k, orbitals[k]) / len(block.names)
+        values, vectors = self.backend.xp.linalg.eigh(occupations)
         return (vectors * abs(values[:, None]) ** 0.5).conj().transpose(0, 2, 1) @ orbitals[k]
 
     def pair_probabilities(self, orbitals: Orbitals, first: str, second: str) -> Array:
-        return self.backend.xp.concatenate(
-            [s.pair_probabilities(first, second) for s in self.states(orbitals)]
-        )
+        each = [state.pair_probabilities(first, second) for state in self.states(orbitals)]
+        return self.backend.xp.concatenate(each)
 
     def on_grid(self, orbitals: Orbitals) -> GridStates:
-        sizes = {name: particle.grid.size for name, particle in self.system.particles.items()}
-        return GridStates(
-            self.backend, sizes, self.backend.xp.concatenate([s.on_grid() for s in self.states(orbitals)])
+        amplitudes = self.backend.xp.concatenate([state.on_grid() for state in self.states(orbitals)])
+        return GridStates(self.backend, self.sizes, amplitudes)
+
+    def products(self, orbitals: Orbitals) -> Products:
+        """One product for each row. A block has either one orbital for all members or one for each."""
+        pairs = zip(self.fock.blocks, orbitals, strict=True)
+        slices = {i: part[:, k % part.shape[1]] for b, part in pairs for k, i in enumerate(b.names)}
+        return Products.of(self.backend, {name: slices[name] for name in self.sizes}, self.groups)
+
+    def state(self, row: Orbitals, amplitude: Array = None) -> ProductStates:
+        """The normalised state of a single row, times any `amplitude` [1]."""
+        amplitude = self.backend.xp.ones(1) if amplitude is None else amplitude
+        size: Array = math.prod(
+            squared_norm(self.backend, block, part) * float(math.factorial(block.occupancy))
+            for block, part in zip(self.fock.blocks, row, strict=True)
         )
+        return ProductStates(self.products(row), (amplitude / size**0.5)[:, None], abs(amplitude) ** 2)
 
-    def states(self, orbitals: Orbitals, amplitude: Array = None) -> list[ProductStates]:
-        amplitude = self.backend.xp.ones(len(orbitals[0])) if amplitude is None else amplitude
-        made = functools.partial(as_state, self.backend, list(self.system.particles), self.system.groups)
-        rows = (slice(k, k + 1) for k in range(len(amplitude)))
-        return [made(self.fock.blocks, [part[row] for part in orbitals], amplitude[row]) for row in rows]
+    def states(self, orbitals: Orbitals) -> list[ProductStates]:
+        return [self.state([part[k : k + 1] for part in orbitals]) for k in range(len(orbitals[0]))]
 
 
-class OnJointGrid:
-    """Rows of exact wavefunctions, each as the one orbital of a particle with all the axes."""
+class OnJointGrid(QuantumParticles):
+    """An exact wavefunction in each row, as the one orbital of a particle with all the axes."""
 
     def __init__(self, hamiltonian: Hamiltonian, system: System, names: Sequence[str]) -> None:
-        self.backend: Backend = hamiltonian.backend
-        self.system = _only(system, names)
-        self._sizes = {name: system.particles[name].grid.size for name in names}
+        super().__init__(hamiltonian, system, names)
         own = GridHamiltonian.of(self.backend, system, system.potential.among(names), names)
         # A coupling among the quantum particles is now part of `own`, and only keeps its place in the list.
-        couplings = [
-            self._joined(c.tables) if c.tables.keys() - set(names) else {} for c in hamiltonian.couplings
-        ]
+        tables = [coupling.tables for coupling in hamiltonian.couplings]
+        couplings = [self._joined(factors) if factors.keys() - set(names) else {} for factors in tables]
         self.fock = Fock(self.backend, [Block((_JOINT,), "shared")], [own], couplings)
 
     def tables(self, operator: Operator) -> list[Array]:
-        return [on_full_grid(self.backend, self._sizes, operator.among(self._sizes))]
+        return [on_full_grid(self.backend, self.sizes, operator.among(self.sizes))]
 
     def nearest(self, slices: Mapping[str, Array], weights: Array) -> tuple[Orbitals, Array]:
         rows, subspace = weights @ self._joined(slices)[_JOINT], self.fock.own[0].subspace
@@ -106,7 +122,7 @@ class OnJointGrid:
 
     def means(self, orbitals: Orbitals, factors: Mapping[str, Array]) -> Array:
         if len(factors) > 2:
-            return self.fock.means(orbitals, self._joined(factors))
+            return super().means(orbitals, self._joined(factors))
         states, contract = self.on_grid(orbitals), self.backend.contract
         if len(factors) == 1:
             return contract("sa,la->sl", states.probabilities(*factors), *factors.values())
@@ -119,26 +135,15 @@ class OnJointGrid:
         return self.on_grid(orbitals).pair_probabilities(first, second)
 
     def on_grid(self, orbitals: Orbitals) -> GridStates:
-        return GridStates(self.backend, self._sizes, orbitals[0][:, 0])
+        return GridStates(self.backend, self.sizes, orbitals[0][:, 0])
 
     def _joined(self, factors: Mapping[str, Array]) -> dict[str, Array]:
         """The product of the quantum particles' factors on the joint grid, term by term."""
-        if not factors.keys() & self._sizes.keys():
+        if not factors.keys() & self.sizes.keys():
             return {}
         ones, rank = self.backend.xp.ones, len(next(iter(factors.values())))
-        return {
-            _JOINT: row_products(
-                factors[i] if i in factors else ones((rank, n)) for i, n in self._sizes.items()
-            )
-        }
+        each = (factors[i] if i in factors else ones((rank, n)) for i, n in self.sizes.items())
+        return {_JOINT: row_products(each)}
 
 
 Quantum = InOrbitals | OnJointGrid
-
-
-def _only(system: System, names: Sequence[str]) -> System:
-    """For its particles and groups. The potential still names the others."""
-    part = copy.copy(system)
-    part.particles = {name: particle for name, particle in system.particles.items() if name in names}
-    part.groups = tuple(group for group in system.groups if group.names[0] in names)
-    return part
