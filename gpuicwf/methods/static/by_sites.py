@@ -23,7 +23,7 @@ from gpuicwf.primitives.hamiltonian import Hamiltonian
 _SLOW = 0.15
 # The kinetic energy that the sites span at first, in the slow particle's level spacings.
 _FIRST_REACH = 16
-# At first: places at which the rest is solved, states that are improved there, and states at each site.
+# At first: points at which the rest is solved, states that are improved there, and states at each site.
 _PLACES, _SURFACES, _LOCAL = 6, 5, 8
 _MOST_SURFACES = 32
 _PRODUCTS_PER_STATE = 6
@@ -33,7 +33,7 @@ _EVENNESS, _SITE_EVENNESS = 0.2, 0.1
 
 
 def slow_particle(grower: Grower) -> str | None:
-    """If there is one, and its sites leave room for a few states each."""
+    """The name of the slow particle, if there is one and its sites leave room for a few states each."""
     gaps = grower.corrections.gaps
     name, *others = sorted(gaps, key=gaps.__getitem__)
     if not others or not all(c.is_diagonal for c in grower.hamiltonian.couplings):
@@ -45,30 +45,26 @@ def slow_particle(grower: Grower) -> str | None:
 
 
 class BySites:
-    """A `Refiner` that grows the states of the rest, with the slow particle held at a few points."""
+    """A `Refiner` that grows the states of the rest, with the slow particle clamped at a few points."""
 
-    def __init__(
-        self, whole: Grower, slow: str, route_on: Callable[[tuple[Factors, list[int]]], Any]
-    ) -> None:
+    def __init__(self, whole: Grower, slow: str, route_on: Callable[[Any], Any]) -> None:
         self.hamiltonian, self.slow, self.backend = whole.hamiltonian, slow, whole.backend
-        self._route_on, self._reach = route_on, _FIRST_REACH * whole.corrections.gaps[slow]
+        self.route_on, self._reach = route_on, _FIRST_REACH * whole.corrections.gaps[slow]
         self._places, self._surfaces, self._local = _PLACES, _SURFACES, float(_LOCAL)
-        self._density = np.ones(self.hamiltonian.one_body[slow].size)
-        self._field = whole.field.without(slow)
-        self.grower = Grower(whole.context, self.hamiltonian.without(slow), self._field, whole.limits)
-        for held in self._held(_PLACES):
+        self._density = [1.0] * self.hamiltonian.one_body[slow].size
+        rest = self.hamiltonian.without(slow)
+        self.grower = Grower(whole.context, rest, whole.field.without(slow), whole.limits)
+        for clamped in self._clamped(_PLACES):
             with whole.context.stage("mean field"):
-                fields = solve_mean_fields(held, _LOCAL, dict.fromkeys(held.one_body))
+                fields = solve_mean_fields(clamped, _LOCAL, dict.fromkeys(clamped.one_body))
             for field in fields:
-                self.grower.add(
-                    configuration_products(held, field, field.lowest_configurations(_LOCAL)), roughly=True
-                )
+                self.grower.add(configuration_products(self.backend, field, _LOCAL), roughly=True)
         self.head_start = _PLACES * _SURFACES * _PRODUCTS_PER_STATE
         self._improve(np.ones(_SURFACES), self.head_start)
 
     @property
     def point(self) -> int:
-        """Where the slow particle was last held for the grower."""
+        """Where the slow particle was last clamped for the grower."""
         return self._point
 
     @point.setter
@@ -76,52 +72,36 @@ class BySites:
         self._point = point
         self.grower.move_to(self.hamiltonian.without(self.slow, point))
 
-    @property
-    def density(self) -> list[float]:
-        return self._density.tolist()
-
-    @density.setter
-    def density(self, values: list[float]) -> None:
-        self._density = np.array(values)
-
     def first(self) -> ContractedRoute:
         grower, xp = self.grower, self.backend.xp
         local, span = min(math.ceil(self._local), len(grower.basis)), xp.zeros((0, len(grower.basis)))
         # Improved states enter the span to the tolerance. Those above only serve to correct them.
         floors = np.where(np.arange(local) < self._surfaces, 0.1 * grower.limits.tolerance**0.5, 0.05)
-        for held in self._held(self._places):
+        floors = self.backend.to_device(floors[:, None])
+        for clamped in self._clamped(self._places):
             with grower.context.stage("conditional states"):
-                states = self.backend.eigh_lowest(grower.basis.under(held).matrix, local)[1]
-                span = xp.concatenate(
-                    [
-                        span,
-                        new_directions(
-                            self.backend, states / self.backend.to_device(floors[:, None]), span, 1.0
-                        ),
-                    ]
-                )
+                states = self.backend.eigh_lowest(grower.basis.under(clamped).matrix, local)[1]
+                span = xp.concatenate([span, new_directions(self.backend, states / floors, span, 1.0)])
         sites = Sites.up_to(self.hamiltonian.one_body[self.slow], self._reach)
         density = self.backend.to_host(sites.functions) ** 2 @ self._density
         counts = local * (density / density.max()) ** _SITE_EVENNESS
         counts *= min(1.0, grower.limits.most / counts.sum())
-        return self._route_on(
-            (Factors(self.slow, sites, grower.basis, span.T), np.ceil(counts - 1e-6).astype(int).tolist())
-        )
+        factors = Factors(self.slow, sites, grower.basis, span.T)
+        return self.route_on((factors, np.ceil(counts - 1e-6).astype(int).tolist()))
 
     def refined(
         self, route: ContractedRoute, wanted: RefinementWeights, typical: float, effort: int
     ) -> ContractedRoute:
         backend, xp, basis = self.backend, self.backend.xp, route.basis
         chosen = np.flatnonzero(wanted.weights > 1e-8 * wanted.weights.max())
-        columns = route.vectors[:, backend.to_device(chosen)] * backend.to_device(
-            np.sqrt(wanted.weights[chosen])
-        )
+        scales = backend.to_device(np.sqrt(wanted.weights[chosen]))
+        columns = route.vectors[:, backend.to_device(chosen)] * scales
         amplitudes, sites = basis.amplitudes(columns).reshape(len(basis.local), -1), basis.factors.sites
         reduced = amplitudes @ amplitudes.conj().T
         if float((sites.fast @ reduced * sites.fast).real.sum()) * self._reach > self.grower.limits.tolerance:
             self._reach *= 1.4
         density = backend.to_host((reduced @ sites.functions * sites.functions).real.sum(axis=0))
-        self._density = np.maximum(density / density.max(), 1e-7)
+        self._density = np.maximum(density / density.max(), 1e-7).tolist()
         populations = backend.to_host((xp.abs(basis.by_site(columns)) ** 2).sum(axis=(0, 2)))
         # A surface matters as much as any above it, which it would disturb in passing.
         shares = np.append(np.maximum.accumulate(populations[::-1])[::-1], 0.0)
@@ -134,22 +114,22 @@ class BySites:
         return new.vectors.conj().T @ new.basis.overlap(old.basis) @ old.vectors
 
     def _improve(self, shares: np.ndarray, effort: int) -> None:
+        """Try `effort` products, divided among the surfaces by `shares`, at several points in turn."""
         grower = self.grower
         visits = min(self._places, math.ceil(effort / (_PRODUCTS_PER_STATE * len(shares))))
         for point in self._points(visits):
             self.point = point
             with grower.context.stage("conditional states"):
-                energies, rows = self.backend.eigh_lowest(
-                    grower.basis.matrix, min(len(shares), len(grower.basis))
-                )
+                count = min(len(shares), len(grower.basis))
+                energies, rows = self.backend.eigh_lowest(grower.basis.matrix, count)
             counts = grower.affordable(shared_out(shares[: len(rows)], effort // visits, grower.random))
             excitations = self.backend.to_host(energies - energies[0])
             grower.improve(grower.energy_residuals(energies, rows.T), rows.T, excitations, counts)
 
-    def _held(self, count: int) -> list[Hamiltonian]:
-        """The rest's Hamiltonian at some places."""
+    def _clamped(self, count: int) -> list[Hamiltonian]:
+        """The rest's Hamiltonian at `count` points of the slow particle."""
         return [self.hamiltonian.without(self.slow, point) for point in self._points(count)]
 
     def _points(self, count: int) -> list[int]:
-        """Spread over where the slow particle goes."""
-        return draw_points(self._density**_EVENNESS, count, self.grower.random).tolist()
+        """Grid indices, spread over where the slow particle goes."""
+        return draw_points(np.array(self._density) ** _EVENNESS, count, self.grower.random).tolist()

@@ -1,35 +1,33 @@
-"""Orthonormal local functions of one particle that span its low kinetic energies."""
+"""A contracted basis: localised sites of one slow particle, times the lowest states of the rest at each."""
 
 import functools
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
 from gpuicwf.context import Context
-from gpuicwf.methods.interface import Request
 from gpuicwf.methods.static.nested import NestedBasis
-from gpuicwf.methods.static.routes import Eigenbasis, FastRoute
+from gpuicwf.methods.static.routes import FastRoute
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.elements import ReducedOperator, couplings_of
 from gpuicwf.states.products import Products
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.operator import Coupling, Operator
-from gpuicwf.system.system import System
 
 # Waves above this share of the highest kinetic energy show whether it is high enough.
 _FAST = 0.7
-# Σ_l slow[l] ⊗ rest[l], with shapes (L, sites, sites) and (L, span, span).
-Terms = tuple[Array, Array]
+# An operator Σ_l slow[l] ⊗ rest[l], as [l, site, site] and [l, span, span].
+SlowRestOperator = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
 class Sites:
-    """`functions` is (sites, points). `fast` takes amplitudes at the sites to those of the fastest waves."""
+    """Localised orthonormal `functions` [site, point], and the fastest waves in them, `fast` [wave, site]."""
 
     functions: Array
     fast: Array
@@ -40,7 +38,7 @@ class Sites:
 
     @classmethod
     def up_to(cls, own: GridHamiltonian, energy: float) -> "Sites":
-        """Made on the host, so that every backend gets the same signs."""
+        """The sites that span kinetic energies below `energy`. Made on the host, for equal signs anywhere."""
         functions, rotations, slow = [], [], []
         for values, waves in _waves(own, energy):
             rotation = np.linalg.eigh((waves.T * np.arange(len(waves))) @ waves)[1]
@@ -50,15 +48,12 @@ class Sites:
         fast = functools.reduce(np.kron, rotations)[~functools.reduce(np.kron, slow)]
         return cls(own.backend.to_device(functools.reduce(np.kron, functions)), own.backend.to_device(fast))
 
-    def __len__(self) -> int:
-        return len(self.functions)
-
 
 def _waves(own: GridHamiltonian, energy: float) -> list[tuple[np.ndarray, np.ndarray]]:
-    solutions = (np.linalg.eigh(own.backend.to_host(kinetic)) for kinetic in own.kinetic)
-    return [
-        (v[:n], waves[:, :n]) for v, waves in solutions for n in [max(2, int(np.searchsorted(v, energy)))]
-    ]
+    """Each axis's kinetic energies below `energy`, two at least, and their waves [point, wave]."""
+    solutions = [np.linalg.eigh(own.backend.to_host(kinetic)) for kinetic in own.kinetic]
+    counts = [max(2, int(np.searchsorted(values, energy))) for values, _ in solutions]
+    return [(values[:n], waves[:, :n]) for (values, waves), n in zip(solutions, counts, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -70,21 +65,21 @@ class Factors:
     rest: NestedBasis
     span: Array
 
-    def of_hamiltonian(self, hamiltonian: Hamiltonian) -> Terms:
+    def of_hamiltonian(self, hamiltonian: Hamiltonian) -> SlowRestOperator:
         functions, products = self.sites.functions, self.rest.products
         own = functions @ hamiltonian.one_body[self.slow].apply(functions).T
         others = hamiltonian.without(self.slow).reduced(products)
         return self._terms(own, others, (c for c in hamiltonian.couplings if self.slow in c.factors))
 
-    def of_operator(self, operator: Operator) -> Terms:
-        """Of an operator that is symmetric within each group, without its constant."""
+    def of_operator(self, operator: Operator) -> SlowRestOperator:
+        """The terms of an operator that is symmetric within each group, without its constant."""
         products, functions = self.rest.products, self.sites.functions
         table = products.backend.to_device(operator.one_body.get(self.slow, np.zeros(functions.shape[1])))
         others = ReducedOperator.of_operator(products, operator.among(products.slices))
         couplings = (c for c in couplings_of(products.backend, operator) if self.slow in c.factors)
         return self._terms((functions * table) @ functions.T, others, couplings)
 
-    def _terms(self, own: Array, others: ReducedOperator, couplings: Iterable[Coupling]) -> Terms:
+    def _terms(self, own: Array, others: ReducedOperator, couplings: Iterable[Coupling]) -> SlowRestOperator:
         products, functions = self.rest.products, self.sites.functions
         xp, coefficients = products.backend.xp, self.rest.transform @ self.span
 
@@ -95,93 +90,83 @@ class Factors:
         for coupling in couplings:
             slow += list(coupling.factors[self.slow].between(products.backend, functions, functions))
             partners = Coupling({i: f for i, f in coupling.factors.items() if i != self.slow})
-            terms = ([partners.term(k)] for k in range(coupling.rank))
-            rest += [
-                in_span(ReducedOperator.of_couplings(products, t)) if partners.factors else rest[0]
-                for t in terms
-            ]
+            parts = (ReducedOperator.of_couplings(products, [partners.term(k)]) for k in range(coupling.rank))
+            rest += map(in_span, parts) if partners.factors else [rest[0]] * coupling.rank
         return xp.stack(slow), xp.stack(rest)
 
 
 @dataclass(frozen=True)
 class ContractedBasis:
-    """The orthonormal functions site k times `local[k, n]`, in the span, for n below `counts[k]`."""
+    """The orthonormal functions site k ⊗ `local[k, n]`, for n < `counts[k]`. `local` is [site, n, span]."""
 
     factors: Factors
     local: Array
     counts: np.ndarray
 
-    @classmethod
-    def of(cls, factors: Factors, hamiltonian: Terms, counts: np.ndarray) -> "ContractedBasis":
-        backend, (slow, rest) = factors.rest.products.backend, hamiltonian
-        counts = np.minimum(counts, rest.shape[1])
-        matrices = (backend.xp.tensordot(slow[:, k, k], rest, axes=1) for k in range(len(counts)))
-        local = [backend.eigh_lowest(matrix, int(counts.max()))[1] for matrix in matrices]
-        return cls(factors, backend.xp.stack(local), counts)
+    @property
+    def backend(self) -> Backend:
+        return self.factors.rest.products.backend
 
-    def __len__(self) -> int:
-        return int(self.counts.sum())
-
-    def matrix(self, terms: Terms, kets: "ContractedBasis | None" = None) -> Array:
+    def matrix(self, terms: SlowRestOperator, kets: "ContractedBasis | None" = None) -> Array:
+        """An operator's elements between this basis and `kets`, by default itself."""
         (slow, rest), kets, kept = terms, kets or self, self._kept()
         bras, blocks = self.local.conj(), []
         for site, count in enumerate(kets.counts.tolist()):
             images = (rest.reshape(-1, rest.shape[2]) @ kets.local[site, :count].T).reshape(len(rest), -1)
             mixed = (slow[:, :, site].T @ images).reshape(len(bras), -1, count)
             blocks.append((bras @ mixed).reshape(-1, count)[kept])
-        return self.factors.rest.products.backend.xp.concatenate(blocks, axis=1)
+        return self.backend.xp.concatenate(blocks, axis=1)
 
     def overlap(self, earlier: "ContractedBasis") -> Array:
-        """With a basis whose products of the rest lead this one's."""
+        """The overlaps [function, earlier function], where the earlier products of the rest lead these."""
         new, old = self.factors, earlier.factors
         rest = new.span[: len(old.span)].conj().T @ old.span
         return self.matrix(((new.sites.functions @ old.sites.functions.T)[None], rest[None]), earlier)
 
     def by_site(self, columns: Array) -> Array:
-        """The columns' components with shape (sites, local states, columns)."""
-        xp = self.factors.rest.products.backend.xp
+        """The columns' components as [site, local state, column], padded with zeros."""
+        xp = self.backend.xp
         padded = xp.zeros((len(self.local) * self.local.shape[1], columns.shape[1]), dtype=columns.dtype)
         padded[self._kept()] = columns
         return padded.reshape(len(self.local), -1, columns.shape[1])
 
     def amplitudes(self, columns: Array) -> Array:
-        """Shape (sites, span, columns)."""
+        """The columns' components as [site, span, column]."""
         return self.local.transpose(0, 2, 1) @ self.by_site(columns)
 
     def products(self, column: Array, order: Iterable[str]) -> Products:
-        """The state is their plain sum: each product of the rest, times a slice of the slow particle."""
-        factors, products = self.factors, self.factors.rest.products
-        backend = products.backend
+        """Products whose plain sum is the state: each one of the rest, times a slice of the slow particle."""
+        factors, products, backend = self.factors, self.factors.rest.products, self.backend
         orthonormal = backend.matmul(factors.span, self.amplitudes(column[:, None])[:, :, 0].T)
         bases = products.bases | {factors.slow: factors.sites.functions}
         slices = products.slices | {factors.slow: backend.matmul(factors.rest.transform, orthonormal)}
         return Products(backend, {i: bases[i] for i in order}, {i: slices[i] for i in order}, products.groups)
 
     def _kept(self) -> Array:
-        kept = np.flatnonzero(np.arange(self.local.shape[1]) < self.counts[:, None])
-        return self.factors.rest.products.backend.to_device(kept)
+        return self.backend.to_device(np.flatnonzero(np.arange(self.local.shape[1]) < self.counts[:, None]))
 
 
+def contract(
+    context: Context, hamiltonian: Hamiltonian, factors: Factors, counts: list[int]
+) -> tuple[ContractedBasis, Array]:
+    """The basis of the rest's counts[k] lowest states at each site k, and H's matrix in it."""
+    backend = context.backend
+    with context.stage("matrix elements"):
+        slow, rest = factors.of_hamiltonian(hamiltonian)
+    with context.stage("conditional states"):
+        kept = np.minimum(counts, rest.shape[1])
+        matrices = (backend.xp.tensordot(slow[:, k, k], rest, axes=1) for k in range(len(kept)))
+        local = [backend.eigh_lowest(matrix, int(kept.max()))[1] for matrix in matrices]
+        basis = ContractedBasis(factors, backend.xp.stack(local), kept)
+    with context.stage("matrix elements"):
+        return basis, basis.matrix((slow, rest))
+
+
+@dataclass(eq=False)
 class ContractedRoute(FastRoute):
-    """For runs from the ground state. Its states come one at a time, since each has slices of its own."""
+    """The fast route for runs from the ground state. States come singly, since each has slices of its own."""
 
-    def __init__(
-        self,
-        context: Context,
-        system: System,
-        hamiltonian: Hamiltonian,
-        request: Request,
-        factors: Factors,
-        counts: np.ndarray,
-    ) -> None:
-        with context.stage("matrix elements"):
-            terms = factors.of_hamiltonian(hamiltonian)
-        with context.stage("conditional states"):
-            self.basis = ContractedBasis.of(factors, terms, counts)
-        with context.stage("matrix elements"):
-            matrix = self.basis.matrix(terms)
-        solved = Eigenbasis.of(context, request, factors.rest.products, None, matrix)
-        super().__init__(context, system, hamiltonian, request, solved)
+    basis: ContractedBasis = field(kw_only=True)
 
     def _orthonormalised(self, operator: Operator) -> Array:
         return self.orthogonaliser.matrix(self.basis.matrix(self.basis.factors.of_operator(operator)))
@@ -191,11 +176,11 @@ class ContractedRoute(FastRoute):
 
     def _split(self, columns: Array) -> Iterator[ProductStates]:
         for column, coefficients in zip(columns.T, self.orthogonaliser.coefficients(columns).T, strict=True):
-            yield _State(self, column, coefficients)
+            yield _ContractedState(self, column, coefficients)
 
 
-class _State(ProductStates):
-    """One state. One-body observables come from the route's matrices, so most never need their products."""
+class _ContractedState(ProductStates):
+    """One state. One-body means come from the route's matrices, so its products are made only on demand."""
 
     def __init__(self, route: ContractedRoute, column: Array, at_sites: Array) -> None:
         self.route, self.column, self._at_sites = route, column, at_sites

@@ -1,4 +1,4 @@
-"""What a basis misses of an operator's action, as it looks from trial products."""
+"""Products fitted to the first-order correction (H₀ − E)⁻¹r of a residual r, with H₀ the mean field."""
 
 import functools
 import math
@@ -28,7 +28,7 @@ _FLOOR = 0.3
 
 @dataclass(frozen=True)
 class Residuals:
-    """r_t = Σ_b (applied[b, t] O + plain[b, t]) products[b].
+    """Residuals r_t = Σ_b (applied[b, t] O + plain[b, t]) products[b].
 
     O is the couplings plus one-body terms, of which `images` holds the action on each basis function.
     """
@@ -41,31 +41,28 @@ class Residuals:
 
 
 class Environments:
-    """For trial products, each with its residual: ⟨all of its slices but one | r⟩ on that one's grid."""
+    """⟨all of a trial product's slices but one | r⟩ on that one's grid, for its `assigned` residual r."""
 
     def __init__(self, residuals: Residuals, assigned: Array, trials: Mapping[str, Array]) -> None:
         self.residuals, self.kets = residuals, residuals.products
         self.backend, xp = self.kets.backend, self.kets.backend.xp
-        self._applied, self._plain = (
-            xp.ascontiguousarray(c.T[assigned]) for c in (residuals.applied, residuals.plain)
-        )
-        self._terms = [
-            *(tuple(c.factors) for c in residuals.couplings),
-            *((name,) for name in residuals.images),
-        ]
+        self._applied = xp.ascontiguousarray(residuals.applied.T[assigned])
+        self._plain = xp.ascontiguousarray(residuals.plain.T[assigned])
+        self._terms = [tuple(c.factors) for c in residuals.couplings] + [(name,) for name in residuals.images]
         self._trials = dict(trials)
         self._overlaps = self.kets.projected(trials).overlaps(self.kets)
         self._known_moments: dict[tuple[int, str], Array] = {}
         self._known_values: dict[tuple[int, tuple[str, ...]], Array] = {}
 
     def renew(self, name: str, trials: Array) -> None:
+        """Replace one particle's trial slices, and forget what depended on them."""
         self._trials[name] = trials
         self._overlaps.renew(name, trials @ self.kets.bases[name].conj().T)
         self._known_moments = {key: m for key, m in self._known_moments.items() if key[1] != name}
         self._known_values = {k: v for k, v in self._known_values.items() if name not in self._terms[k[0]]}
 
     def of(self, name: str) -> Array:
-        """Shape (trials, points)."""
+        """The environment of the particle `name`, as [trial, point]."""
         slices, on_grid, in_basis = self.kets.slices, 0.0, 0.0
         spectated: dict[str, Array] = {}
         wanted = [(name, *(i for i in term if i != name)) for term in [*self._terms, ()]]
@@ -96,10 +93,8 @@ class Environments:
             strengths = moments[0] @ strengths.reshape(-1, *sizes[::-1])
         else:
             for (j, *met), weight in pairings:
-                kets = [slices[k] for k in met]
-                work = functools.partial(
-                    self._strengths, _times(self._applied, weight), moments, kets, slices[j]
-                )
+                kets, weights = [slices[k] for k in met], _times(self._applied, weight)
+                work = functools.partial(self._strengths, weights, moments, kets, slices[j])
                 strengths = strengths + self.backend.in_tiles(work, self.backend.batch_elements)
         flat = strengths.reshape(len(strengths), -1)
         return xp.concatenate([flat @ _features(factors, basis, x) for x in _strips(factors, basis)], axis=1)
@@ -118,7 +113,7 @@ class Environments:
         return self.backend.xp.concatenate(parts, axis=1)
 
     def _moments(self, index: int, name: str) -> Array:
-        """⟨trial | factor l | basis function⟩, shape (trials, rank, d)."""
+        """⟨trial | factor l | basis function⟩, as [trial, l, function]."""
         if (index, name) not in self._known_moments:
             bras, basis = self._trials[name].conj(), self.kets.bases[name]
             if len(self._terms[index]) == 1:
@@ -130,7 +125,7 @@ class Environments:
         return self._known_moments[index, name]
 
     def _value(self, index: int, met: tuple[str, ...]) -> Array:
-        """A term between the trials and the kets' slices that it meets, shape (trials, kets)."""
+        """A term between the trials and the kets' slices that it meets, as [trial, ket]."""
         if (index, met) not in self._known_values:
             xp, moments = self.backend.xp, [self._moments(index, name) for name in self._terms[index]]
             kets = [self.kets.slices[name].conj() for name in met]
@@ -155,6 +150,8 @@ def _strips(factors: LocalOperator, basis: Array) -> list[slice]:
 
 
 class Corrections:
+    """Fits one particle at a time. `gaps` are the particles' level spacings in H₀, `gap` their mean."""
+
     def __init__(self, hamiltonian: Hamiltonian, field: MeanField, random: np.random.Generator) -> None:
         self.hamiltonian, self.species, self.random = hamiltonian, field.species, random
         self.backend, xp = hamiltonian.backend, hamiltonian.backend.xp
@@ -164,21 +161,19 @@ class Corrections:
             own = hamiltonian.one_body[names[0]].plus(hamiltonian.mean_potential(names[0], field.densities))
             self._parts |= dict.fromkeys(names, part := own.separable_part())
             self._levels |= dict.fromkeys(names, part.energies - part.energies.min())
-        lowest = [self.backend.to_host(xp.sort(self._levels[name])) for name in field.energies]
-        self._ground = float(sum(levels[k] for levels, k in zip(lowest, field.ground, strict=True)))
-        gaps = [
-            levels[min(k + 2, len(levels) - 1)] - levels[k]
-            for levels, k in zip(lowest, field.ground, strict=True)
-        ]
-        self.gaps = {name: float(gap) / 2 + 1e-9 for name, gap in zip(field.energies, gaps, strict=True)}
+        self._ground, self.gaps = 0.0, dict[str, float]()
+        for name, k in zip(field.energies, field.ground, strict=True):
+            levels = self.backend.to_host(xp.sort(self._levels[name]))
+            self._ground += float(levels[k])
+            self.gaps[name] = float(levels[min(k + 2, len(levels) - 1)] - levels[k]) / 2 + 1e-9
         self.gap = float(np.mean(list(self.gaps.values())))
 
     def fit(
         self, residuals: Residuals, excitations: np.ndarray, counts: np.ndarray, parents: np.ndarray
     ) -> tuple[dict[str, Array], Array]:
-        """Unit slices and amplitudes of counts[t] products for residual t, which lies excitations[t] high.
+        """Unit slices [product, point] and amplitudes of counts[t] products for each residual t.
 
-        Each begins as one of the `parents`, disturbed.
+        E lies excitations[t] above the ground state. Each product begins as one of the `parents`, disturbed.
         """
         backend, blocks = self.backend, Blocks(self.backend, counts, excitations)
         trials = self._disturbed(residuals.products[backend.to_device(parents)].on_grids())
@@ -187,10 +182,8 @@ class Corrections:
         for name in _SWEEPS * list(trials):
             metric, energy = self._metrics(name, trials)
             wanted = self._parts[name].to_modes(environments.of(name))
-            solved = blocks.joined(
-                [self._solve(name, batch, metric, energy, wanted) for batch in blocks.batches]
-            )
-            fitted = self._unlike_the_others(name, self._parts[name].from_modes(solved), trials)
+            solved = blocks.joined([self._solve(name, b, metric, energy, wanted) for b in blocks.batches])
+            fitted = self._pauli_projected(name, self._parts[name].from_modes(solved), trials)
             amplitudes = row_norms(backend, fitted)
             # The old slice keeps a product alive whose new one vanishes.
             trials[name] = self._unit(fitted + 1e-100 * trials[name])
@@ -200,12 +193,12 @@ class Corrections:
     def _solve(self, name: str, batch: Batch, metric: Array, energy: Array, wanted: Array) -> Array:
         """The x with metric·x·levels + (energy − E·metric)·x = wanted, by blocks, in the particle's modes."""
         xp, excitation = self.backend.xp, batch.values
-        weights, frame = xp.linalg.eigh(batch.squares(metric))
-        frame = frame / xp.sqrt(xp.abs(weights) + _RIDGE)[..., None, :]
-        others, rotation = xp.linalg.eigh(frame.conj().mT @ batch.squares(energy) @ frame)
-        frame = frame @ rotation
+        weights, vectors = xp.linalg.eigh(batch.squares(metric))
+        whitened = vectors / xp.sqrt(xp.abs(weights) + _RIDGE)[..., None, :]
+        others, rotation = xp.linalg.eigh(whitened.conj().mT @ batch.squares(energy) @ whitened)
+        modes = whitened @ rotation
         above = xp.maximum(others[..., None] - (self._ground + excitation) + self._levels[name], 0.0)
-        return frame @ ((frame.conj().mT @ batch.rows(wanted)) / (above + _FLOOR * (self.gap + excitation)))
+        return modes @ ((modes.conj().mT @ batch.rows(wanted)) / (above + _FLOOR * (self.gap + excitation)))
 
     def _metrics(self, name: str, trials: Mapping[str, Array]) -> tuple[Array, Array]:
         """The trials' overlap and H₀, over all particles but one."""
@@ -213,19 +206,18 @@ class Corrections:
         others = {i: part for i, part in trials.items() if i != name}
         if not others:
             return xp.ones((size, size)), xp.zeros((size, size))
-        species = [
-            g._replace(names=names) for g in self.species if (names := tuple(i for i in g.names if i != name))
-        ]
+        groups = (g._replace(names=tuple(i for i in g.names if i != name)) for g in self.species)
+        species = [group for group in groups if group.names]
         modes = {i: self._parts[i].to_modes(part) for i, part in others.items()}
         overlaps, names, energy = Overlaps(self.backend, species, others, others), tuple(others), 0.0
         for index, pairings in overlaps.pairings([(i,) for i in names]):
             bras = modes[names[index]].conj() * self._levels[names[index]]
             for (met,), weight in pairings:
-                energy = energy + (bras @ modes[met].T) * (1.0 if weight is None else weight)
+                energy = energy + _times(bras @ modes[met].T, weight)
         return overlaps.whole(), energy
 
     def _disturbed(self, parents: dict[str, Array]) -> dict[str, Array]:
-        """One coupling acts on each parent, with random weights. Noise breaks the parent's symmetry."""
+        """First trials: one coupling acts on each parent, with random weights. Noise breaks its symmetry."""
         backend, couplings = self.backend, self.hamiltonian.potentials
         count = len(next(iter(parents.values())))
         chosen, trials = self.random.integers(max(1, len(couplings)), size=count), {}
@@ -241,14 +233,13 @@ class Corrections:
                     mixing = self.random.standard_normal((count, rank)) / np.arange(1, rank + 1)
                     moved = parent * (backend.to_device(mixing) @ self._unit(tables[name]))
                     moved = moved - parent * (parent.conj() * moved).sum(axis=1, keepdims=True)
-                    push = push + backend.to_device(1.0 * (chosen == index)[:, None]) * self._unit(
-                        self._smoothed(name, moved)
-                    )
+                    moved = self._unit(self._smoothed(name, moved))
+                    push = push + backend.to_device(1.0 * (chosen == index)[:, None]) * moved
             trials[name] = self._unit(self._unit(parent) * backend.to_device(1 - 0.7 * acted) + push)
         return trials
 
-    def _unlike_the_others(self, name: str, fitted: Array, trials: Mapping[str, Array]) -> Array:
-        """Without what a determinant would cancel."""
+    def _pauli_projected(self, name: str, fitted: Array, trials: Mapping[str, Array]) -> Array:
+        """`fitted` without its parts along the like fermions' slices, which a determinant would cancel."""
         names, sign = next(group for group in self.species if name in group.names)
         for other in (i for i in names if i != name and sign < 0):
             fitted = fitted - trials[other] * (trials[other].conj() * fitted).sum(axis=1, keepdims=True)

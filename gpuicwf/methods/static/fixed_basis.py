@@ -1,9 +1,10 @@
-"""What the two routes of static ICWF share: the verbs, in an orthonormal orthogonaliser of a fixed basis."""
+"""What the routes of static ICWF share: eigenstates, propagation and kicks in an orthonormalised basis."""
 
 import math
-import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -25,20 +26,23 @@ from gpuicwf.system.system import System
 BATCH_ELEMENTS = 2**23
 
 
+@dataclass(eq=False)
 class FixedBasis(ABC):
-    """A state is a column in `orthogonaliser`. Energies leave out the potential's constant."""
+    """A `Solver` whose states are columns v, with C = Xv in Eq. 9. H leaves out the potential's constant."""
 
+    context: Context
+    system: System
+    hamiltonian: Hamiltonian
+    request: Request
     products: Products
     orthogonaliser: Orthogonaliser
 
-    def __init__(self, context: Context, system: System, hamiltonian: Hamiltonian, request: Request) -> None:
-        self.context, self.system, self.hamiltonian, self.request = context, system, hamiltonian, request
-        self.backend = context.backend
-        self._matrices = weakref.WeakKeyDictionary[Operator, Array]()
+    def __post_init__(self) -> None:
+        self.backend, self._matrices = self.context.backend, WeakKeyDictionary[Operator, Array]()
 
     @abstractmethod
     def _lowest(self, count: int) -> tuple[Array, Array]:
-        """Energies (count,) and columns (rank, count)."""
+        """The lowest energies [state] and their columns [rank, state]."""
 
     @abstractmethod
     def _apply(self, column: Array) -> Array:
@@ -53,7 +57,7 @@ class FixedBasis(ABC):
         return energies + self.hamiltonian.constant, self._states(columns)
 
     def evolve(self, schedule: Schedule) -> Iterator[States]:
-        start, done = self._as_before(self.start()), 0
+        start, done = self._rephased(self.start()), 0
         energy = self._mean_energy(start) + self.hamiltonian.constant
         # A run that continues is propagated from its start again, and spared only the measuring.
         for block in self.batches(start, schedule):
@@ -78,8 +82,8 @@ class FixedBasis(ABC):
         signal = np.concatenate(values)
         return Response(schedule.times, signal - signal[0], self._states(ground))
 
-    def _as_before(self, start: Array) -> Array:
-        """With the phase that it had when the run began, since another machine's eigensolver has its own."""
+    def _rephased(self, start: Array) -> Array:
+        """`start` with its phase from the checkpoint, since another machine's eigensolver has its own."""
         if not self.context.journal.is_open or self.request.start is not None:
             return start
         state, random = self._states(start[:, None]), np.random.default_rng(0)
@@ -100,19 +104,18 @@ class FixedBasis(ABC):
         return (column.conj() * self._apply(column)).real.sum()
 
     def matrix(self, operator: Operator) -> Array:
-        """An operator in the orthogonaliser. It is kept for as long as the operator lives."""
+        """X†OX for an operator O, as [rank, rank]. It is cached for as long as the operator lives."""
         if operator not in self._matrices:
             with self.context.stage("dipole matrix"):
                 self._matrices[operator] = self._orthonormalised(operator)
         return self._matrices[operator]
 
     def _orthonormalised(self, operator: Operator) -> Array:
-        return self.orthogonaliser.matrix(
-            ReducedOperator.of_operator(self.products, operator).matrix(self.products)
-        )
+        elements = ReducedOperator.of_operator(self.products, operator).matrix(self.products)
+        return self.orthogonaliser.matrix(elements)
 
     def start(self) -> Array:
-        """The column that a run in time begins with."""
+        """The initial column: the ground state, or the given state projected on the basis and normalised."""
         start = self.request.start
         if start is None:
             return self._lowest(1)[1][:, 0]
@@ -134,25 +137,22 @@ class FixedBasis(ABC):
         return state[:, 0]
 
     def batches(self, column: Array, schedule: Schedule) -> Iterator[Array]:
-        """Blocks of columns at all of the schedule's times."""
-        column, eye = column.astype(complex), self.backend.xp.eye
+        """The propagated column at all of the schedule's times, in blocks [rank, time]."""
+        column, xp = column.astype(complex), self.backend.xp
         drives = [
-            self.matrix(o) + o.constant * eye(len(column)) if o.constant else self.matrix(o)
+            self.matrix(o) + o.constant * xp.eye(len(column)) if o.constant else self.matrix(o)
             for o in schedule.operators
         ]
+        pending, count = [column[:, None]], 1
         with self.context.stage("propagating"):
-            yield from self._joined([column[:, None]], self._propagate(column, schedule, drives))
-
-    def _joined(self, held: list[Array], blocks: Iterable[Array]) -> Iterator[Array]:
-        count = 1
-        for block in blocks:
-            if count * len(self.products) >= BATCH_ELEMENTS:
-                yield self.backend.xp.concatenate(held, axis=1)
-                held, count = [], 0
-            held.append(block)
-            count += block.shape[1]
-        if count:
-            yield self.backend.xp.concatenate(held, axis=1)
+            for block in self._propagate(column, schedule, drives):
+                if count * len(self.products) >= BATCH_ELEMENTS:
+                    yield xp.concatenate(pending, axis=1)
+                    pending, count = [], 0
+                pending.append(block)
+                count += block.shape[1]
+            if count:
+                yield xp.concatenate(pending, axis=1)
 
     def _split(self, columns: Array) -> Iterator[ProductStates]:
         yield self._states(columns)
@@ -163,14 +163,9 @@ class FixedBasis(ABC):
 
 
 def orthonormal_hamiltonian(
-    context: Context,
-    hamiltonian: Hamiltonian,
-    products: Products,
-    orthogonaliser: Orthogonaliser,
-    rank: int,
-    count: int,
+    context: Context, hamiltonian: Hamiltonian, products: Products, x: Orthogonaliser, rank: int, count: int
 ) -> Array:
-    """X†HX, [rank, rank], without the potential's constant. It must hold `count` states."""
+    """X†HX, [rank, rank], without the potential's constant. Refuses a rank below `count` states."""
     context.record(rank=rank)
     if count > rank:
         raise InputError(
@@ -178,7 +173,6 @@ def orthonormal_hamiltonian(
             "products. Raise levels or samples, or lower count."
         )
     with context.stage("matrix elements"):
-        reduced = hamiltonian.reduced(products)
-        elements = reduced.matrix(products, context.advance)
+        elements = hamiltonian.reduced(products).matrix(products, context.advance)
     with context.stage("orthonormalising"):
-        return orthogonaliser.matrix(elements)
+        return x.matrix(elements)

@@ -1,10 +1,10 @@
-"""The bytes that a static basis holds at its peak, for both the memory check and the forecast."""
+"""The memory and time that a static basis takes, for the memory check and the forecast."""
 
-import dataclasses
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,58 +35,58 @@ _MEMORY_SLACK, _TIME_SLACK = 1.2, 2.0
 
 @dataclass(frozen=True)
 class Footprint:
-    """`factors` counts the numbers that the widest coupling makes of one product, once that is known."""
+    """Peak bytes. `factors` counts the numbers that the widest coupling makes of one product, if known."""
 
     system: System
     request: Request
     factors: float = 0.0
 
     @property
-    def each(self) -> int:
+    def itemsize(self) -> int:
         system, start = self.system, self.request.start
         return 16 if system.is_magnetic or (start is not None and start.products.dtype is complex) else 8
 
     def sampled(self, samples: int, size: int, rank: float, paper: bool = False, times: float = 0) -> float:
-        """`size` products of which `rank` are independent, and `times` states along a run."""
+        """The peak for `size` products, `rank` of them independent, and `times` states along a run."""
         points = [float(particle.grid.size) for particle in self.system.particles.values()]
         slices = 2 * size * sum(min(n, TYPICAL_WIDTH) for n in points)
         if paper:
-            choosing, solving = 4.0 * size**2, self.each * (size * rank + 7 * rank**2)
+            choosing, solving = 4.0 * size**2, self.itemsize * (size * rank + 7 * rank**2)
         else:
             choosing = size * (min(size, math.prod(points)) + 3 * min(rank, _TILE)) + rank**2
             solving = self.diagonalised(rank, times)
-        stages = (self.each * 2 * samples * max(points), self.each * choosing, solving)
-        return self._kinetic() + self.each * slices + max(stages)
+        stages = (self.itemsize * 2 * samples * max(points), self.itemsize * choosing, solving)
+        return self._kinetic() + self.itemsize * slices + max(stages)
 
     def grown(self, rank: float, times: float = 0) -> float:
-        """Growth keeps the frame and H beside what is being solved, and in time the previous round too."""
+        """The peak of growth, which also keeps X and H, and in time those of the previous round."""
         fitting = 4 * len(self.system.particles) * rank * min(rank, _FITTED_TOGETHER)
         kept = (6 if self.request.in_time else 2) * rank**2
-        return self._kinetic() + self.each * (kept + fitting) + self.diagonalised(rank, times)
+        return self._kinetic() + self.itemsize * (kept + fitting) + self.diagonalised(rank, times)
 
     def diagonalised(self, rank: float, times: float = 0) -> float:
-        """From the matrix elements on."""
+        """The peak from the matrix elements on."""
         tiles = min(rank, _TILE) * (6 * min(rank, 2048) + self.factors)
         matrices = 5 if self.request.in_time else 4
         # The allocator keeps about half of the tiles' space for the stages that follow.
-        solving = self.each * max(2 * rank**2 + tiles, matrices * rank**2 + tiles / 2)
+        solving = self.itemsize * max(2 * rank**2 + tiles, matrices * rank**2 + tiles / 2)
         batch = 16 * _BATCH_COPIES * min(rank * times, BATCH_ELEMENTS)
-        return max(solving, self.each * (3 * rank**2 + tiles / 2) + batch)
+        return max(solving, self.itemsize * (3 * rank**2 + tiles / 2) + batch)
 
     def _kinetic(self) -> float:
         axes = (axis for particle in self.system.particles.values() for axis in particle.grid.axes)
         return 32.0 * sum(axis.count**2 for axis in axes)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class StaticCost:
-    """`method` is the `Static` whose cost this is."""
+    """The forecast of `work` for the `Static` instance `method`."""
 
     method: Any
     work: Work
 
     def bounded(self) -> Cost:
-        """From the limits on the rank alone."""
+        """The cost from the limits on the rank alone."""
         method, least = self.method, self.work.request.count
         points = math.prod(float(particle.grid.size) for particle in self.work.system.particles.values())
         if method.tolerance is not None:
@@ -98,6 +98,7 @@ class StaticCost:
         return self._sampled(size, self._typical_widths(), 0.0, "up to all products may be independent")
 
     def probed(self, context: Context) -> Cost:
+        """The cost extrapolated from a short trial."""
         return self._probe_samples(context) if self.method.tolerance is None else self._probe_growth(context)
 
     @property
@@ -116,9 +117,8 @@ class StaticCost:
         if more == 1:
             return self._sampled(Range.around(rank), widths, setup, "the rank was counted")
         chosen = np.random.default_rng(0).permutation(len(products))[: (len(products) + 1) // 2]
-        half = len(
-            independent_products(context, products[context.backend.to_device(chosen)], method.cutoff)[0]
-        )
+        subset = products[context.backend.to_device(chosen)]
+        half = len(independent_products(context, subset, method.cutoff)[0])
         # Each doubling of the samples adds at least as much as the last one did, and at most its share.
         gain, doublings = max(1.0, min(2.0, rank / half)), math.log2(more)
         size = Range.between(rank * (1 + (1 - 1 / gain) * doublings), rank * gain**doublings)
@@ -127,10 +127,8 @@ class StaticCost:
 
     def _probe_growth(self, context: Context) -> Cost:
         method, work, start = self.method, self.work, time.perf_counter()
-        brief = dataclasses.replace(method, max_seconds=min(method.max_seconds or math.inf, _GROWING_SECONDS))
-        work.begin(
-            brief.solver(context, work.system, dataclasses.replace(work.request, shared={}, carried={}))
-        )
+        brief = replace(method, max_seconds=min(method.max_seconds or math.inf, _GROWING_SECONDS))
+        work.begin(brief.solver(context, work.system, replace(work.request, shared={}, carried={})))
         taken, reached = time.perf_counter() - start, context.facts["rank"]
         if not context.facts.get("missed_tolerance") or reached >= method.max_products:
             return self._grown(Range.around(reached), taken, "a trial grew the whole basis", reached)
@@ -156,10 +154,8 @@ class StaticCost:
                 flops += 160 * steps * rank**2 + 50 * work.request.count * rank**3
             return (setup + flops / self.work.rate) * (1 + _ESTIMATE * method.estimate)
 
-        arrays = size.map(
-            lambda rank: footprint.sampled(self._samples, products, rank, paper, work.times), _MEMORY_SLACK
-        )
-        return Cost(arrays, size.map(seconds, _TIME_SLACK), grounds, size)
+        peak = partial(footprint.sampled, self._samples, products, paper=paper, times=work.times)
+        return Cost(size.map(peak, _MEMORY_SLACK), size.map(seconds, _TIME_SLACK), grounds, size)
 
     def _grown(self, size: Range, taken: float, grounds: str, reached: float = 0) -> Cost:
         widths = self._typical_widths()
@@ -180,7 +176,7 @@ class StaticCost:
         return {name: min(p.grid.size, TYPICAL_WIDTH) for name, p in self.work.system.particles.items()}
 
     def _factors(self, widths: Mapping[str, float]) -> list[float]:
-        """For each coupling. A member of a group meets every other member's slice."""
+        """The numbers that each coupling makes of a product. A group's member meets every other's slice."""
         members = {name: len(group.names) for group in self.work.system.groups for name in group.names}
         return [
             rank * sum(widths[i] * members.get(i, 1) for i in names)
@@ -191,9 +187,9 @@ class StaticCost:
         return Footprint(self.work.system, self.work.request, max(self._factors(widths), default=0.0))
 
     def _flops(self, rank: float, widths: Mapping[str, float]) -> float:
-        """Each step counts as the flops of a matrix product that takes as long."""
+        """The work of one solution, each step counted as the flops of a matrix product as slow as it."""
         work, squares = self.work, sum(self._factors(widths)) + 3 * sum(widths.values())
         if work.request.in_time:
             squares += 10 * work.times + 6 * work.driven * work.fastest
         flops = squares * rank**2 + (21 if work.request.in_time else 3) * rank**3
-        return flops * (self._footprint(widths).each / 8) ** 2
+        return flops * (self._footprint(widths).itemsize / 8) ** 2

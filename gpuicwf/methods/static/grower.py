@@ -1,8 +1,8 @@
-"""One basis on its way to a tolerance: adding products to it, and knowing when to give up."""
+"""Growth of one basis to a tolerance: adding fitted products, estimating the error, and stopping."""
 
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from gpuicwf.methods.static.nested import NestedBasis
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.elements import tile_area
 
-# So many products at most are fitted together.
+# The most products that are fitted together.
 _BLOCK = 192
 # A direction enters a particle's basis if it carries this share of a correction.
 _NOTICEABLE = 0.03
@@ -34,7 +34,7 @@ _CLEAR = 0.1
 
 @dataclass(frozen=True)
 class Limits:
-    """`deadline` is on the clock of `time.monotonic`."""
+    """Where growth ends: at `tolerance`, at `most` products, or at `deadline` on `time.monotonic`."""
 
     tolerance: float
     cutoff: float
@@ -46,6 +46,8 @@ class Limits:
 
 
 class Grower:
+    """A `basis` to which products are added, with `records` of each round's size, energy and error."""
+
     def __init__(self, context: Context, hamiltonian: Hamiltonian, field: MeanField, limits: Limits) -> None:
         self.context, self.hamiltonian, self.limits = context, hamiltonian, limits
         self.backend, self.random = context.backend, np.random.default_rng(limits.seed)
@@ -53,15 +55,6 @@ class Grower:
         self.corrections = Corrections(hamiltonian, field, self.random)
         self.records: list[dict[str, float | None]] = []
         self._first_estimate = 0.0
-
-    @property
-    def grown(self) -> NestedBasis:
-        """The basis. One that is set here comes without its Hamiltonian, and keeps its matrix."""
-        return self.basis
-
-    @grown.setter
-    def grown(self, basis: NestedBasis) -> None:
-        self.basis = replace(basis, hamiltonian=self.hamiltonian)
 
     @property
     def block(self) -> int:
@@ -74,61 +67,54 @@ class Grower:
         with self.context.stage("matrix elements"):
             self.basis = self.basis.under(hamiltonian)
 
-    def add(self, amplitudes: dict[str, Array], roughly: bool = False) -> None:
-        """Take in products. Taken `roughly`, they keep the particles' bases small."""
-        weights = self.backend.xp.full(
-            len(next(iter(amplitudes.values()))), 1 / _NOTICEABLE if roughly else 1e6
-        )
+    def add(self, slices: dict[str, Array], roughly: bool = False) -> None:
+        """Add products, as `slices` [product, point]. Added `roughly`, they keep one-particle bases small."""
+        self._extend(slices, np.full(len(next(iter(slices.values()))), 1 / _NOTICEABLE if roughly else 1e6))
+
+    def _extend(self, slices: dict[str, Array], weights: np.ndarray) -> None:
+        scales = self.backend.to_device(weights)
         with self.context.stage("matrix elements"):
-            self.basis = self.basis.extended(amplitudes, weights, self.limits.cutoff)
+            self.basis = self.basis.extended(self.hamiltonian, slices, scales, self.limits.cutoff)
 
     def energy_residuals(self, energies: Array, columns: Array) -> Residuals:
+        """(H − E)Ψ for the states in `columns` [rank, state]."""
         products, coefficients = self.basis.products, self.basis.transform @ columns
-        images = {
-            name: self.hamiltonian.one_body[name].apply(basis) for name, basis in products.bases.items()
-        }
+        images = {i: self.hamiltonian.one_body[i].apply(basis) for i, basis in products.bases.items()}
         return Residuals(products, images, self.hamiltonian.couplings, coefficients, -energies * coefficients)
 
     def affordable(self, counts: np.ndarray) -> np.ndarray:
-        """As many products for each state as can be fitted together within the size limit."""
+        """The `counts` of products for each state, cut to one block each and to the size limit in all."""
         running = np.cumsum([0, *np.minimum(counts, self.block)])
         share = min(1.0, max(0, self.limits.most - len(self.basis)) / max(1, running[-1]))
         return np.diff(np.ceil(share * running - 1e-9).astype(int))
 
-    def improve(
-        self, residuals: Residuals, columns: Array, excitations: np.ndarray, counts: np.ndarray
-    ) -> None:
-        """Add up to counts[t] products for residual t, which arose from the state in columns[:, t]."""
+    def improve(self, residuals: Residuals, columns: Array, gaps: np.ndarray, counts: np.ndarray) -> None:
+        """Add up to counts[t] products for residual t, of the state columns[:, t] at excitation gaps[t]."""
         backend, xp, basis = self.backend, self.backend.xp, self.basis.leading(len(columns))
         importance = backend.to_host(basis.importance(columns)).round(9) + 1e-9
         batches, fits = np.cumsum(counts) // (self.block + 1), []
         for batch in np.unique(batches[counts > 0]):
             own = counts * (batches == batch)
-            parents = [
-                self.random.choice(len(p), n, p=p / p.sum())
-                for p, n in zip(importance.T, own, strict=True)
-                if n
-            ]
+            draws = zip(importance.T, own, strict=True)
+            parents = [self.random.choice(len(p), n, p=p / p.sum()) for p, n in draws if n]
             with self.context.stage("fitting products"):
-                fits.append(self.corrections.fit(residuals, excitations, own, np.concatenate(parents)))
+                fits.append(self.corrections.fit(residuals, gaps, own, np.concatenate(parents)))
         if not fits:
             return
         sizes = backend.to_host(xp.concatenate([amplitudes for _, amplitudes in fits]))
         parts = np.split(sizes, np.cumsum(counts)[:-1])
         weights = np.concatenate([part / (_NOTICEABLE * np.linalg.norm(part) + 1e-13) for part in parts])
-        slices = {name: xp.concatenate([fit[name] for fit, _ in fits]) for name in basis.products.slices}
-        with self.context.stage("matrix elements"):
-            self.basis = self.basis.extended(slices, backend.to_device(weights), self.limits.cutoff)
+        self._extend({i: xp.concatenate([fit[i] for fit, _ in fits]) for i in basis.products.slices}, weights)
 
     def note(self, energy: float, estimate: float, size: int) -> None:
+        """Record a round, and report progress as the fall of log(estimate)."""
         known = estimate if math.isfinite(estimate) else None
         energy += self.hamiltonian.constant
         self.records.append({"products": size, "energy": energy, "estimate": known})
         self._first_estimate = max(self._first_estimate, known or 0.0)
-        gone, whole = (
-            math.log(max(e / self.limits.tolerance, 1.001)) for e in (estimate, self._first_estimate)
-        )
-        self.context.advance(max(0.0, 1 - gone / whole))
+        errors = estimate, self._first_estimate
+        left, whole = (math.log(max(error / self.limits.tolerance, 1.001)) for error in errors)
+        self.context.advance(max(0.0, 1 - left / whole))
 
     def gives_up(self, estimate: float, size: int) -> bool:
         """Whether a limit is reached. The result then says that it missed its tolerance."""
@@ -149,7 +135,7 @@ class Grower:
 
 @dataclass
 class History:
-    """A value that falls towards its limit as more products are tried."""
+    """An energy's `values`, which fall to a limit as the `efforts`, the products tried so far, rise."""
 
     efforts: list[int]
     values: list[float]
@@ -167,7 +153,7 @@ class History:
 
     @property
     def estimate(self) -> float:
-        """The rest of a geometric series through the last two spans' gains. Infinite before there are two."""
+        """The error: the rest of a geometric series through the last two spans' gains, or ∞ before two."""
         middle = self._earlier(len(self.efforts) - 1)
         first = self._earlier(middle)
         if first < 1:
@@ -203,12 +189,10 @@ class LowestGrowth:
         ]
         for history, tried, energy in zip(self.histories, self.tried, energies.tolist(), strict=True):
             history.note(tried, energy)
-        estimates, above = (
-            np.array([history.estimate for history in self.histories]),
-            energies - energies[count - 1],
-        )
+        estimates = np.array([history.estimate for history in self.histories])
+        above = energies - energies[count - 1]
         unsettled = estimates > np.maximum(grower.limits.tolerance, _CLEAR * above)
-        # One that might still come down among the wanted states is part of their error.
+        # A state that might still come down among the wanted ones is part of their error.
         self.estimate, self.columns = float((estimates - np.maximum(above, 0.0)).max()), rows[:count].T
         grower.note(float(energies[0]), self.estimate, len(grower.basis))
         if not unsettled.any() or grower.gives_up(self.estimate, len(grower.basis)):

@@ -1,8 +1,8 @@
-"""The verbs on a growing basis. Growth waits for the verb, since each needs other states."""
+"""The solver on a growing basis. It grows only once the task is known, since each needs other states."""
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -14,19 +14,12 @@ from gpuicwf.linalg.eigensolvers import block_size
 from gpuicwf.methods.hartree import solve_mean_fields
 from gpuicwf.methods.interface import Request, Response
 from gpuicwf.methods.schedule import Schedule
+from gpuicwf.methods.static import refinement
 from gpuicwf.methods.static.by_sites import BySites, slow_particle
-from gpuicwf.methods.static.contracted import ContractedRoute, Factors
+from gpuicwf.methods.static.contracted import ContractedRoute, Factors, contract
 from gpuicwf.methods.static.grower import Grower, Limits, LowestGrowth
 from gpuicwf.methods.static.nested import NestedBasis
-from gpuicwf.methods.static.refinement import (
-    ByProducts,
-    RefinementWeights,
-    Refiner,
-    TimeGrowth,
-    check_times,
-    kick_weights,
-    run_weights,
-)
+from gpuicwf.methods.static.refinement import ByProducts, RefinementWeights, Refiner, TimeGrowth
 from gpuicwf.methods.static.routes import Eigenbasis, FastRoute
 from gpuicwf.methods.static.sampling import configuration_products
 from gpuicwf.primitives.hamiltonian import Hamiltonian
@@ -41,17 +34,19 @@ _COARSER = 0.7
 _INHERITED = 0.25
 _EXCITATIONS = 4
 
-
 # What a route is built from: a basis, or a contracted one's factors and its states at each site.
-Recipe = NestedBasis | tuple[Factors, list[int]]
+GrownBasis = NestedBasis | tuple[Factors, list[int]]
 
 
+@dataclass(eq=False)
 class GrowingSolver:
-    def __init__(
-        self, context: Context, system: System, request: Request, limits: Limits, threshold: float
-    ) -> None:
-        self.context, self.system, self.request, self.limits = context, system, request, limits
-        self._threshold = threshold
+    """A `Solver` that grows a basis within `limits`, and hands the task to a `FastRoute` on it."""
+
+    context: Context
+    system: System
+    request: Request
+    limits: Limits
+    threshold: float
 
     def lowest(self) -> tuple[Array, States]:
         return self._route(None).lowest()
@@ -59,23 +54,24 @@ class GrowingSolver:
     def evolve(self, schedule: Schedule) -> Iterator[States]:
         if self.request.start is None and not schedule.operators:
             return self._route(None).evolve(schedule)
-        checked = check_times(schedule)
-        return self._route(lambda route, gap: run_weights(route, checked, gap)).evolve(schedule)
+        checked = refinement.check_times(schedule)
+        return self._route(lambda route, gap: refinement.run_weights(route, checked, gap)).evolve(schedule)
 
     def respond(self, dipole: Operator, kick: float, until: float, highest: float) -> Response:
-        route = self._route(lambda route, _: kick_weights(route, dipole, kick, until, highest))
+        route = self._route(lambda route, _: refinement.kick_weights(route, dipole, kick, until, highest))
         return route.respond(dipole, kick, until, highest)
 
     @cached_property
     def _hamiltonian(self) -> Hamiltonian:
         with self.context.stage("tables"):
-            return Hamiltonian(self.context.backend, self.system, self._threshold)
+            return Hamiltonian(self.context.backend, self.system, self.threshold)
 
     def _route(self, weigh: Callable[[FastRoute, float], RefinementWeights] | None) -> FastRoute:
+        """The route on a basis grown for the lowest states, or for a run in time as `weigh` directs."""
         shared, carried = self.request.shared, self.request.carried
         if "coarser" in carried and carried["tolerance"] != self.limits.tolerance:
             # Asked again for the error estimate, which is under the first run's Hamiltonian.
-            self._threshold = carried["threshold"]
+            self.threshold = carried["threshold"]
             if "hamiltonian" in shared:
                 self._hamiltonian = shared["hamiltonian"]
             route = shared.get("coarser") or self._route_on(carried["coarser"])
@@ -83,23 +79,23 @@ class GrowingSolver:
             return route
         built: list[FastRoute] = []
 
-        def grow() -> Recipe:
-            grower = self._anchored()
+        def grow() -> GrownBasis:
+            grower = self._initial_grower()
             with self.context.within("growing"):
                 if weigh is None:
                     return self._for_lowest(grower)
                 built.append(self._for_run(grower, weigh))
-                return built[0].recipe
+                return built[0].grown
 
-        recipe = self.context.journal.once("grown", grow)
+        grown = self.context.journal.once("grown", grow)
         shared["hamiltonian"] = self._hamiltonian
-        return built[0] if built else self._route_on(recipe)
+        return built[0] if built else self._route_on(grown)
 
     def _for_lowest(self, grower: Grower) -> NestedBasis:
-        anchors = len(grower.basis)
+        initial = len(grower.basis)
         growth = LowestGrowth(grower, self.request.count, self._inherit(grower))
         self.context.journal.loop("rounds for the lowest", growth, grower)
-        self._carry(grower.basis.leading(max(anchors, math.floor(_COARSER * len(grower.basis)))))
+        self._carry(grower.basis.leading(max(initial, math.floor(_COARSER * len(grower.basis)))))
         self.request.carried["lowest"] = grower.basis, growth.columns
         self._report(grower, growth.estimate, len(grower.basis))
         return grower.basis
@@ -112,21 +108,19 @@ class GrowingSolver:
         elif self.request.start is None:
             ground = partial(journal.loop, "rounds for the lowest", LowestGrowth(grower, 1), grower)
             journal.once("ground state", ground, changing=grower)
-        growth = TimeGrowth(refiner, lambda route: weigh(route, grower.corrections.gap), self._route_on)
+        growth = TimeGrowth(refiner, lambda route: weigh(route, grower.corrections.gap))
         journal.loop("rounds in time", growth, refiner)
         route, earlier = growth.routes
         self.request.shared["coarser"] = earlier
-        self._carry(earlier.recipe)
+        self._carry(earlier.grown)
         self._report(refiner.grower, growth.history.estimate, len(route.energies))
         return route
 
-    def _carry(self, coarser: Recipe) -> None:
-        self.request.carried.update(
-            coarser=coarser, tolerance=self.limits.tolerance, threshold=self._threshold
-        )
+    def _carry(self, basis: GrownBasis) -> None:
+        self.request.carried.update(coarser=basis, tolerance=self.limits.tolerance, threshold=self.threshold)
 
-    def _anchored(self) -> Grower:
-        """With the start, and the lowest configurations of every mean-field solution."""
+    def _initial_grower(self) -> Grower:
+        """A grower with the initial state, and the lowest configurations of every mean-field solution."""
         context, request, hamiltonian = self.context, self.request, self._hamiltonian
         count, excitations = 2 * block_size(request.count), _EXCITATIONS * request.in_time
         with context.stage("mean field"):
@@ -136,10 +130,7 @@ class GrowingSolver:
         if request.start is not None:
             grower.add(request.start.products.normalised().on_grids())
         for field in fields:
-            levels = np.concatenate(
-                [field.lowest_configurations(count), field.single_excitations(excitations)[1:]]
-            )
-            grower.add(configuration_products(hamiltonian, field, levels))
+            grower.add(configuration_products(context.backend, field, count, excitations))
         if len(grower.basis) < request.count:
             raise InputError(
                 f"{request.count} states were asked for, and the grids hold only {len(grower.basis)}. "
@@ -153,27 +144,23 @@ class GrowingSolver:
             return 0
         basis, columns = self.request.carried["lowest"]
         backend, before = self.context.backend, len(grower.basis)
-        importance = backend.to_host(replace(basis, hamiltonian=grower.hamiltonian).importance(columns)).max(
-            axis=1
-        )
+        importance = backend.to_host(basis.importance(columns)).max(axis=1)
         count = min(int(_INHERITED * len(basis)), (self.limits.most - before) // 2)
         if count > 0:
             chosen = np.argsort(-importance.round(9), kind="stable")[:count]
             grower.add(basis.products[backend.to_device(chosen)].normalised().on_grids(), roughly=True)
         return (len(grower.basis) - before) // self.request.count
 
-    def _route_on(self, recipe: Recipe) -> FastRoute:
-        common = self.context, self.system, self._hamiltonian, self.request
-        if isinstance(recipe, NestedBasis):
-            orthogonaliser = DenseOrthogonaliser(self.context.backend, recipe.transform)
-            solved = Eigenbasis.of(
-                self.context, self.request, recipe.products, orthogonaliser, recipe.matrix.copy()
-            )
-            route = FastRoute(*common, solved)
-        else:
-            route = ContractedRoute(*common, recipe[0], np.array(recipe[1]))
-        route.recipe = recipe
-        return route
+    def _route_on(self, grown: GrownBasis) -> FastRoute:
+        context, request = self.context, self.request
+        common = context, self.system, self._hamiltonian, request
+        if isinstance(grown, NestedBasis):
+            orthogonaliser = DenseOrthogonaliser(context.backend, grown.transform)
+            solved = Eigenbasis.of(context, request, grown.products, orthogonaliser, grown.matrix.copy())
+            return FastRoute(*common, *solved, grown)
+        basis, matrix = contract(context, self._hamiltonian, *grown)
+        solved = Eigenbasis.of(context, request, basis.factors.rest.products, None, matrix)
+        return ContractedRoute(*common, *solved, grown, basis=basis)
 
     def _report(self, grower: Grower, estimate: float, size: int) -> None:
         context = self.context

@@ -1,4 +1,4 @@
-"""Static ICWF: a basis that stays in place, sampled as in the paper or grown to a tolerance."""
+"""The `Static` method: its options, and the solver that they choose."""
 
 import bisect
 import dataclasses
@@ -17,23 +17,14 @@ from gpuicwf.linalg.eigensolvers import block_size
 from gpuicwf.linalg.low_rank import THRESHOLD
 from gpuicwf.methods.hartree import solve_mean_fields
 from gpuicwf.methods.interface import Cost, Method, Request, Solver, Work
+from gpuicwf.methods.static import sampling
 from gpuicwf.methods.static.fixed_basis import orthonormal_hamiltonian
 from gpuicwf.methods.static.forecast import Footprint, StaticCost
 from gpuicwf.methods.static.grower import Limits
 from gpuicwf.methods.static.growth import GrowingSolver
 from gpuicwf.methods.static.routes import Eigenbasis, FastRoute, PaperRoute
-from gpuicwf.methods.static.sampling import (
-    Recipe,
-    configuration_products,
-    draw_samples,
-    independent_products,
-    mixed_levels,
-    paper_levels,
-    sampled_products,
-    sampling_regions,
-)
 from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.primitives.pseudoinverse import CholeskyOrthogonaliser
+from gpuicwf.primitives.pseudoinverse import CholeskyOrthogonaliser, canonical_orthogonaliser
 from gpuicwf.states.products import Products
 from gpuicwf.system.system import Feature, System
 
@@ -44,13 +35,15 @@ _THRESHOLD_SHARE = 1e-2
 
 @dataclass(frozen=True, kw_only=True)
 class Static(Method):
-    """A basis that grows until energies are within `tolerance` hartree, or a fixed one of `samples`.
+    """Static ICWF: a sum of fixed products (Eq. 9), grown to a tolerance or sampled as in the paper.
 
-    Growth is the default, to 1e-5, and stops short at `max_products` or after `max_seconds`. A fixed basis
-    has `samples` random positions times `levels` conditional eigenstates. For it, `products="paper"` keeps
-    all particles of a product in one level, and `route="paper"` uses the pseudoinverse, imaginary time and
-    Runge-Kutta steps. Products that the others span to within `cutoff` are dropped, and so are the pair
-    potentials' singular values below `threshold`. With `estimate`, a smaller basis estimates the errors.
+    By default the basis grows until energies are within `tolerance`, 1e-5 hartree, and stops short at
+    `max_products` or after `max_seconds`. With `samples` and no tolerance it has that many random positions
+    times `levels` conditional eigenstates (Eq. 8). Then `products` is "mixed", or "paper" to keep all
+    particles of a product in one level, and `route` is "fast" to diagonalise H, or "paper" for the
+    pseudoinverse, imaginary time and Runge-Kutta steps. Products that the others span to within `cutoff` in
+    squared norm are dropped, and so are the pair potentials' singular values below `threshold` (Eq. 60).
+    `seed` fixes the random choices. With `estimate`, a smaller basis estimates the errors.
     """
 
     kind: ClassVar[str] = "static"
@@ -93,7 +86,7 @@ class Static(Method):
 
     @property
     def pair_threshold(self) -> float:
-        """The threshold in effect."""
+        """`threshold`, or its default, which follows the tolerance."""
         return self.threshold or max(THRESHOLD, _THRESHOLD_SHARE * (self.tolerance or 0.0))
 
     def supports(self, verb: str) -> Collection[Feature]:
@@ -110,21 +103,23 @@ class Static(Method):
         products = self._products(context, system, hamiltonian, request, self.samples)
         context.record(basis_size=len(products))
         if self.route == "paper":
-            return PaperRoute(context, system, hamiltonian, products, request, self.cutoff)
+            with context.stage("pseudoinverse"):
+                x = canonical_orthogonaliser(context.backend, products.overlap(products), self.cutoff)
+            rank = x.transform.shape[1]
+            matrix = orthonormal_hamiltonian(context, hamiltonian, products, x, rank, request.count)
+            return PaperRoute(context, system, hamiltonian, request, products, x, matrix)
         with context.stage("independent products"):
-            products, lower = independent_products(context, products, self.cutoff)
+            products, lower = sampling.independent_products(context, products, self.cutoff)
         needed = Footprint(system, request).diagonalised(len(products)) - lower.nbytes
         context.require_memory(needed, f"A basis of rank {len(products)}", "Lower samples or levels.")
 
         def solved() -> Eigenbasis:
-            cholesky = CholeskyOrthogonaliser(context.backend, lower)
-            matrix = orthonormal_hamiltonian(
-                context, hamiltonian, products, cholesky, len(lower), request.count
-            )
-            return Eigenbasis.of(context, request, products, cholesky, matrix)
+            x = CholeskyOrthogonaliser(context.backend, lower)
+            matrix = orthonormal_hamiltonian(context, hamiltonian, products, x, len(lower), request.count)
+            return Eigenbasis.of(context, request, products, x, matrix)
 
         # The products are saved with their states, since made anew they might differ in sign.
-        return FastRoute(context, system, hamiltonian, request, context.journal.once("diagonalised", solved))
+        return FastRoute(context, system, hamiltonian, request, *context.journal.once("diagonalised", solved))
 
     def coarser(self, in_time: bool) -> "Static | None":
         if not self.estimate:
@@ -147,16 +142,12 @@ class Static(Method):
             raise InputError(
                 f"{request.count} states need more than max_products = {self.max_products}. Raise it."
             )
-        grown, least = Footprint(system, request).grown, 8 * request.count
-        context.require_memory(
-            grown(least), f"A basis of {least} products", "Lower count, or use fewer points."
-        )
-        fitting = bisect.bisect(range(1, 2**24), 0.8 * context.backend.free_bytes(), key=grown)
-        remedy = (
-            "Raise max_products, or the tolerance."
-            if self.max_products <= fitting
-            else "No more fit in memory. Raise the tolerance."
-        )
+        bytes_for, n = Footprint(system, request).grown, 8 * request.count
+        context.require_memory(bytes_for(n), f"A basis of {n} products", "Lower count, or use fewer points.")
+        fitting = bisect.bisect(range(1, 2**24), 0.8 * context.backend.free_bytes(), key=bytes_for)
+        remedy = "Raise max_products, or the tolerance."
+        if fitting < self.max_products:
+            remedy = "No more fit in memory. Raise the tolerance."
         # All the positions of a surface share one deadline.
         deadline = request.shared.setdefault("deadline", time.monotonic() + (self.max_seconds or math.inf))
         return Limits(tolerance, self.cutoff, self.seed, min(self.max_products, fitting), deadline, remedy)
@@ -169,18 +160,17 @@ class Static(Method):
         guesses = {name: system.guess(name) for name in system.particles}
         with context.stage("mean field"):
             fields = solve_mean_fields(hamiltonian, max(self.levels, excitations, configurations), guesses)
-        anchors = [] if request.start is None else [request.start.products.on_grids()]
+        given = [] if request.start is None else [request.start.products.on_grids()]
         for field in fields if self.products == "mixed" else ():
-            levels = [field.lowest_configurations(configurations), field.single_excitations(excitations)[1:]]
-            anchors.append(configuration_products(hamiltonian, field, np.concatenate(levels)))
+            given.append(sampling.configuration_products(context.backend, field, configurations, excitations))
         random = np.random.default_rng(self.seed)
-        regions = sampling_regions(context.backend, fields, self.levels, request.start, guesses)
-        points = draw_samples(regions, samples, random)
-        shape = samples, self.levels, len(points)
-        raised = mixed_levels(*shape, random) if self.products == "mixed" else paper_levels(*shape)
-        recipe = Recipe(points, fields[0].stacked(raised))
+        regions = sampling.sampling_regions(context.backend, fields, self.levels, request.start, guesses)
+        points = sampling.draw_samples(regions, samples, random)
+        shape, mixed = (samples, self.levels, len(points)), self.products == "mixed"
+        raised = sampling.mixed_levels(*shape, random) if mixed else sampling.paper_levels(*shape)
+        levels = fields[0].stacked(raised)
         with context.stage("slices"):
-            return sampled_products(hamiltonian, recipe, anchors, self.cutoff)
+            return sampling.sampled_products(hamiltonian, points, levels, given, self.cutoff)
 
     def _check_size(self, context: Context, system: System, request: Request, samples: int) -> None:
         size = samples * self.levels

@@ -1,4 +1,4 @@
-"""A basis that is only ever extended, with its orthonormal frame and its Hamiltonian matrix."""
+"""A basis of products that is only ever extended, with its orthogonaliser and its Hamiltonian matrix."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,12 +12,11 @@ from gpuicwf.states.products import Products
 
 @dataclass(frozen=True)
 class NestedBasis:
-    """`transform` is the upper triangular X with X†SX = 1, and `matrix` is X†HX.
+    """`transform` is the upper triangular X with X†SX = 1, and `matrix` is X†HX (S and H: Eqs. 13, 14).
 
-    The leading part of each belongs to the leading products, so earlier states stay valid with zeros added.
+    The leading block of each belongs to the leading products, so earlier states stay valid with zeros added.
     """
 
-    hamiltonian: Hamiltonian
     products: Products
     transform: Array
     matrix: Array
@@ -28,62 +27,52 @@ class NestedBasis:
         bases = {name: xp.zeros((0, own.size)) for name, own in hamiltonian.one_body.items()}
         nothing = xp.zeros((0, 0))
         products = Products(hamiltonian.backend, bases, dict.fromkeys(bases, nothing), hamiltonian.groups)
-        return cls(hamiltonian, products, nothing, nothing)
+        return cls(products, nothing, nothing)
 
     def __len__(self) -> int:
         return len(self.products)
 
     def leading(self, size: int) -> "NestedBasis":
-        part = slice(size)
-        return NestedBasis(
-            self.hamiltonian, self.products[part], self.transform[part, part], self.matrix[part, part]
-        )
+        """The basis of the first `size` products."""
+        return NestedBasis(self.products[:size], self.transform[:size, :size], self.matrix[:size, :size])
 
     def under(self, hamiltonian: Hamiltonian) -> "NestedBasis":
         """The same products for another Hamiltonian of the same particles."""
         elements = hamiltonian.reduced(self.products).matrix(self.products)
-        return NestedBasis(
-            hamiltonian, self.products, self.transform, self.transform.conj().T @ elements @ self.transform
-        )
+        return NestedBasis(self.products, self.transform, self.transform.conj().T @ elements @ self.transform)
 
     def importance(self, columns: Array) -> Array:
-        """The norm that each product adds to each state, beyond what the others could take over."""
-        backend = self.hamiltonian.backend
-        return backend.xp.abs(self.transform @ columns) / row_norms(backend, self.transform)[:, None]
+        """The norm that a product adds to a state beyond what the others could, as [product, state]."""
+        return abs(self.transform @ columns) / row_norms(self.products.backend, self.transform)[:, None]
 
-    def extended(self, amplitudes: Mapping[str, Array], weights: Array, cutoff: float) -> "NestedBasis":
-        """With the independent ones of some products, given by unit slices on the grids.
+    def extended(
+        self, hamiltonian: Hamiltonian, slices: Mapping[str, Array], weights: Array, cutoff: float
+    ) -> "NestedBasis":
+        """The basis with the independent ones of more products, given by unit `slices` [product, point].
 
         A one-particle basis takes in the directions in which the slices, times `weights`, exceed 1.
         """
-        backend, xp, bases = self.hamiltonian.backend, self.hamiltonian.backend.xp, dict(self.products.bases)
+        backend, xp, bases = hamiltonian.backend, hamiltonian.backend.xp, dict(self.products.bases)
         for names, _ in self.products.species:
-            basis, wanted = bases[names[0]], xp.concatenate([amplitudes[i] * weights[:, None] for i in names])
-            extra = span(self.hamiltonian.one_body[names[0]], wanted, basis, 1.0)
+            basis, wanted = bases[names[0]], xp.concatenate([slices[i] * weights[:, None] for i in names])
+            extra = span(hamiltonian.one_body[names[0]], wanted, basis, 1.0)
             bases |= dict.fromkeys(names, xp.concatenate([basis, extra]))
         old = self.products.widened(bases)
-        new, inside, inverse = self._independent(old, old.projected(amplitudes).normalised(), cutoff)
+        new, inside, inverse = self._independent(old, old.projected(slices).normalised(), cutoff)
         if not len(new):
             return self
         products, size = old.joined(new), len(old)
-        elements = self.hamiltonian.reduced(products).between(products, new)
+        elements = hamiltonian.reduced(products).between(products, new)
         across = self.transform.conj().T @ elements[:size]
         outside = across - self.matrix @ inside
-        corner = (
-            inverse.conj().T
-            @ (elements[size:] - inside.conj().T @ outside - across.conj().T @ inside)
-            @ inverse
-        )
-        edge = outside @ inverse
-        return NestedBasis(
-            self.hamiltonian,
-            products,
-            _bordered(backend, self.transform, -(self.transform @ (inside @ inverse)), 0.0, inverse),
-            _bordered(backend, self.matrix, edge, edge.conj().T, (corner + corner.conj().T) / 2),
-        )
+        block = elements[size:] - inside.conj().T @ outside - across.conj().T @ inside
+        edge, corner = outside @ inverse, inverse.conj().T @ block @ inverse
+        transform = _bordered(backend, self.transform, -(self.transform @ (inside @ inverse)), 0.0, inverse)
+        matrix = _bordered(backend, self.matrix, edge, edge.conj().T, (corner + corner.conj().T) / 2)
+        return NestedBasis(products, transform, matrix)
 
     def _independent(self, old: Products, new: Products, cutoff: float) -> tuple[Products, Array, Array]:
-        """The products to keep, their components in the frame, and the X of what they add to it."""
+        """The products to keep, their components X†⟨old|new⟩, and the X of their parts outside the basis."""
         backend, xp = old.backend, old.backend.xp
         inside = self.transform.conj().T @ old.overlap(new) if len(old) else xp.zeros((0, len(new)))
         added = new.overlap(new) - inside.conj().T @ inside

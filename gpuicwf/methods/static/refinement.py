@@ -10,15 +10,13 @@ from gpuicwf.backend import Array
 from gpuicwf.methods.schedule import Schedule
 from gpuicwf.methods.static.corrections import Residuals
 from gpuicwf.methods.static.grower import Grower, History
-from gpuicwf.methods.static.nested import NestedBasis
 from gpuicwf.methods.static.routes import FastRoute
 from gpuicwf.states.elements import terms_of
 from gpuicwf.system.operator import Operator
 
 _MOST_SOURCES = 24
 _LEAST_PER_ROUND = 32
-_CHECKS = 128
-_CHECKS_PER_PULSE = 32
+_CHECKS, _CHECKS_PER_PULSE = 128, 32
 # Lines above the highest frequency fade from the error over this share of it.
 _FADE = 0.1
 _DIPOLE_SHARE = 0.15
@@ -30,10 +28,10 @@ _IN_THE_WAY = 1e-2
 
 @dataclass(frozen=True)
 class RefinementWeights:
-    """What a run asks of the basis, in its eigenbasis.
+    """Where a run in time needs a better basis, in terms of the eigenstates.
 
-    `weights` (host) are the states' shares in the error. For each operator, `sources` has the columns that it
-    acts on, scaled to the energy with which they are driven. `relevance` weighs excitation energies.
+    `weights` [state], on the host, are their shares in the error. Each of the `operators` acts on its
+    `sources` [state, column], scaled to the energy that drives them. `relevance` weighs excitation energies.
     """
 
     weights: np.ndarray
@@ -48,55 +46,52 @@ class Refiner(Protocol):
     grower: Grower
     head_start: int
 
-    def first(self) -> FastRoute: ...
+    @property
+    def route_on(self) -> Callable[[Any], FastRoute]: ...
+
+    def first(self) -> FastRoute:
+        """The route on the basis as it stands."""
 
     def refined(self, route: Any, wanted: RefinementWeights, typical: float, effort: int) -> FastRoute:
-        """After trying `effort` more products. `typical` is the run's typical excitation energy."""
+        """The route after trying `effort` more products, for the run's `typical` excitation energy."""
 
     def overlap(self, new: Any, old: Any) -> Array:
-        """Between two routes' eigenstates."""
+        """The overlaps of two routes' eigenstates, as [new, old]."""
 
 
 class TimeGrowth:
     """Rounds of growth for a run in time. `history.estimate` is the mean error of the populated levels.
 
-    `routes` are the last two, the best first, and `recipes` is what `route_on` builds them from.
+    `routes` are the last two, the best first, and `bases` are what a checkpoint keeps of them.
     """
 
-    def __init__(
-        self,
-        refiner: Refiner,
-        weigh: Callable[[FastRoute], RefinementWeights],
-        route_on: Callable[[Any], FastRoute],
-    ) -> None:
-        self.refiner, self.weigh, self.route_on = refiner, weigh, route_on
+    def __init__(self, refiner: Refiner, weigh: Callable[[FastRoute], RefinementWeights]) -> None:
+        self.refiner, self.weigh = refiner, weigh
         self.history = History([refiner.head_start], [0.0])
-        self.recipes: list[Any] = []
+        self.bases: list[Any] = []
         self.routes: list[FastRoute] = []
 
     def step(self) -> bool:
         """Rerun the task, refine what it uses, and measure how far that moves. False at the end."""
         refiner, grower, history = self.refiner, self.refiner.grower, self.history
-        self.routes = self.routes or list(map(self.route_on, self.recipes)) or [refiner.first()] * 2
+        self.routes = self.routes or list(map(refiner.route_on, self.bases)) or [refiner.first()] * 2
         earlier, tolerance, backend = self.routes[0], grower.limits.tolerance, grower.backend
         if history.estimate <= tolerance or grower.gives_up(history.estimate, len(earlier.energies)):
             return False
         del self.routes[1]
         wanted, energies = self.weigh(earlier), backend.to_host(earlier.energies)
-        typical = max(
-            float(np.average(energies - energies[0], weights=wanted.weights)), grower.corrections.gap
-        )
-        wanted = replace(
-            wanted, sources=[_principal(earlier, s, 1e-2 * typical * tolerance) for s in wanted.sources]
-        )
+        mean = float(np.average(energies - energies[0], weights=wanted.weights))
+        typical = max(mean, grower.corrections.gap)
+        sources = [_principal(earlier, source, 1e-2 * typical * tolerance) for source in wanted.sources]
+        wanted = replace(wanted, sources=sources)
         effort = min(max(_LEAST_PER_ROUND, history.next_effort), grower.limits.most - len(grower.basis))
         route = refiner.refined(earlier, wanted, typical, effort)
 
         overlap = refiner.overlap(route, earlier)
-        gain, gaps = (
-            _level_gain(earlier, route, overlap, wanted.weights),
-            backend.to_host(route.energies - route.energies[0]),
-        )
+        # The levels' moves, as half the mean distance to the new ones, which needs no matching.
+        falls = (abs(overlap) ** 2 * abs(route.energies[:, None] - earlier.energies)).sum(axis=0) / 2
+        gain = float(wanted.weights @ backend.to_host(falls))
+        gaps = backend.to_host(route.energies - route.energies[0])
         # Second-order shifts from the states that the drives now reach, and did not before.
         relevance = backend.to_device(wanted.relevance(gaps) / np.maximum(gaps - typical, typical))
         for operator, source in zip(wanted.operators, wanted.sources, strict=True):
@@ -105,7 +100,7 @@ class TimeGrowth:
                 gain += float((relevance @ abs(driven - overlap @ (overlap.conj().T @ driven)) ** 2).sum())
         history.note(effort, history.values[-1] - gain)
         grower.note(float(route.energies[0]), history.estimate, len(route.energies))
-        self.routes, self.recipes = [route, earlier], [route.recipe, earlier.recipe]
+        self.routes, self.bases = [route, earlier], [route.grown, earlier.grown]
         return True
 
 
@@ -124,16 +119,10 @@ def _principal(route: FastRoute, columns: Array, floor: float) -> Array:
     return columns @ mixing[:, max(int((weights <= floor).sum()), len(weights) - _MOST_SOURCES) :]
 
 
-def _level_gain(old: FastRoute, new: FastRoute, overlap: Array, weights: np.ndarray) -> float:
-    """How far the old levels moved, weighted. Half the mean distance to the new ones needs no matching."""
-    falls = (abs(overlap) ** 2 * abs(new.energies[:, None] - old.energies)).sum(axis=0) / 2
-    return float(weights @ new.backend.to_host(falls))
-
-
 def kick_weights(
     route: FastRoute, dipole: Operator, kick: float, until: float, highest: float
 ) -> RefinementWeights:
-    """Each level counts by its line's strength, up to the highest frequency."""
+    """The weights for a spectrum: each level's line strength, fading above the `highest` frequency."""
     backend, xp = route.backend, route.backend.xp
     path = [route.start()]
     for _ in range(2):
@@ -153,14 +142,14 @@ def kick_weights(
 
 
 def check_times(schedule: Schedule) -> Schedule:
-    """Times over the whole run, and within every pulse however short."""
+    """The times at which populations are measured: over the whole run, and in every pulse however short."""
     pulses = [np.linspace(leg.start, leg.stops[-1], _CHECKS_PER_PULSE) for leg in schedule.legs if leg.driven]
     times = np.unique(np.concatenate([np.linspace(0, schedule.until, _CHECKS), *pulses]))
     return Schedule.of(times, schedule.drives, schedule.step)
 
 
 def run_weights(route: FastRoute, schedule: Schedule, gap: float) -> RefinementWeights:
-    """Each level counts by its mean population, among those that the run is not mostly in."""
+    """The weights for `evolve`: each level's mean population, relative to that outside the fullest level."""
     backend, xp = route.backend, route.backend.xp
     states = xp.concatenate(list(route.batches(route.start(), schedule)), axis=1)
     spans = np.gradient(schedule.times) / schedule.until
@@ -177,8 +166,10 @@ def run_weights(route: FastRoute, schedule: Schedule, gap: float) -> RefinementW
 
 @dataclass
 class ByProducts:
+    """A `Refiner` that fits products to the weighted levels' residuals, and to what the drives lead to."""
+
     grower: Grower
-    route_on: Callable[[NestedBasis], FastRoute]
+    route_on: Callable[[Any], FastRoute]
     head_start: int = 0
 
     def first(self) -> FastRoute:
@@ -186,23 +177,19 @@ class ByProducts:
 
     def refined(self, route: FastRoute, wanted: RefinementWeights, typical: float, effort: int) -> FastRoute:
         grower, backend = self.grower, route.backend
-        driven = [
-            (dipole, s) for dipole, s in zip(wanted.operators, wanted.sources, strict=True) if s.shape[1]
-        ]
+        driven = [(o, s) for o, s in zip(wanted.operators, wanted.sources, strict=True) if s.shape[1]]
         for_each = int(_DIPOLE_SHARE * effort / len(driven)) if driven else 0
         above = np.maximum.accumulate(wanted.weights[::-1])[::-1]
-        counts = self._counts(
-            np.maximum(wanted.weights, _IN_THE_WAY * above), effort - len(driven) * for_each
-        )
+        weights = np.maximum(wanted.weights, _IN_THE_WAY * above)
+        counts = self._counts(weights, effort - len(driven) * for_each)
         chosen = backend.to_device(np.flatnonzero(counts))
         energies, columns = route.energies[chosen], route.vectors[:, chosen]
         excitations = backend.to_host(energies - route.energies[0])
         grower.improve(grower.energy_residuals(energies, columns), columns, excitations, counts[counts > 0])
         for dipole, source in driven:
             counts = self._counts(backend.to_host((abs(source) ** 2).sum(axis=0)), for_each)
-            grower.improve(
-                _missed(route, dipole, source), route.vectors @ source, np.full(len(counts), typical), counts
-            )
+            excitations = np.full(len(counts), typical)
+            grower.improve(_missed(route, dipole, source), route.vectors @ source, excitations, counts)
         return self.route_on(grower.basis)
 
     def overlap(self, new: FastRoute, old: FastRoute) -> Array:
@@ -219,8 +206,6 @@ def _missed(route: FastRoute, operator: Operator, source: Array) -> Residuals:
     terms = terms_of(route.backend, operator)
     for ((name, factor),) in (term.factors.items() for term in terms if len(term.factors) == 1):
         images[name] = images.get(name, 0.0) + factor.apply(products.bases[name]).sum(axis=0)
-    couplings, inside = (
-        [t for t in terms if len(t.factors) > 1],
-        coefficients(route.matrix(operator) @ source),
-    )
+    couplings = [term for term in terms if len(term.factors) > 1]
+    inside = coefficients(route.matrix(operator) @ source)
     return Residuals(products, images, couplings, coefficients(source), -inside)

@@ -1,7 +1,8 @@
 """The two ways to solve in a fixed basis: by diagonalising H, and as the paper does."""
 
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,22 +15,20 @@ from gpuicwf.linalg.eigensolvers import lowest_of_dense
 from gpuicwf.linalg.integrators import RUNGE_KUTTA_TIMES, count_steps, runge_kutta
 from gpuicwf.methods.interface import Request
 from gpuicwf.methods.schedule import Leg, Schedule
-from gpuicwf.methods.static.fixed_basis import FixedBasis, orthonormal_hamiltonian
-from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.primitives.pseudoinverse import DenseOrthogonaliser, Orthogonaliser, canonical_orthogonaliser
+from gpuicwf.methods.static.fixed_basis import FixedBasis
+from gpuicwf.primitives.pseudoinverse import DenseOrthogonaliser, Orthogonaliser
 from gpuicwf.states.products import Products
-from gpuicwf.system.system import System
 
 _TIMES_AT_ONCE = 256
-_STEP = 0.01
-_STEPS_PER_DRIVEN_LEG = 32
+_DT = 0.01
+_STEPS_PER_PULSE = 32
 _MOST_DOUBLINGS = 60
 
 
 class Eigenbasis(NamedTuple):
-    """H's `energies`, with their `vectors` as columns among the orthonormalised products.
+    """H's `energies`, and its eigenvectors as `vectors` [orthonormalised product, state].
 
-    For work in time they are all there, and `orthogonaliser` leads from them to the products.
+    For a run in time all states are there, and `orthogonaliser` takes their amplitudes to the products'.
     """
 
     products: Products
@@ -41,7 +40,7 @@ class Eigenbasis(NamedTuple):
     def of(
         cls, context: Context, request: Request, products: Products, orthogonaliser: Any, matrix: Array
     ) -> "Eigenbasis":
-        """`matrix` is X†HX, and may be overwritten. A basis that is orthonormal already has X = None."""
+        """Diagonalise `matrix`, X†HX, which may be overwritten. An orthonormal basis has X = None."""
         with context.stage("diagonalising"):
             if not request.in_time:
                 energies, rows = lowest_of_dense(context.backend, matrix, request.count)
@@ -51,23 +50,18 @@ class Eigenbasis(NamedTuple):
         return cls(products, DenseOrthogonaliser(context.backend, transform), energies, vectors)
 
 
+@dataclass(eq=False)
 class FastRoute(FixedBasis):
-    """Solves HC = ESC directly. In time a state is a column in the eigenbasis, where H is a phase."""
+    """Solves HC = ESC directly, as an `Eigenbasis`. In time a state is a column there, so H is diagonal."""
 
-    # What a grown basis's route can be built from again.
-    recipe: Any = None
-
-    def __init__(
-        self, context: Context, system: System, hamiltonian: Hamiltonian, request: Request, solved: Eigenbasis
-    ) -> None:
-        super().__init__(context, system, hamiltonian, request)
-        self.products, self.orthogonaliser, self.energies, self.vectors = solved
-        self._columns = (
-            self.backend.xp.eye(len(self.vectors), request.count) if request.in_time else self.vectors
-        )
+    energies: Array
+    vectors: Array
+    # The `GrownBasis` from which the route can be built again, if it has one.
+    grown: Any = None
 
     def _lowest(self, count: int) -> tuple[Array, Array]:
-        return self.energies[:count], self._columns[:, :count]
+        columns = self.backend.xp.eye(len(self.vectors), count) if self.request.in_time else self.vectors
+        return self.energies[:count], columns[:, :count]
 
     def _apply(self, column: Array) -> Array:
         return self.energies * column
@@ -95,43 +89,29 @@ class FastRoute(FixedBasis):
             yield column[:, None] * self.backend.xp.exp(-1j * energies[:, None] * elapsed)
 
 
+@dataclass(eq=False)
 class PaperRoute(FixedBasis):
-    """With S⁺ = X X† and C = X v, the equation i Ċ = S⁺ H C is i v̇ = X†HX v."""
+    """With S⁺ = XX† and C = Xv, Ċ = −iS⁺HC (Eq. 21) is v̇ = −iX†HXv. `elements` is X†HX."""
 
-    def __init__(
-        self,
-        context: Context,
-        system: System,
-        hamiltonian: Hamiltonian,
-        products: Products,
-        request: Request,
-        cutoff: float,
-    ) -> None:
-        super().__init__(context, system, hamiltonian, request)
-        self.products = products
-        with context.stage("pseudoinverse"):
-            self.orthogonaliser = canonical = canonical_orthogonaliser(
-                self.backend, products.overlap(products), cutoff
-            )
-        rank = canonical.transform.shape[1]
-        self._elements = orthonormal_hamiltonian(
-            context, hamiltonian, products, canonical, rank, request.count
-        )
-        self._bound = self._norm_bound(self._elements)
+    elements: Array
+
+    @cached_property
+    def _bound(self) -> float:
+        return self._norm_bound(self.elements)
 
     def _norm_bound(self, matrix: Array) -> float:
         return float(self.backend.xp.linalg.norm(matrix @ matrix)) ** 0.5 + 1e-12
 
     def _apply(self, column: Array) -> Array:
-        return self.backend.matmul(self._elements, column[:, None])[:, 0]
+        return self.backend.matmul(self.elements, column[:, None])[:, 0]
 
     def _lowest(self, count: int) -> tuple[Array, Array]:
+        """Imaginary time, with the lower states projected out (Eqs. 10-12)."""
         xp = self.backend.xp
-        identity = xp.eye(len(self._elements))
+        step = identity = xp.eye(len(self.elements))
         # One RK4 step. Its polynomial falls steadily while |dτ H| ≤ 1, so the lowest state outlives the rest.
-        step = identity
         for order in (4, 3, 2, 1):
-            step = identity - self._elements @ step / (order * self._bound)
+            step = identity - self.elements @ step / (order * self._bound)
         starts = self.backend.to_device(np.random.default_rng(0).standard_normal((count, len(step))))
         found = xp.zeros((len(step), count), dtype=step.dtype)
         with self.context.stage("imaginary time"):
@@ -139,12 +119,12 @@ class PaperRoute(FixedBasis):
                 projector = identity - found @ found.conj().T
                 found[:, state] = self._relax(projector @ step @ projector, projector, starts[state])
                 self.context.advance((state + 1) / count)
-        energies = (found.conj() * (self._elements @ found)).real.sum(axis=0)
+        energies = (found.conj() * (self.elements @ found)).real.sum(axis=0)
         order = xp.argsort(energies)
         return energies[order], found[:, order]
 
     def _relax(self, steps: Array, projector: Array, column: Array) -> Array:
-        """Squaring the step's matrix doubles the imaginary time that it covers."""
+        """The state on which `column` settles. Squaring `steps` doubles the imaginary time it covers."""
         xp = self.backend.xp
         for _ in range(_MOST_DOUBLINGS):
             column = projector @ (steps @ column)
@@ -162,18 +142,16 @@ class PaperRoute(FixedBasis):
         reach = sum(map(self._norm_bound, drives))
 
         def rate(amplitudes: np.ndarray, state: list[Array], k: int) -> list[Array]:
-            image = backend.matmul(self._elements, state[0]) - shift * state[0]
+            image = backend.matmul(self.elements, state[0]) - shift * state[0]
             for amplitude, operator in zip(amplitudes[k].tolist(), drives, strict=False):
                 image += amplitude * backend.matmul(operator, state[0])
             return [-1j * image]
 
         for start, stop, reported, leg in schedule.intervals():
-            longest = min(schedule.step or _STEP, 1 / self._bound)
+            longest = min(schedule.step or _DT, 1 / self._bound)
             if leg.driven:
                 strongest = np.abs(schedule.amplitudes(np.linspace(start, stop, 35)[1:-1])).max()
-                longest = min(
-                    longest, leg.duration / _STEPS_PER_DRIVEN_LEG, 0.1 / (reach * strongest + 1e-300)
-                )
+                longest = min(longest, leg.duration / _STEPS_PER_PULSE, 0.1 / (reach * strongest + 1e-300))
             steps = count_steps(stop - start, longest)
             dt = (stop - start) / steps
             times = start + dt * (np.arange(steps)[:, None] + RUNGE_KUTTA_TIMES)

@@ -1,8 +1,10 @@
-"""Random choices, all made on the host, so that a seed gives the same basis on every backend."""
+"""A sampled basis: the samples, the products of their slices (Eqs. 8, 9), and the independent ones of those.
+
+Random choices are made on the host, so that a seed gives the same basis on every backend.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +27,8 @@ _CANDIDATES = 384
 # Within a block, pivots may fall this far below the largest. It bounds the growth of L⁻¹.
 _SPAN = 1e-2
 
+ByParticle = dict[str, Array]
+
 
 class Region(NamedTuple):
     """A product of one density for each particle, and its share of the samples."""
@@ -40,21 +44,18 @@ def sampling_regions(
     start: ProductStates | None,
     guesses: Mapping[str, np.ndarray | None],
 ) -> list[Region]:
-    """Around each mean-field solution and the starting state. A particle's guess takes precedence.
+    """A region around each mean-field solution and the initial state. A particle's guess takes precedence.
 
     The square root broadens a density: far samples differ more, and so add more to the basis.
     """
     gap = np.mean([energies[1] - energies[0] for energies in fields[0].energies.values()]) + 1e-9
-    regions = [
-        Region(
-            1 / (1 + (4 * (field.energy - fields[0].energy) / gap) ** 2),
-            {
-                i: (np.abs(backend.to_host(o[level : level + max(2, levels)])) ** 2).mean(0)
-                for (i, o), level in zip(field.orbitals.items(), field.ground, strict=True)
-            },
-        )
-        for field in fields
-    ]
+    regions = []
+    for field in fields:
+        densities = {
+            name: (np.abs(backend.to_host(orbitals[level : level + max(2, levels)])) ** 2).mean(0)
+            for (name, orbitals), level in zip(field.orbitals.items(), field.ground, strict=True)
+        }
+        regions.append(Region(1 / (1 + (4 * (field.energy - fields[0].energy) / gap) ** 2), densities))
     if start is not None:
         densities = {name: backend.to_host(start.probabilities(name))[0] for name in guesses}
         regions.append(Region(sum(region.weight for region in regions), densities))
@@ -66,10 +67,9 @@ def draw_samples(regions: Sequence[Region], count: int, random: np.random.Genera
     """Each particle's grid index in each of `count` samples."""
     weights = np.cumsum([0, *(region.weight for region in regions)])
     shares = np.diff(np.rint(count * weights / weights[-1] + 1e-6).astype(int))
+    counted = list(zip(regions, shares, strict=True))
     return {
-        name: np.concatenate(
-            [draw_points(r.densities[name], n, random) for r, n in zip(regions, shares, strict=True)]
-        )
+        name: np.concatenate([draw_points(region.densities[name], n, random) for region, n in counted])
         for name in regions[0].densities
     }
 
@@ -81,7 +81,7 @@ def draw_points(probabilities: np.ndarray, count: int, random: np.random.Generat
 
 
 def paper_levels(samples: int, levels: int, particles: int) -> np.ndarray:
-    """Each particle's level in each product, (samples, levels, particles): all in the same level."""
+    """Each particle's level in each product, as [sample, ν, particle]: all are in level ν."""
     return np.broadcast_to(np.arange(levels)[:, None], (samples, levels, particles)).copy()
 
 
@@ -99,49 +99,40 @@ def mixed_levels(samples: int, levels: int, particles: int, random: np.random.Ge
     return chosen
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """Product (s, ν) puts particle i in level levels[s, ν, i], with the others at points[·][s]."""
-
-    points: dict[str, np.ndarray]
-    levels: np.ndarray
-
-
 def sampled_products(
-    hamiltonian: Hamiltonian, recipe: Recipe, anchors: list[dict[str, Array]], cutoff: float
+    hamiltonian: Hamiltonian, points: ByParticle, levels: np.ndarray, given: list[ByParticle], cutoff: float
 ) -> Products:
-    """The anchors, given by their slices on the grids, followed by the recipe's products."""
+    """The `given` products, as slices [product, point], followed by those of conditional eigenstates (Eq. 8).
+
+    Product (s, ν) has particle i in level levels[s, ν, i], with each other particle j at points[j][s].
+    """
     backend, xp = hamiltonian.backend, hamiltonian.backend.xp
     columns, bases, slices = list(hamiltonian.one_body), dict[str, Array](), {}
     for names, _ in species_of(columns, hamiltonian.groups):
         own = hamiltonian.one_body[names[0]]
-        fixed = {i: xp.concatenate([xp.zeros((0, own.size)), *(a[i] for a in anchors)]) for i in names}
+        fixed = {i: xp.concatenate([xp.zeros((0, own.size)), *(a[i] for a in given)]) for i in names}
         basis = span(own, xp.concatenate(list(fixed.values())), xp.zeros((0, own.size)), 1e-7)
         for name in names:
-            levels = np.minimum(recipe.levels[:, :, columns.index(name)], own.size - 1)
-            distinct, problem = _distinct(recipe.points, hamiltonian.partners(name), len(levels))
+            own_levels = np.minimum(levels[:, :, columns.index(name)], own.size - 1)
+            distinct, problem = _distinct(points, hamiltonian.partners(name), len(levels))
             potentials = hamiltonian.conditional_potentials(name, distinct, int(problem.max()) + 1)
-            basis, found = conditional_slices(
-                own, potentials, int(levels.max()) + 1, basis, _RESIDUAL * cutoff**0.5
-            )
-            chosen = found[backend.to_device(problem[:, None]), backend.to_device(levels)]
+            count = int(own_levels.max()) + 1
+            basis, found = conditional_slices(own, potentials, count, basis, _RESIDUAL * cutoff**0.5)
+            chosen = found[backend.to_device(problem[:, None]), backend.to_device(own_levels)]
             slices[name] = xp.concatenate([fixed[name] @ basis.conj().T, chosen.reshape(-1, len(basis))])
         bases |= dict.fromkeys(names, basis)
     products = Products(backend, {}, {name: slices[name] for name in columns}, hamiltonian.groups)
     return products.widened({name: bases[name] for name in columns}).compressed(cutoff)
 
 
-def configuration_products(
-    hamiltonian: Hamiltonian, field: MeanField, levels: np.ndarray
-) -> dict[str, Array]:
-    """The slices of mean-field configurations, for levels of shape (configurations, particles)."""
-    columns = hamiltonian.backend.to_device(np.ascontiguousarray(levels.T))
+def configuration_products(backend: Backend, field: MeanField, count: int, excited: int = 0) -> ByParticle:
+    """Slices [product, point] of the `count` lowest configurations, and of singles below level `excited`."""
+    levels = np.concatenate([field.lowest_configurations(count), field.single_excitations(excited)[1:]])
+    columns = backend.to_device(np.ascontiguousarray(levels.T))
     return {name: orbitals[columns[i]] for i, (name, orbitals) in enumerate(field.orbitals.items())}
 
 
-def _distinct(
-    points: dict[str, np.ndarray], partners: list[str], samples: int
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _distinct(points: ByParticle, partners: list[str], samples: int) -> tuple[ByParticle, np.ndarray]:
     """The partners' different positions, and which of them each sample has."""
     if not partners:
         return {}, np.zeros(samples, dtype=int)
@@ -150,14 +141,14 @@ def _distinct(
 
 
 def span(own: GridHamiltonian, vectors: Array, basis: Array, floor: float) -> Array:
-    """What `vectors` add to a particle's basis beyond `floor`. It is real unless H is complex."""
+    """Orthonormal rows for what `vectors` add to `basis` beyond `floor`. Real unless `own` is complex."""
     if vectors.dtype.kind == "c" and own.dtype.kind != "c":
         vectors = own.backend.xp.concatenate([vectors.real, vectors.imag])
     return new_directions(own.backend, vectors, basis, floor)
 
 
 def independent_products(context: Context, products: Products, cutoff: float) -> tuple[Products, Array]:
-    """Products that span the rest to within `cutoff` in squared norm, and L with their overlap = L L†."""
+    """Blocked pivoted Cholesky: products that span the rest within `cutoff` in norm², and L with S = LL†."""
     backend, xp = context.backend, context.backend.xp
     size = len(products)
     most = min(size, math.prod(len(basis) for basis in products.bases.values()))
