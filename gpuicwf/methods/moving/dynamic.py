@@ -13,17 +13,19 @@ from gpuicwf.errors import InputError
 from gpuicwf.methods.interface import Request
 from gpuicwf.methods.moving.bohmian import GuidedMotion, IndependentMotion, RungeKutta
 from gpuicwf.methods.moving.fitting import Sum, project
-from gpuicwf.methods.moving.motion import OneBodyTerms
-from gpuicwf.methods.moving.options import Moving, plain_sum, split_steps
+from gpuicwf.methods.moving.motion import SplitHamiltonian
+from gpuicwf.methods.moving.options import Moving, plain_sum
 from gpuicwf.methods.moving.solver import MovingSolver
+from gpuicwf.methods.moving.stepper import GaussStepper
 from gpuicwf.methods.moving.trajectories import Trajectories, draw_places, eigenstate_slices, mirrored_axes
-from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.system import Feature, System
 
 
 @dataclass(frozen=True, kw_only=True)
 class Bohmian(Moving):
+    """The options and the initial conditions of a trajectory ensemble."""
+
     has_trajectories: ClassVar[bool] = True
     samples: int = 256
     mirror: Sequence[str] = ()
@@ -38,31 +40,34 @@ class Bohmian(Moving):
     def supports(self, verb: str) -> Collection[Feature]:
         return "absorber", "vector potential"
 
-    def _depart(
-        self, context: Context, system: System, request: Request, hamiltonian: Hamiltonian, levels: int
-    ) -> tuple[ProductStates, ProductStates, Trajectories]:
-        """The starting state, the products of slices, and their trajectories."""
+    def _initial_conditions(
+        self, context: Context, system: System, request: Request, levels: int
+    ) -> tuple[SplitHamiltonian, ProductStates, ProductStates, Trajectories]:
+        """The Hamiltonian, the starting state, `levels` products for each sample, and their trajectories."""
+        flips = mirrored_axes(system, self.mirror)
+        terms = self._terms(context, system, request, self.samples * levels, self.threshold)
         backend, states = context.backend, self._start(context, system, request, self.accuracy)
         with context.stage("slices"):
             start = plain_sum(states)
             source = start if len(start.slices) <= 2 else states
-            drawn = draw_places(system, source, self.samples, self.mirror, np.random.default_rng(self.seed))
+            drawn = draw_places(system, source, self.samples, flips, np.random.default_rng(self.seed))
             places = {name: backend.to_device(part.repeat(levels, axis=0)) for name, part in drawn.items()}
             paths = Trajectories(backend, system, places)
             if request.start is None:
-                return start, eigenstate_slices(hamiltonian, paths, levels), paths
+                return terms, start, eigenstate_slices(terms.hamiltonian, paths, levels), paths
             slices = paths.slices_through(start, paths.places)
-            return start, ProductStates.of(backend, slices, backend.xp.zeros(self.samples)), paths
+            return terms, start, ProductStates.of(backend, slices, backend.xp.zeros(self.samples)), paths
 
 
 @dataclass(frozen=True, kw_only=True)
 class Dynamic(Bohmian):
-    """`samples` trajectories drawn from |Ψ|², each with one product of slices, coupled through coefficients.
+    """Dynamic ICWF (Eq. 30): `samples` trajectories, drawn from |Ψ|² with `seed`, carry products of slices.
 
-    From the ground state, each sample carries `levels` products of conditional eigenstates. `velocities`
-    come from each trajectory's own "slices" or from the whole "ansatz". `mirror` lists coordinates whose
-    joint reflection pairs the samples. `route="paper"` integrates the published equations by RK4 with a
-    pseudoinverse.
+    From the ground state, each carries `levels` products of conditional eigenstates. `velocities` come from
+    its own "slices" or from the whole "ansatz". `mirror` lists coordinates whose joint reflection pairs the
+    samples. `cutoff` regularises the overlap matrix. The "fast" `route` takes split steps whose error in norm
+    is about `accuracy`; "paper" takes RK4 steps with a pseudoinverse. `threshold` is the least singular value
+    kept of a pair potential, in hartree. With `estimate`, a coarser run estimates the error.
     """
 
     kind: ClassVar[str] = "dynamic"
@@ -84,39 +89,27 @@ class Dynamic(Bohmian):
         levels = self.levels if request.start is None else 1
         if levels > min(particle.grid.size for particle in system.particles.values()):
             raise InputError(f"levels is {levels}, more than a grid has points. Lower it.")
-        mirrored_axes(system, self.mirror)
-        self._check_size(context, system, self.samples * levels)
-        hamiltonian, gates = self._tables(context, system, request, self.threshold)
-        start, products, paths = self._depart(context, system, request, hamiltonian, levels)
+        terms, start, products, paths = self._initial_conditions(context, system, request, levels)
         fitted = project(Sum(start), products, self.cutoff)
-        motion = GuidedMotion(
-            hamiltonian, gates, bool(system.absorbers), fitted, paths, self.velocities, self.cutoff
-        )
+        motion = GuidedMotion(terms, fitted, paths, self.velocities, self.cutoff)
         if self.route == "paper":
-            steps = partial(RungeKutta, OneBodyTerms(context.backend, system), motion)
-            return MovingSolver(context, hamiltonian, motion, steps, paths)
-        return MovingSolver(
-            context,
-            hamiltonian,
-            motion,
-            split_steps(system, hamiltonian, motion, gates, self.accuracy),
-            paths,
-        )
+            return MovingSolver(context, motion, partial(RungeKutta, motion), paths)
+        return MovingSolver(context, motion, partial(GaussStepper, motion, accuracy=self.accuracy), paths)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Hermitian(Bohmian):
-    """`samples` independent trajectories: dynamic ICWF without its coefficients, so never exact."""
+    """`samples` independent trajectories (Eq. 29): dynamic ICWF without its coefficients, so never exact.
+
+    They are drawn from |Ψ|² with `seed`, in pairs reflected in the coordinates that `mirror` lists. The steps
+    err by about `accuracy` in norm. `threshold` is the least singular value kept of a pair potential, in
+    hartree. With `estimate`, a coarser run estimates the sampling error.
+    """
 
     kind: ClassVar[str] = "hermitian"
     has_wavefunction: ClassVar[bool] = False
 
     def solver(self, context: Context, system: System, request: Request) -> MovingSolver:
-        mirrored_axes(system, self.mirror)
-        self._check_size(context, system, self.samples)
-        hamiltonian, _ = self._tables(context, system, request, self.threshold)
-        _, products, paths = self._depart(context, system, request, hamiltonian, 1)
-        motion = IndependentMotion(hamiltonian, products.slices, paths)
-        return MovingSolver(
-            context, hamiltonian, motion, split_steps(system, hamiltonian, motion, [], self.accuracy), paths
-        )
+        terms, _, products, paths = self._initial_conditions(context, system, request, 1)
+        motion = IndependentMotion(terms, products.slices, paths)
+        return MovingSolver(context, motion, partial(GaussStepper, motion, accuracy=self.accuracy), paths)

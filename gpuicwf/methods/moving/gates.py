@@ -1,7 +1,8 @@
-"""A pair's gate in fewer factors, which hold it only where the state is.
+"""Gates: exp(−iW dt) for each coupling W, in factorised form, and their low-rank truncation.
 
-By Cauchy and Schwarz, Σ_a c_a φ_a(x) χ_a(y) … with unit slices has a pair density of at most w(x) w(y), where
-w(x) = Σ_a |c_a| |φ_a(x)|². The gate's error in the norm of these envelopes therefore bounds the state's.
+A truncated gate is accurate only where the state is. By Cauchy and Schwarz, Σ_a c_a φ_a(x) χ_a(y) … with unit
+slices has a pair density of at most w(x) w(y), where w(x) = Σ_a |c_a| |φ_a(x)|². The gate's error in the norm
+of these envelopes therefore bounds the state's.
 """
 
 import math
@@ -21,16 +22,16 @@ from gpuicwf.system.operator import Coupling
 # The envelopes are widened, by a share spread over the grid and by a factor, so that they last many steps.
 _SPREAD = 1e-5
 _HEADROOM = 2.0
-# A gate that may err by this much meets a Schmidt form in single precision, at twice the speed.
+# A gate that may err by this much acts on a Schmidt form in single precision, at twice the speed.
 SINGLE_PRECISION = 3e-6
 # A pair's grid is formed only up to this size, and only where that takes fewer operations.
 _LARGEST_TABLE = 2**25
 _SMALL_TABLE = 2**20
 # From this size on, single precision is worth its conversions.
 _ROUGH_TABLE = 2**17
-# In a larger table than that, a state covers enough points to feel only a tenth of a singular value.
+# Above _SMALL_TABLE, a state covers enough points to feel only a tenth of a singular value.
 _SINGULAR_SLACK = 10.0
-# A gate of fewer factors is not worth narrowing.
+# A gate of fewer factors is not worth truncating.
 _FEW_FACTORS = 24
 # A power series in a larger phase would lose its digits to cancellation.
 _LARGEST_SERIES_PHASE = 8.0
@@ -53,8 +54,8 @@ class TruncatedGate:
         return {name: factor.astype(np.float32) for name, factor in self.factors.items()}
 
     def covers(self, state: ProductStates) -> bool:
-        """The errors are spread about evenly over the points, so the mean ratio tells how they have grown."""
-        return all(float((_envelope(state, name) / held).mean()) < 1 for name, held in self.envelopes.items())
+        """Whether `error` still holds. It is spread about evenly over the points, so a mean ratio tells."""
+        return all(float((_envelope(state, name) / top).mean()) < 1 for name, top in self.envelopes.items())
 
 
 def truncate(state: ProductStates, factors: Slices, core: Array, error: float) -> TruncatedGate:
@@ -78,12 +79,11 @@ def truncate(state: ProductStates, factors: Slices, core: Array, error: float) -
 
 
 def _envelope(state: ProductStates, name: str) -> Array:
-    xp = state.backend.xp
-    return xp.abs(state.weights) @ xp.abs(state.slices[name]) ** 2
+    return abs(state.weights) @ abs(state.slices[name]) ** 2
 
 
 def _leading(backend: Backend, matrix: Array, error: float) -> Array:
-    """Real orthonormal columns that hold a complex matrix's own to within `error`."""
+    """Real orthonormal columns that span a complex matrix's columns to within `error`."""
     xp = backend.xp
     triangle = xp.linalg.qr(xp.concatenate([matrix.real.T, matrix.imag.T]), mode="r")
     _, values, rows = xp.linalg.svd(triangle, full_matrices=False)
@@ -92,27 +92,30 @@ def _leading(backend: Backend, matrix: Array, error: float) -> Array:
 
 
 class Gate(Protocol):
+    """exp(−iW dt) for one `coupling` W, and any dt up to `longest`."""
+
     coupling: Coupling
-    # The longest time that it can apply.
     longest: float
 
     def apply(self, state: ProductStates, dt: float, slack: float) -> Target:
-        """To a state with unit slices. The result may err by `slack` in norm for each unit of time."""
+        """The gate times a state with unit slices. It may err by `slack` in norm for each unit of time."""
 
 
 def gates_of(hamiltonian: Hamiltonian, threshold: float) -> list[Gate]:
+    """One gate for each pair potential, and one for each product of three or more factors."""
     backend, gates = hamiltonian.backend, list[Gate]()
     for coupling in hamiltonian.couplings:
         if len(coupling.tables) == 2:
             gates.append(PairGate(backend, coupling, threshold))
-            continue
-        for row in range(coupling.rank):
-            gates.append(SeriesGate(backend, coupling.term(row)))
+        else:
+            gates.extend(SeriesGate(backend, coupling.term(row)) for row in range(coupling.rank))
     return gates
 
 
 @dataclass(frozen=True)
 class FactorisedGate:
+    """Factors u, v for any dt up to `reach`. The core is exp(−i dt potential) between the `reducers`."""
+
     reach: float
     threshold: float
     factors: dict[str, Array]
@@ -121,7 +124,7 @@ class FactorisedGate:
 
 
 class PairGate:
-    """The gate is Σ_lm u_l(x) core_lm v_m(y). The real u and v serve any length up to their reach."""
+    """exp(−iW(x, y) dt) = Σ_lm u_l(x) core_lm v_m(y) with real u and v, or the whole table if cheaper."""
 
     longest = math.inf
 
@@ -132,7 +135,6 @@ class PairGate:
         self._factorised: FactorisedGate | None = None
         self._table: tuple[float, Array] | None = None
         self._last_core: tuple[float, Array] | None = None
-        self._potential: Array | None = None
         self._truncated: tuple[float, float, TruncatedGate] | None = None
 
     def apply(self, state: ProductStates, dt: float, slack: float) -> Target:
@@ -145,14 +147,8 @@ class PairGate:
             rough = state.products.orthonormal and size >= _ROUGH_TABLE and slack * dt > SINGLE_PRECISION
             return self._on_table(state, dt, np.complex64 if rough else np.complex128)
         factors, core = self._factors(state, dt, slack)
-
-        def weigh(name: str, moments: dict[str, Array]) -> Array:
-            if name == self._second:
-                return core.T @ moments[self._first]
-            weights = core @ moments[self._second]
-            return weights if name == self._first else (weights * moments[self._first]).sum(axis=0)
-
-        return Sum(state, factors, weigh)
+        mixing = {self._first: core, self._second: core.T}
+        return Sum(state, factors, lambda name, others: mixing[name] @ others[0])
 
     def _on_table(self, state: ProductStates, dt: float, dtype: type) -> Table:
         left = (state.slices[self._first].T * state.weights).astype(dtype, copy=False)
@@ -161,13 +157,13 @@ class PairGate:
         return Table(self._first, self._second, amplitudes)
 
     def _factors(self, state: ProductStates, dt: float, slack: float) -> tuple[dict[str, Array], Array]:
-        large, held = math.prod(self._shape) > _SMALL_TABLE, self._factorised
+        large, known = math.prod(self._shape) > _SMALL_TABLE, self._factorised
         threshold = max(self.threshold, _SINGULAR_SLACK * slack) if large else self.threshold
-        if held is None or dt > held.reach or 2 * threshold < held.threshold:
-            held = self._factorised = self._factorise(2 * dt, threshold)
+        if known is None or dt > known.reach or 2 * threshold < known.threshold:
+            known = self._factorised = self._factorise(2 * dt, threshold)
             self._last_core = None
-        factors, core = held.factors, self._core(held, dt)
-        # Narrowing costs about as much as a kick of √rank products, and a small grid is soon crossed.
+        factors, core = known.factors, self._core(known, dt)
+        # Truncation costs about as much as a kick of √rank products, and a small grid is soon crossed.
         if not _FEW_FACTORS < len(core) < 4 * len(state.products) ** 2 or not large:
             return factors, core
         last = self._truncated
@@ -179,22 +175,21 @@ class PairGate:
     def _core(self, factorised: FactorisedGate, dt: float) -> Array:
         if self._last_core is None or not math.isclose(self._last_core[0], dt, rel_tol=1e-12):
             left, right = factorised.reducers
-            self._last_core = (
-                dt,
-                left @ self.backend.xp.exp(-1j * dt * factorised.potential) @ right.T,
-            )
+            self._last_core = dt, left @ self.backend.xp.exp(-1j * dt * factorised.potential) @ right.T
         return self._last_core[1]
 
+    @cached_property
+    def _potential(self) -> Array:
+        return self.coupling.tables[self._first].T @ self.coupling.tables[self._second]
+
     def _phases(self, dt: float, dtype: type) -> Array:
-        if self._potential is None:
-            self._potential = self.coupling.tables[self._first].T @ self.coupling.tables[self._second]
-        held = self._table
-        if held is None or held[1].dtype != dtype or not math.isclose(held[0], dt, rel_tol=1e-12):
+        last = self._table
+        if last is None or last[1].dtype != dtype or not math.isclose(last[0], dt, rel_tol=1e-12):
             xp, turns = self.backend.xp, self._potential * (dt / math.tau)
             # Whole turns go before the rounding to single precision, where sines are far faster.
             angles = (math.tau * (xp.rint(turns) - turns)).astype(np.finfo(dtype).dtype)
-            held = self._table = dt, xp.cos(angles) + 1j * xp.sin(angles)
-        return held[1]
+            last = self._table = dt, xp.cos(angles) + 1j * xp.sin(angles)
+        return last[1]
 
     def _factorise(self, reach: float, threshold: float) -> FactorisedGate:
         backend = self.backend
@@ -206,26 +201,18 @@ class PairGate:
             return np.stack([np.cos(phases), np.sin(phases), phases])
 
         found = skeleton(entries, self._shape, threshold * reach)
-        return FactorisedGate(
-            reach,
-            threshold,
-            {
-                name: backend.to_device(basis)
-                for name, basis in zip(self.coupling.tables, found.bases, strict=True)
-            },
-            [backend.to_device(reducer) for reducer in found.reducers],
-            backend.to_device(left[:, found.points[0]].T @ right[:, found.points[1]]),
-        )
+        factors = dict(zip(self.coupling.tables, map(backend.to_device, found.bases), strict=True))
+        reducers = [backend.to_device(reducer) for reducer in found.reducers]
+        potential = backend.to_device(left[:, found.points[0]].T @ right[:, found.points[1]])
+        return FactorisedGate(reach, threshold, factors, reducers, potential)
 
 
 class SeriesGate:
-    """One product of three or more one-body factors: its powers are products too."""
+    """The Taylor series of exp(−iW dt), where W is one product of factors, and so is each power of W."""
 
     def __init__(self, backend: Backend, coupling: Coupling) -> None:
         self.backend, self.coupling = backend, coupling
-        sizes = {
-            name: float(backend.xp.abs(factor).max()) + 1e-100 for name, factor in coupling.tables.items()
-        }
+        sizes = {name: float(abs(factor).max()) + 1e-100 for name, factor in coupling.tables.items()}
         self._size = math.prod(sizes.values())
         self.longest = _LARGEST_SERIES_PHASE / self._size
         powers = backend.xp.arange(64)[:, None]
@@ -235,6 +222,4 @@ class SeriesGate:
         xp, phase = self.backend.xp, dt * self._size
         order = next(k for k in range(2, 64) if phase**k / math.factorial(k) < 1e-13)
         series = xp.cumprod(xp.concatenate([xp.ones(1), -1j * phase / xp.arange(1, order)]))
-        return coupled(
-            state, {name: powers[:order] for name, powers in self._powers.items()}, series[:, None]
-        )
+        return coupled(state, {i: powers[:order] for i, powers in self._powers.items()}, series[:, None])

@@ -1,15 +1,16 @@
-"""The one-body part of a moving basis's step: what a drift applies exactly, and what the kicks add."""
+"""The two parts of a split step, one-body drifts and coupling kicks, and how they move a state."""
 
 import copy
+import math
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from gpuicwf.backend import Array, Backend
-from gpuicwf.methods.moving.fitting import kinetic_energy, potential_energy
+from gpuicwf.backend import Array
+from gpuicwf.methods.moving.fitting import mean_coupling
 from gpuicwf.methods.moving.gates import Gate
 from gpuicwf.methods.propagator import Propagator
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
@@ -26,19 +27,19 @@ _ROUGH_ACCURACY = 3e-3
 _ROUGH_POINTS = 2000
 # Shared by the runs of one call, and dropped with its tables.
 _OWN_PROPAGATORS = weakref.WeakKeyDictionary[GridHamiltonian, Propagator]()
-_PROBES = 6
+_TRIAL_SLICES = 6
 
 
-class OneBodyTerms:
-    """The one-body potentials that are not part of H₀: the drives' O_k and the absorbers' Γ, by particle."""
+class SplitHamiltonian:
+    """H(t) = H₀ + Σ_k f_k(t) O_k − iΓ, with H₀'s couplings as `gates`, and O_k and Γ by particle."""
 
-    def __init__(self, backend: Backend, system: System) -> None:
+    def __init__(self, hamiltonian: Hamiltonian, gates: list[Gate], system: System) -> None:
+        self.hamiltonian, self.gates = hamiltonian, gates
         operators = [system.absorbers, *(system.drives.operators if system.drives else ())]
-        self.damping, *self.drives = (
-            {i: backend.to_device(t) for i, t in o.one_body.items()} for o in operators
-        )
+        tables = ({i: hamiltonian.backend.to_device(t) for i, t in o.one_body.items()} for o in operators)
+        self.damping, *self.drives = tables
 
-    def add(self, name: str, potential: Array, amplitudes: list[float]) -> Array:
+    def one_body(self, name: str, potential: Array, amplitudes: list[float]) -> Array:
         """potential + Σ_k f_k O_k − iΓ, for one particle. An empty list of `amplitudes` is no drive."""
         for amplitude, tables in zip(amplitudes, self.drives, strict=False):
             if name in tables:
@@ -47,10 +48,10 @@ class OneBodyTerms:
 
 
 class Drift:
-    """One particle in its own potential and the mean field. The kicks apply `remainder` and the couplings.
+    """exp(−ih dt) for one particle in its own potential and the mean field, which `remainder` takes back.
 
-    The splitting errs with the square of the kicks' forces, which is why the drift takes over the mean field.
-    On one axis it is exact. On several it is split in turn, with kicks that cost little, by Simpson's rule.
+    The kicks apply `remainder` with the couplings: the splitting errs with the square of their net force.
+    On one axis a drift is exact. On several it is split in turn, with cheap kicks by Simpson's rule.
     In a magnetic field the axes do not commute, and a Chebyshev series does the work.
     """
 
@@ -58,7 +59,7 @@ class Drift:
         self.own, self._long_line = own, len(own.shape) == 1 and own.size > _LONGEST_FOLLOWING_AXIS
         self._rough = accuracy >= _ROUGH_ACCURACY and (self._long_line or own.size >= _ROUGH_POINTS)
         self.remainder: Array = 0 * own.potential
-        # What the propagator is made from.
+        # A checkpoint keeps these two, from which the propagator is built again.
         self.modes: list[tuple[Array, ...]] = []
         self.inseparable: Array = None
         self._propagator: Propagator | None = None
@@ -75,71 +76,81 @@ class Drift:
             self.remainder, followed = -mean_field, own.plus(mean_field)
             parts = [followed.potential]
             if len(axes) > 1:
-                total, weights = (
-                    parts[0].reshape(own.shape),
-                    (xp.abs(density) / xp.abs(density).sum()).reshape(own.shape),
-                )
+                total = followed.potential.reshape(own.shape)
+                weights = (xp.abs(density) / xp.abs(density).sum()).reshape(own.shape)
                 others = [tuple(other for other in axes if other != k) for k in axes]
                 parts = [(total * weights.sum(axis=k, keepdims=True)).sum(axis=others[k]) for k in axes]
             self._propagator = Propagator.of(followed, parts)
         self.modes, self.inseparable = self._propagator.modes, self._propagator.remainder
 
     def apply(self, slices: Array, dt: float, orthonormal: bool = False) -> Array:
-        """Only `orthonormal` slices can bear single precision."""
+        """The slices [product, point] after `dt`. Only `orthonormal` ones can bear single precision."""
         if self._propagator is None:
             self._propagator = Propagator(self.own.plus(-self.remainder), self.modes, self.inseparable)
-        return self._propagator.whole(
-            slices, dt, np.complex64 if orthonormal and self._rough else np.complex128
-        )
+        dtype = np.complex64 if orthonormal and self._rough else np.complex128
+        return self._propagator.whole(slices, dt, dtype)
 
 
 class TrialSlices(NamedTuple):
-    """A few slices of one particle, (P, n), whose squares sum to 1, and the couplings that each feels."""
+    """A few slices [slice, point] of one particle, of joint norm 1, and their conditional potentials."""
 
     slices: Array
     potentials: Array
 
 
-class Motion(Protocol):
-    """The state is kept normalised. `survival` is the share not absorbed, `lost` what fits dropped."""
+class Motion(ABC):
+    """A normalised state, and how a drift and a kick change it.
 
-    survival: Array
-    lost: Array
+    `survival` is the probability not absorbed, and `lost` the squared norm that the fits have dropped.
+    """
 
+    longest_kick = math.inf
+
+    def __init__(self, terms: SplitHamiltonian) -> None:
+        self.terms, self.hamiltonian, self.backend = terms, terms.hamiltonian, terms.hamiltonian.backend
+        self.survival, self.lost = self.backend.xp.ones(()), self.backend.xp.zeros(())
+
+    @abstractmethod
     def __len__(self) -> int:
         """The number of products."""
 
+    @abstractmethod
     def drift(self, drifts: Mapping[str, Drift], dt: float) -> None: ...
 
+    @abstractmethod
     def kick(self, factors: Mapping[str, Array], dt: float, backward: bool, slack: float) -> None:
-        """Apply the couplings for `dt`, and multiply by each particle's one-body factor.
+        """Apply the couplings for `dt`, and multiply each particle's slices by its `factors` [point].
 
-        Every second kick runs `backward`, which makes the whole step symmetric in time. Each gate may err by
-        `slack` in norm for each unit of time.
+        Every second kick takes the gates `backward`, which makes the whole step symmetric in time. Each gate
+        may err by `slack` in norm for each unit of time.
         """
 
-    def density(self, name: str) -> Array: ...
+    @abstractmethod
+    def density(self, name: str) -> Array:
+        """The probability of each of the particle's points."""
 
+    @abstractmethod
     def trial_slices(self) -> dict[str, TrialSlices]: ...
 
-    def energy(self) -> float | None:
-        """⟨H⟩ without the field, if the method should conserve it."""
-
-    def kinetic_energy(self) -> float:
-        """The scale against which a drift of `energy` is judged."""
-
+    @abstractmethod
     def states(self, phase: complex) -> States: ...
 
+    def energy(self) -> float | None:
+        """⟨H₀⟩ without its constant, or None if the method does not conserve it."""
+        return None
 
-class CoherentMotion(ABC):
+    def kinetic_energy(self) -> float:
+        return 0.0
+
+
+class CoherentMotion(Motion):
+    """The motion of one sum of products (Eq. 30), which is fitted again after each gate."""
+
     state: ProductStates
 
-    def __init__(
-        self, hamiltonian: Hamiltonian, gates: list[Gate], absorbs: bool, fitted: ProductStates
-    ) -> None:
-        self.hamiltonian, self.gates, self.absorbs = hamiltonian, gates, absorbs
-        self.backend = hamiltonian.backend
-        self.survival, self.lost = self.backend.xp.ones(()), self.backend.xp.zeros(())
+    def __init__(self, terms: SplitHamiltonian, fitted: ProductStates) -> None:
+        super().__init__(terms)
+        self.longest_kick = min((gate.longest for gate in terms.gates), default=math.inf)
         self._accept(fitted)
 
     def __len__(self) -> int:
@@ -150,24 +161,22 @@ class CoherentMotion(ABC):
         """The fit of the state after one gate."""
 
     def drift(self, drifts: Mapping[str, Drift], dt: float) -> None:
-        state = self.state
-        self.state = state.rotated(
-            {i: drifts[i].apply(s, dt, state.products.orthonormal) for i, s in state.slices.items()}
-        )
+        slices, orthonormal = self.state.slices, self.state.products.orthonormal
+        self.state = self.state.rotated({i: drifts[i].apply(s, dt, orthonormal) for i, s in slices.items()})
 
     def kick(self, factors: Mapping[str, Array], dt: float, backward: bool, slack: float) -> None:
-        for gate in reversed(self.gates) if backward else self.gates:
+        for gate in reversed(self.terms.gates) if backward else self.terms.gates:
             self._accept(self._couple(gate, dt, backward, slack))
         slices = {name: part * factors[name] for name, part in self.state.slices.items()}
-        if self.absorbs:
+        if self.terms.damping:
             self.replace(ProductStates.of(self.backend, slices, self.state.weights))
         else:
             self.state = self.state.rotated(slices)
 
     def replace(self, state: ProductStates) -> None:
-        """Take the state after a change that only an absorber should have made smaller."""
+        """Normalise and take a state. Its missing norm counts as absorbed, or without absorbers as lost."""
         state = state.with_unit_slices()
-        if not self.absorbs:
+        if not self.terms.damping:
             self._accept(state)
             return
         kept = state.norm()[0]
@@ -177,37 +186,41 @@ class CoherentMotion(ABC):
         return self.state.probabilities(name)[0]
 
     def trial_slices(self) -> dict[str, TrialSlices]:
-        """The state's slices with the others at quantiles of their densities."""
+        """Each particle's conditional wavefunctions, with the others at quantiles of their densities."""
         xp, state = self.backend.xp, self.state
         points, rows, found = {}, {}, {}
         for index, name in enumerate(state.slices):
             density = xp.abs(self.density(name))
             # Irrational offsets keep a quantile off the boundary between two points of a symmetric density.
-            quantiles = ((xp.arange(_PROBES) + 0.47) / _PROBES + 0.618 * index) % 1
-            points[name] = xp.searchsorted(xp.cumsum(density), quantiles * density.sum())
-            rows[name] = (points[name][:, None] == xp.arange(len(density))) / xp.sqrt(
-                density[points[name], None]
-            )
+            quantiles = ((xp.arange(_TRIAL_SLICES) + 0.47) / _TRIAL_SLICES + 0.618 * index) % 1
+            points[name] = at = xp.searchsorted(xp.cumsum(density), quantiles * density.sum())
+            rows[name] = (at[:, None] == xp.arange(len(density))) / xp.sqrt(density[at, None])
         for name, slices in state.slices_through(rows, rows).items():
-            potentials = self.hamiltonian.conditional_potentials(name, points, _PROBES)
+            potentials = self.hamiltonian.conditional_potentials(name, points, _TRIAL_SLICES)
             found[name] = TrialSlices(slices / xp.linalg.norm(slices), potentials)
         return found
 
     def energy(self) -> float | None:
-        return self.kinetic_energy() + float(potential_energy(self.state, self.hamiltonian))
+        one_body = sum(own.potential @ self.density(name) for name, own in self.hamiltonian.one_body.items())
+        couplings = sum(mean_coupling(self.state, coupling.tables) for coupling in self.hamiltonian.couplings)
+        return self.kinetic_energy() + float(one_body + couplings)
 
     def kinetic_energy(self) -> float:
-        return float(kinetic_energy(self.state, self.hamiltonian))
+        state, total = self.state, 0.0
+        for name, own in self.hamiltonian.one_body.items():
+            kinetic = state.slices[name].conj() @ own.plus(-own.potential).apply(state.slices[name]).T
+            total = total + state.weights.conj() @ (state.products.gram(name) * kinetic) @ state.weights
+        return float(total.real)
 
     def states(self, phase: complex) -> States:
-        """The part with the groups' symmetry, of squared norm `survival`."""
+        """The state times `phase`, projected on the groups' symmetry and of squared norm `survival`."""
         products = Products.of(self.backend, self.state.slices, self.hamiltonian.groups)
         state = ProductStates(products, self.state.coefficients * phase)
         scale = self.survival / state.norm() if products.groups else self.survival
         return ProductStates(products, state.coefficients * scale**0.5, self.survival[None])
 
     def _accept(self, fitted: ProductStates) -> None:
-        """A fit projects a state of norm 1, so what its norm lacks is what it missed."""
+        """Normalise and take a fit. It projects a state of norm 1, so what its norm lacks is `lost`."""
         kept = fitted.norm()[0]
         self.lost = self.lost + self.survival * self.backend.xp.abs(1 - kept)
         self.state = fitted.reweighted(fitted.weights / kept**0.5)

@@ -2,23 +2,21 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from gpuicwf import checks
 from gpuicwf.context import Context
 from gpuicwf.methods.interface import Cost, Method, Request, Work, counted_cost
-from gpuicwf.methods.moving.gates import Gate, gates_of
-from gpuicwf.methods.moving.motion import Motion, OneBodyTerms
-from gpuicwf.methods.moving.stepper import GaussStepper
-from gpuicwf.methods.schedule import Schedule
+from gpuicwf.methods.moving.gates import gates_of
+from gpuicwf.methods.moving.motion import SplitHamiltonian
 from gpuicwf.methods.static.method import Static
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.system import System
 
 _THRESHOLD = 1e-4
+# An energy errs by the square of the state's error, times a gap of about this size.
 _GAP = 0.01
 _GROUND_PRODUCTS = 1000
 _PHASE_PRODUCTS = 32
@@ -26,6 +24,8 @@ _PHASE_PRODUCTS = 32
 
 @dataclass(frozen=True, kw_only=True)
 class Moving(Method):
+    """A method whose slices move with the state."""
+
     verbs: ClassVar[tuple[str, ...]] = ("evolve",)
     samples: int = 64
     seed: int = 0
@@ -55,39 +55,35 @@ class Moving(Method):
     def cost(self, work: Work, demanded: float, trial: Context | None) -> Cost:
         return counted_cost(work, demanded, self.samples, passes=10 + self.samples // 4)
 
-    def _check_size(self, context: Context, system: System, products: int) -> None:
+    def _terms(
+        self, context: Context, system: System, request: Request, products: int, threshold: float
+    ) -> SplitHamiltonian:
+        """The Hamiltonian's tables and gates, after a check that so many `products` fit in memory."""
         points = sum(particle.grid.size for particle in system.particles.values())
         axes = sum(count**2 for particle in system.particles.values() for count in particle.grid.shape)
         needed = 16.0 * (products * (10 * points + products * (8 + 2 * len(system.particles))) + 3 * axes)
         context.require_memory(needed, f"A moving basis of {products} products", "Lower samples.")
-
-    def _tables(
-        self, context: Context, system: System, request: Request, threshold: float
-    ) -> tuple[Hamiltonian, list[Gate]]:
         key = ("tables", threshold)
         if key not in request.shared:
             with context.stage("tables"):
                 request.shared[key] = Hamiltonian(context.backend, system, threshold)
-        hamiltonian = request.shared[key]
         # A gate keeps the factors that it last needed, and they shape the steps that follow.
         if key not in request.carried:
-            request.carried[key] = gates_of(hamiltonian, threshold)
-        return hamiltonian, request.carried[key]
+            request.carried[key] = gates_of(request.shared[key], threshold)
+        return SplitHamiltonian(request.shared[key], request.carried[key], system)
 
     def _start(self, context: Context, system: System, request: Request, accuracy: float) -> ProductStates:
-        """The ground state is as good as the steps are, so that the error estimate sees its error too."""
+        """The given state, or a ground state as accurate as the steps, so the estimate sees its error."""
         if request.start is not None:
             return request.start
 
         def solved() -> tuple[Any, float]:
             inner = Context(context.backend, journal=context.journal)
-            # An energy errs by the square of the state's error, times a gap.
             tolerance = max(1e-10, _GAP * accuracy**2)
             method = Static(tolerance=tolerance, cutoff=1e-12, max_products=_GROUND_PRODUCTS, seed=self.seed)
             with context.journal.following("context", inner):
-                return method.solver(inner, system, Request()).lowest()[1].as_products(), inner.estimates.get(
-                    "energy", 0.0
-                )
+                ground = method.solver(inner, system, Request()).lowest()[1]
+                return ground.as_products(), inner.estimates.get("energy", 0.0)
 
         with context.stage("ground state"):
             ground, error = context.journal.once("ground state", solved)
@@ -100,25 +96,12 @@ class Moving(Method):
 
 
 def _in_phase(state: ProductStates, earlier: ProductStates) -> ProductStates:
-    """An eigensolver's phase is arbitrary, and runs are compared with theirs. A few products fix it."""
+    """The eigenstate with the phase of an `earlier` run's, judged by a few products, so runs compare."""
     products, few = state.products, earlier.products[:_PHASE_PRODUCTS]
     wanted = few.overlap(earlier.products) @ earlier.coefficients
     found = products.projected(few.on_grids()).overlap(products) @ state.coefficients
     turn = (found.conj() * wanted).sum() + 1e-300
     return ProductStates(products, state.coefficients * (turn / abs(turn)), state.norms)
-
-
-def split_steps(
-    system: System,
-    hamiltonian: Hamiltonian,
-    motion: Motion,
-    gates: list[Gate],
-    accuracy: float,
-    extra_steps: int = 0,
-) -> Callable[[Schedule], GaussStepper]:
-    longest = 2 * min((gate.longest for gate in gates), default=math.inf)
-    terms = OneBodyTerms(hamiltonian.backend, system)
-    return lambda schedule: GaussStepper(terms, hamiltonian, motion, schedule, accuracy, longest, extra_steps)
 
 
 def plain_sum(states: ProductStates) -> ProductStates:
@@ -129,9 +112,8 @@ def plain_sum(states: ProductStates) -> ProductStates:
         slices = {name: weights[None] @ part for name, part in states.slices.items()}
         return ProductStates.of(backend, slices, backend.xp.ones(1))
     if len(products.slices) > 2:
-        return ProductStates.of(
-            backend, {i: part.astype(complex) for i, part in states.slices.items()}, weights
-        )
+        slices = {name: part.astype(complex) for name, part in states.slices.items()}
+        return ProductStates.of(backend, slices, weights)
     (first, left), (second, right) = products.slices.items()
     u, values, v = backend.xp.linalg.svd(left.T @ (weights[:, None] * right), full_matrices=False)
     rank = int((values > 1e-10 * values[0]).sum())

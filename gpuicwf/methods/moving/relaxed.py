@@ -1,9 +1,9 @@
-"""The relaxed motion: after every gate the slices themselves are fitted again."""
+"""The relaxed method: after every gate the slices themselves are fitted again."""
 
 import copy
 import dataclasses
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
@@ -15,10 +15,10 @@ from gpuicwf.context import Context
 from gpuicwf.methods.interface import Request
 from gpuicwf.methods.moving.fitting import Sum, Target, extended, own_weights, refit
 from gpuicwf.methods.moving.gates import Gate
-from gpuicwf.methods.moving.motion import CoherentMotion
-from gpuicwf.methods.moving.options import Moving, plain_sum, split_steps
+from gpuicwf.methods.moving.motion import CoherentMotion, SplitHamiltonian
+from gpuicwf.methods.moving.options import Moving, plain_sum
 from gpuicwf.methods.moving.solver import MovingSolver
-from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.methods.moving.stepper import GaussStepper
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.system import Feature, System
 
@@ -26,7 +26,7 @@ from gpuicwf.system.system import Feature, System
 _SPARE = 2
 _FIRST_FIT_SWEEPS = 12
 _MOST_PRODUCTS = 256
-# Shares of the tolerance: the weight of a product that is not worth keeping, and the steps' accuracy.
+# Shares of the tolerance: a negligible product's weight, the steps' accuracy and the pairs' threshold.
 _NEGLIGIBLE = 0.1
 _STEPS = 0.5
 _THRESHOLD = 1e-4
@@ -34,27 +34,29 @@ _THRESHOLD = 1e-4
 
 @dataclass(frozen=True)
 class Sizing:
-    """At most `most` products. Those that add less than `negligible` to the state are spare.
-
-    `when_full` is called if that many are too few to leave one spare.
-    """
+    """How many products to keep: at most `most`. Those that add less than `negligible` are spare."""
 
     most: int
     negligible: float
     extra_spares: int
     cutoff: float
     seed: int
-    when_full: Callable[[], None]
+    context: Context
+
+    def report_full(self) -> None:
+        self.context.facts["missed_tolerance"] = True
+        advice = "Raise samples above that, or the tolerance."
+        self.context.warn(f"The tolerance needs more than {self.most} products. {advice}")
 
 
 class RefittedMotion(CoherentMotion):
-    def __init__(
-        self, hamiltonian: Hamiltonian, gates: list[Gate], absorbs: bool, start: ProductStates, sizing: Sizing
-    ) -> None:
+    """A sum of products whose slices are fitted by alternating least squares, and whose size adapts."""
+
+    def __init__(self, terms: SplitHamiltonian, start: ProductStates, sizing: Sizing) -> None:
         self.sizing, self._random = sizing, np.random.default_rng(sizing.seed)
-        sizes = sorted(own.size for own in hamiltonian.one_body.values())
+        sizes = sorted(own.size for own in terms.hamiltonian.one_body.values())
         self._most = min(sizing.most, math.prod(sizes[:-1]))
-        super().__init__(hamiltonian, gates, absorbs, self._first_fit(start.with_unit_slices()))
+        super().__init__(terms, self._first_fit(start.with_unit_slices()))
 
     def _first_fit(self, start: ProductStates) -> ProductStates:
         names = list(start.slices)
@@ -64,19 +66,14 @@ class RefittedMotion(CoherentMotion):
         while True:
             for _ in range(_FIRST_FIT_SWEEPS):
                 fit = refit(target, fit, names, self.sizing.cutoff)
-            if len(fit.products) >= self._most or 1 - float(fit.norm()[0]) < max(
-                self.sizing.negligible**2, 1e-13
-            ):
+            missed, room = 1 - float(fit.norm()[0]), self._most - len(fit.products)
+            if room <= 0 or missed < max(self.sizing.negligible**2, 1e-13):
                 return fit
-            fit = extended(
-                target, fit, min(1 + len(fit.products) // 4, self._most - len(fit.products)), self._random
-            )
+            fit = extended(target, fit, min(1 + len(fit.products) // 4, room), self._random)
 
     def _couple(self, gate: Gate, dt: float, backward: bool, slack: float) -> ProductStates:
         target, coupled = gate.apply(self.state, dt, slack), list(gate.coupling.tables)
-        order = coupled[:: -1 if backward else 1] + [
-            name for name in self.state.slices if name not in coupled
-        ]
+        order = coupled[:: -1 if backward else 1] + [i for i in self.state.slices if i not in coupled]
         fit = refit(target, self._in_mean_field(gate, dt, order[0]), order, self.sizing.cutoff)
         return self._resized(target, fit, order)
 
@@ -97,6 +94,7 @@ class RefittedMotion(CoherentMotion):
         return state.rotated(slices)
 
     def _resized(self, target: Target, fit: ProductStates, order: list[str]) -> ProductStates:
+        """The fit with products dropped or added, so that a few of them stay spare."""
         xp, sizing = self.backend.xp, self.sizing
         if len(fit.products) == self._most and not sizing.negligible:
             return fit
@@ -109,17 +107,18 @@ class RefittedMotion(CoherentMotion):
             fit = extended(target, fit, min(2 * wanted - spare, self._most - len(fit.products)), self._random)
         else:
             if not spare and len(fit.products) == sizing.most:
-                sizing.when_full()
+                sizing.report_full()
             return fit
         return refit(target, fit, order, sizing.cutoff)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Relaxed(Moving):
-    """Up to `samples` products, or as many as keep the state's error within `tolerance` in norm.
+    """Up to `samples` refitted products, or as many as keep the state's error within `tolerance` in norm.
 
-    `accuracy` sets the steps, and `threshold` drops the pair potentials' smaller singular values. A tolerance
-    tightens both as needed. With `estimate`, a coarser run estimates the error.
+    The steps err by about `accuracy` in norm, and `threshold` is the least singular value kept of a pair
+    potential, in hartree; a tolerance sets the first and tightens the second. `cutoff` regularises the fits,
+    and `seed` draws new products. With `estimate`, a coarser run estimates the error.
     """
 
     kind: ClassVar[str] = "relaxed"
@@ -145,20 +144,16 @@ class Relaxed(Moving):
         if self.tolerance is not None:
             most, negligible = max(most, _MOST_PRODUCTS), _NEGLIGIBLE * self.tolerance
             accuracy, threshold = _STEPS * self.tolerance, min(threshold, _THRESHOLD * self.tolerance)
-        self._check_size(context, system, most)
-        hamiltonian, gates = self._tables(context, system, request, threshold)
+        terms = self._terms(context, system, request, most, threshold)
         states = self._start(context, system, request, accuracy)
         # Exchanges commute with H, so they can wait until the state is reported. An absorber's yield cannot.
         deferred = request.start is not None and len(states.products) == 1 and not system.absorbers
         start = _unexchanged(states) if deferred else plain_sum(states)
+        sizing = Sizing(most, negligible, level, self.cutoff, self.seed, context)
         with context.stage("first fit"):
-            sizing = Sizing(
-                most, negligible, level, self.cutoff, self.seed, partial(_report_full, context, most)
-            )
-            motion = RefittedMotion(hamiltonian, gates, bool(system.absorbers), start, sizing)
-        return MovingSolver(
-            context, hamiltonian, motion, split_steps(system, hamiltonian, motion, gates, accuracy, level)
-        )
+            motion = RefittedMotion(terms, start, sizing)
+        stepper = partial(GaussStepper, motion, accuracy=accuracy, extra_steps=level)
+        return MovingSolver(context, motion, stepper)
 
     def coarser(self, in_time: bool) -> "Relaxed | None":
         if self.tolerance is not None:
@@ -176,15 +171,8 @@ class Relaxed(Moving):
         return moved
 
 
-def _report_full(context: Context, most: int) -> None:
-    context.facts["missed_tolerance"] = True
-    context.warn(
-        f"The tolerance needs more than {most} products. Raise samples above that, or the tolerance."
-    )
-
-
 def _unexchanged(states: ProductStates) -> ProductStates:
-    """For a state of one determinant or permanent: the plain product whose exchanges make it up."""
+    """The plain product whose exchanges make up a state of one determinant or permanent."""
     products = states.products.normalised()
     phase = (products.overlap(states.products) @ states.weights).astype(complex)
     slices = {name: part.astype(complex) for name, part in products.on_grids().items()}

@@ -1,4 +1,4 @@
-"""Runs a moving basis through a schedule, and keeps the accounts that say whether to trust it."""
+"""The time loop of a moving basis, with its checks of the energy's drift and of the lost norm."""
 
 import cmath
 import itertools
@@ -12,17 +12,16 @@ import numpy as np
 from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.errors import RunError
-from gpuicwf.methods.moving.motion import Motion, OneBodyTerms
+from gpuicwf.methods.moving.motion import Motion
 from gpuicwf.methods.moving.trajectories import Trajectories
 from gpuicwf.methods.schedule import Leg, Schedule
-from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.interface import States
 from gpuicwf.system.operator import Operator
 
 _CHECKS = 8
 # Beyond this much absorption the energy need not be conserved.
 _ABSORBED = 1e-7
-# A drift is called out when it exceeds this share of the kinetic energy, and turns the phase by this much.
+# An energy drift warns if it exceeds this share of the kinetic energy, and turns the phase by this much.
 _ALARMING_SHARE = 0.1
 _ALARMING_PHASE = 1e-3
 _ALARMING_LOSS = 0.05
@@ -31,8 +30,8 @@ _ALARMING_LOSS = 0.05
 class EnergyAccount:
     """The largest change in ⟨H₀⟩ that the drives' work, −Σ_k ∫ f_k d⟨O_k⟩, does not explain."""
 
-    def __init__(self, context: Context, motion: Motion, terms: OneBodyTerms, schedule: Schedule) -> None:
-        self.context, self.motion, self.terms, self.schedule = context, motion, terms, schedule
+    def __init__(self, context: Context, motion: Motion, schedule: Schedule) -> None:
+        self.context, self.motion, self.schedule = context, motion, schedule
         self.expected, self.checks = motion.energy(), 0
         self.drift, self.kinetic = 0.0, motion.kinetic_energy()
         self.times: list[float] = []
@@ -41,15 +40,14 @@ class EnergyAccount:
     def note_means(self, time: float) -> None:
         """Note each ⟨O_k⟩. Call at the start of a driven leg and after each of its steps."""
         if self.expected is not None:
-            xp, drives = self.context.backend.xp, self.terms.drives
+            xp, drives = self.context.backend.xp, self.motion.terms.drives
             densities = {name: self.motion.density(name) for name in set().union(*drives)}
-            means = [
-                sum((t @ densities[name] for name, t in tables.items()), xp.zeros(())) for tables in drives
-            ]
+            means = [sum((t @ densities[i] for i, t in tables.items()), xp.zeros(())) for tables in drives]
             self.times.append(time)
             self.means.append(xp.stack(means)[None])
 
     def check(self, time: float, ends_leg: bool) -> None:
+        """Measure the drift if a check time has passed, and add the work of a leg that ends."""
         if self.expected is None:
             return
         work = self._work() if len(self.times) > 1 and (ends_leg or self._due(time)) else 0.0
@@ -62,6 +60,7 @@ class EnergyAccount:
             self.expected, self.times, self.means = self.expected + work, [], []
 
     def judge(self) -> None:
+        """Warn if the drift is large."""
         if self.drift > max(_ALARMING_SHARE * self.kinetic, _ALARMING_PHASE / self.schedule.until):
             self.context.warn(
                 f"The energy drifted by {self.drift:.2g}, where the kinetic energy is at most "
@@ -72,7 +71,7 @@ class EnergyAccount:
         return int(_CHECKS * time / self.schedule.until + 1e-9) - self.checks
 
     def _work(self) -> float:
-        """Over the present leg, through a spline of the means, since steps may be long."""
+        """The drives' work over the present leg, from a spline of the means, since steps may be long."""
         from scipy.interpolate import make_interp_spline
 
         backend, times = self.context.backend, np.array(self.times)
@@ -86,7 +85,8 @@ class EnergyAccount:
 
 
 class Steps(Protocol):
-    terms: OneBodyTerms
+    """An integrator of a `Motion`, which counts its `steps`."""
+
     steps: int
 
     def run(self, start: float, stop: float, leg: Leg, time: float | None = None) -> Iterator[float]:
@@ -95,14 +95,15 @@ class Steps(Protocol):
 
 @dataclass(frozen=True)
 class MovingSolver:
+    """Evolves a `motion` by the steps that `stepper` makes for a schedule."""
+
     context: Context
-    hamiltonian: Hamiltonian
     motion: Motion
     stepper: Callable[[Schedule], Steps]
     paths: Trajectories | None = None
 
     def positions(self) -> dict[str, Array]:
-        """Where the trajectories are at the state last given."""
+        """The trajectories' positions [product, axis] at the time last reported."""
         return self.paths.positions() if self.paths else {}
 
     def lowest(self) -> NoReturn:
@@ -112,37 +113,35 @@ class MovingSolver:
         self.lowest()
 
     def evolve(self, schedule: Schedule) -> Iterator[States]:
-        context, motion, stepper = self.context, self.motion, self.stepper(schedule)
-        at: dict[str, Any] = {"interval": 0, "time": 0.0}
+        context, stepper = self.context, self.stepper(schedule)
         with context.stage("propagating"):
-            energy = EnergyAccount(context, motion, stepper.terms, schedule)
-            with context.journal.following("steps", at, motion, stepper, energy):
-                if not schedule.done:
-                    yield motion.states(1)
-                for start, stop, reported, leg in itertools.islice(
-                    schedule.intervals(), at["interval"], None
-                ):
-                    if leg.driven and at["time"] == leg.start:
-                        energy.note_means(start)
-                    for time in stepper.run(start, stop, leg, at["time"]):
-                        context.record(basis_size=len(motion), rank=len(motion))
-                        context.advance(time / schedule.until)
-                        if leg.driven:
-                            energy.note_means(time)
-                        at["time"] = time
-                        context.journal.safe_point()
-                    if not math.isfinite(float(motion.lost + motion.survival)):
-                        raise RunError(
-                            f"The state stopped being finite before t = {stop:g}. Shorten the step."
-                        )
-                    energy.check(stop, ends_leg=stop == leg.stops[-1])
-                    at.update(interval=at["interval"] + 1, time=stop)
-                    if reported:
-                        yield motion.states(cmath.exp(-1j * self.hamiltonian.constant * stop))
-        context.record(steps=stepper.steps, lost_norm=float(motion.lost))
+            energy = EnergyAccount(context, self.motion, schedule)
+            yield from self._propagate(schedule, stepper, energy)
+        context.record(steps=stepper.steps, lost_norm=float(self.motion.lost))
         energy.judge()
-        if float(motion.lost) > _ALARMING_LOSS:
-            context.warn(
-                f"The basis failed to hold {float(motion.lost):.2g} of the norm, summed over the run. "
-                "Raise samples."
-            )
+        if (lost := float(self.motion.lost)) > _ALARMING_LOSS:
+            message = f"The basis failed to hold {lost:.2g} of the norm, summed over the run. Raise samples."
+            context.warn(message)
+
+    def _propagate(self, schedule: Schedule, stepper: Steps, energy: EnergyAccount) -> Iterator[States]:
+        context, motion = self.context, self.motion
+        at: dict[str, Any] = {"interval": 0, "time": 0.0}
+        with context.journal.following("steps", at, motion, stepper, energy):
+            if not schedule.done:
+                yield motion.states(1)
+            for start, stop, reported, leg in itertools.islice(schedule.intervals(), at["interval"], None):
+                if leg.driven and at["time"] == leg.start:
+                    energy.note_means(start)
+                for time in stepper.run(start, stop, leg, at["time"]):
+                    context.record(basis_size=len(motion), rank=len(motion))
+                    context.advance(time / schedule.until)
+                    if leg.driven:
+                        energy.note_means(time)
+                    at["time"] = time
+                    context.journal.safe_point()
+                if not math.isfinite(float(motion.lost + motion.survival)):
+                    raise RunError(f"The state stopped being finite before t = {stop:g}. Shorten the step.")
+                energy.check(stop, ends_leg=stop == leg.stops[-1])
+                at.update(interval=at["interval"] + 1, time=stop)
+                if reported:
+                    yield motion.states(cmath.exp(-1j * motion.hamiltonian.constant * stop))

@@ -13,16 +13,15 @@ import numpy as np
 from gpuicwf.backend import Array
 from gpuicwf.errors import RunError
 from gpuicwf.linalg.integrators import count_steps
-from gpuicwf.methods.moving.motion import Drift, Motion, OneBodyTerms, TrialSlices
+from gpuicwf.methods.moving.motion import Drift, Motion, TrialSlices
 from gpuicwf.methods.schedule import Leg, Schedule
-from gpuicwf.primitives.hamiltonian import Hamiltonian
 
 # The share of a step before its first kick.
 _OUTER = (1 - 3**-0.5) / 2
 _KICK_TIMES = np.array([_OUTER, 1 - _OUTER])
 # The share of a step's allowed error that a gate may take.
 _GATE_SHARE = 0.4
-# A length is tried again once the densities have changed by about 1, or after so many steps.
+# dt is tried again once the densities have changed by about 1, or after so many steps.
 _STEPS_PER_TRIAL = 12
 _DRIVEN_STEPS_PER_TRIAL = 4
 _STEPS_PER_MEAN_FIELD = 16
@@ -35,32 +34,20 @@ _MOST_STEPS = 1e9
 
 
 class GaussStepper:
-    def __init__(
-        self,
-        terms: OneBodyTerms,
-        hamiltonian: Hamiltonian,
-        motion: Motion,
-        schedule: Schedule,
-        accuracy: float,
-        longest: float,
-        extra_steps: int,
-    ) -> None:
-        """`extra_steps` are added between any two stops, so that two runs can be made to differ."""
-        self.hamiltonian, self.motion, self.schedule, self.accuracy = hamiltonian, motion, schedule, accuracy
-        self.backend, self.terms = hamiltonian.backend, terms
+    """SABA2 steps within `accuracy`. `extra_steps` between any two stops can make two runs differ."""
+
+    def __init__(self, motion: Motion, schedule: Schedule, accuracy: float, extra_steps: int = 0) -> None:
+        self.motion, self.schedule, self.accuracy, self.xp = motion, schedule, accuracy, motion.backend.xp
         self.steps, self._extra_steps = 0, extra_steps
-        self.drifts = {name: Drift(own, accuracy) for name, own in hamiltonian.one_body.items()}
-        self._longest = min(longest, schedule.step or math.inf)
+        self.drifts = {name: Drift(own, accuracy) for name, own in motion.hamiltonian.one_body.items()}
+        self._longest = min(2 * motion.longest_kick, schedule.step or math.inf)
         self._dt, self._owed = math.inf, 0.0
         # Tightened with the accuracy, since the trials see only the splitting's error and not the fits'.
         self._most_change = min(_MOST_CHANGE, 2.5 * accuracy**0.4)
         self._next_trial, self._next_mean_field, self._driven = 0, 0, False
 
     def run(self, start: float, stop: float, leg: Leg, time: float | None = None) -> Iterator[float]:
-        """Advance from `start`, or a later `time`, to `stop`, yielding the time after each step."""
-        longest = self._longest
-        if leg.driven:
-            longest = min(longest, leg.duration / _STEPS_PER_DRIVEN_LEG)
+        longest = min(self._longest, leg.duration / _STEPS_PER_DRIVEN_LEG if leg.driven else math.inf)
         time = start if time is None else time
         if time == leg.start:
             self._next_trial = self.steps
@@ -80,7 +67,7 @@ class GaussStepper:
             yield time
 
     def _step(self, time: float, dt: float) -> None:
-        xp, slack = self.backend.xp, _GATE_SHARE * self._allowed(dt) / dt
+        xp, slack = self.xp, _GATE_SHARE * self._allowed(dt) / dt
         for index, amplitudes in enumerate(self._amplitudes(time, dt)):
             self._owed += dt * (1 - 2 * _OUTER if index else _OUTER)
             self._settle()
@@ -94,7 +81,7 @@ class GaussStepper:
         return self.accuracy / max(math.sqrt(steps), min(steps, _COHERENT_STEPS))
 
     def _settle(self) -> None:
-        """A step's last drift is owed until the state is looked at, so as to join the next one's first."""
+        """Apply the drift that is owed. A step's last one waits, to be merged with the next step's first."""
         if self._owed:
             self.motion.drift(self.drifts, self._owed)
             self._owed = 0.0
@@ -103,7 +90,7 @@ class GaussStepper:
         return self.schedule.amplitudes(time + dt * _KICK_TIMES, self._driven).tolist()
 
     def _one_body(self, name: str, amplitudes: list[float]) -> Array:
-        return self.terms.add(name, self.drifts[name].remainder, amplitudes)
+        return self.motion.terms.one_body(name, self.drifts[name].remainder, amplitudes)
 
     def _choose_dt(self, time: float, longest: float, left: float) -> None:
         if self.steps >= self._next_mean_field:
@@ -111,45 +98,43 @@ class GaussStepper:
             self._settle()
             densities = {name: self.motion.density(name) for name in self.drifts}
             for name, drift in self.drifts.items():
-                drift.follow(densities[name], self.hamiltonian.mean_potential(name, densities))
-        probes = self.motion.trial_slices()
+                drift.follow(densities[name], self.motion.hamiltonian.mean_potential(name, densities))
+        trials = self.motion.trial_slices()
         while True:
             dt = min(self._dt, longest, left)
-            room, change = self._room(probes, time, dt)
+            room, change = self._room(trials, time, dt)
             if room >= 1:
                 most = _DRIVEN_STEPS_PER_TRIAL if self._driven else _STEPS_PER_TRIAL
                 self._next_trial = self.steps + math.ceil(min(most, 1 / change))
-                # Lengths change seldom, since gates are prepared for each.
+                # dt changes seldom, since gates are prepared for each.
                 grown = min(1.3, 0.95 * room) * dt if room > 1.2 else dt
                 self._dt = grown if math.isinf(self._dt) else max(self._dt, grown)
                 return
             self._dt = dt * max(0.1, 0.92 * room)
             if not self._dt * _MOST_STEPS > self.schedule.until:
-                raise RunError(
-                    f"No step is short enough at t = {time:g}. Look for extreme values in the system."
-                )
+                advice = "Look for extreme values in the system."
+                raise RunError(f"No step is short enough at t = {time:g}. {advice}")
 
-    def _room(self, probes: dict[str, TrialSlices], time: float, dt: float) -> tuple[float, float]:
-        """By what factor a step of this length could be longer, and how much it changes a density."""
-        xp = self.backend.xp
-        squared, moved = 0.0, 0.0
+    def _room(self, trials: dict[str, TrialSlices], time: float, dt: float) -> tuple[float, float]:
+        """The factor by which `dt` could grow, from a step and its two halves, and a density's change."""
+        xp, squared, moved = self.xp, 0.0, 0.0
         # The halves' first and last drifts are left out of both ways, since they are common to them.
         common = _OUTER * dt / 2
-        for name, probe in probes.items():
-            drift, start = self.drifts[name].apply, probe.slices
-            whole = drift(self._try(name, probe, drift(start, common), time, dt), common)
-            halves = drift(self._try(name, probe, start, time, dt / 2), 2 * common)
-            halves = self._try(name, probe, halves, time + dt / 2, dt / 2)
+        for name, trial in trials.items():
+            drift, start = self.drifts[name].apply, trial.slices
+            whole = drift(self._try(name, trial, drift(start, common), time, dt), common)
+            halves = drift(self._try(name, trial, start, time, dt / 2), 2 * common)
+            halves = self._try(name, trial, halves, time + dt / 2, dt / 2)
             squared = squared + xp.linalg.norm(whole - halves) ** 2
             moved = xp.maximum(moved, xp.abs((xp.abs(halves) ** 2 - xp.abs(start) ** 2).sum(axis=0)).sum())
         error, change = math.sqrt(float(squared)), float(moved) / (1 - _OUTER) + 1e-300
         room = min((self._allowed(dt) / (error + 1e-300)) ** 0.4, self._most_change / change)
         return room if math.isfinite(error) else 0.0, change
 
-    def _try(self, name: str, probe: TrialSlices, slices: Array, time: float, dt: float) -> Array:
-        """A step without its outer drifts."""
+    def _try(self, name: str, trial: TrialSlices, slices: Array, time: float, dt: float) -> Array:
+        """The slices after a step in their conditional potentials, without its outer drifts."""
         first, second = (
-            self.backend.xp.exp(-0.5j * dt * (probe.potentials + self._one_body(name, amplitudes)))
+            self.xp.exp(-0.5j * dt * (trial.potentials + self._one_body(name, amplitudes)))
             for amplitudes in self._amplitudes(time, dt)
         )
         return self.drifts[name].apply(slices * first, dt * (1 - 2 * _OUTER)) * second
