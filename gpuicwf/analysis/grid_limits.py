@@ -33,9 +33,8 @@ class ShortWaves(LocalOperator):
 
     def apply(self, slices: Array, points: slice = slice(None)) -> Array:
         waves, phase, axis = self.values[0], self._phase, self._axis
-        short = along_axis(
-            self._backend, waves, slices if phase is None else slices * phase.conj(), self._shape, axis
-        )
+        slices = slices if phase is None else slices * phase.conj()
+        short = along_axis(self._backend, waves, slices, self._shape, axis)
         image = along_axis(self._backend, waves.T, short, self._shape, axis)
         return (image if phase is None else image * phase)[None, :, points]
 
@@ -63,17 +62,16 @@ class GridLimits:
                 self._axes[label] = axis, Coupling({names[0]: waves}).on(context.backend)
 
     def check(self, states: States) -> None:
-        quantum = {
-            label: term
-            for label, (_, term) in self._axes.items()
-            if not term.factors.keys() & states.classical
-        }
+        """Measure some states, and keep the largest probabilities so far."""
+        classical = states.classical
+        quantum = {label: t for label, (_, t) in self._axes.items() if not t.factors.keys() & classical}
         each = {label: Operator(products=[term]) for label, term in quantum.items()}
         with self.context.stage("observables"):
             _keep_largest(self.momenta, states, Operator(products=list(quantum.values())), each, _UNRESOLVED)
             _keep_largest(self.edges, states, self._all_edges, self._each_edge, _AT_THE_EDGE)
 
     def report(self) -> None:
+        """Warn of each limit that was reached."""
         if reached := [f"{name} (probability {p:.1e})" for name, p in self.edges.items() if p > _AT_THE_EDGE]:
             self.context.warn(
                 f"The density reaches the edge of the grid for {', '.join(reached)}, "
@@ -95,7 +93,7 @@ class GridLimits:
 def _keep_largest(
     largest: dict[str, float], states: States, total: Operator, each: Mapping[str, Operator], floor: float
 ) -> None:
-    """The parts are measured only if their total exceeds the floor, which it seldom does."""
+    """Raise `largest` to the means of `each`, unless their `total` is below `floor`, as it mostly is."""
     if each and float(states.expect(total).max()) > floor:
         for label, operator in each.items():
             largest[label] = max(float(states.expect(operator).max()), largest.get(label, 0.0))

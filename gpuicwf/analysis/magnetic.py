@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuicwf.backend import Backend
 from gpuicwf.errors import AccuracyWarning
-from gpuicwf.primitives.grid_hamiltonian import quiet_gauge
+from gpuicwf.primitives.grid_hamiltonian import smooth_gauge
 from gpuicwf.states.interface import States
 from gpuicwf.system.grids.grid import Grid
 from gpuicwf.system.system import System
@@ -25,7 +25,7 @@ class Gauge:
         self._given = system.vector_potential_on(name) or []
         density, axes = probabilities.reshape(self._grid.shape) / (probabilities.sum() or 1), self._grid.axes
         marginals = [np.moveaxis(density, k, 0).reshape(a.count, -1).sum(axis=1) for k, a in enumerate(axes)]
-        self.chi, _ = quiet_gauge(Backend(), angles, [a.kinetic(particle.mass) for a in axes], marginals)
+        self.chi, _ = smooth_gauge(Backend(), angles, [a.kinetic(particle.mass) for a in axes], marginals)
         self._left = [angle - self.chi for angle in angles]
         turns = [np.abs(np.diff(left.reshape(density.shape), axis=k)) for k, left in enumerate(self._left)]
         if sum(np.delete(density, 0, k)[turn > np.pi].sum() for k, turn in enumerate(turns)) > _NOTICEABLE:
@@ -37,7 +37,7 @@ class Gauge:
             )
 
     def phase(self, places: np.ndarray) -> np.ndarray:
-        """exp(iχ) at places (S, axes). This and the following have shape (S, 1)."""
+        """exp(iχ) at `places` [position, axis]. Like the two below, it returns [position, 1]."""
         return np.exp(1j * _spline(self._grid, self.chi, places))
 
     def potential(self, axis: int, places: np.ndarray, derivative: int = 0) -> np.ndarray:
@@ -50,7 +50,7 @@ class Gauge:
 
 
 def gauges_of(system: System, state: States) -> dict[str, Gauge]:
-    """For the particles that feel a vector potential. Identical ones share theirs."""
+    """The gauge of each particle that feels a vector potential. Identical ones share theirs."""
     first = {name: group.names[0] for group in system.groups for name in group.names}
     gauges: dict[str, Gauge] = {}
     for name in system.particles:

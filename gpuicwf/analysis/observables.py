@@ -1,4 +1,4 @@
-"""Adiabatic populations P_n (Eq. 57) and the decoherence indicator D_nm (Eq. 58)."""
+"""Derived observables: adiabatic populations and decoherence, the total spin, and absorption spectra."""
 
 import itertools
 import math
@@ -15,14 +15,18 @@ from gpuicwf.system.system import System
 
 # The population that may lie where a surface is not well defined.
 _NOTICEABLE = 1e-3
-Spins = tuple[tuple[str, ...], tuple[str, ...]]
 # In atomic units: the inverse of the fine-structure constant, CODATA 2022.
 SPEED_OF_LIGHT = 137.035999177
 _CHUNK_ELEMENTS = 2**22
+# The names of the up and of the down electrons.
+Spins = tuple[tuple[str, ...], tuple[str, ...]]
 
 
 class Populations:
-    """With χ_n(R) = ⟨Φ_n(R)|Ψ⟩ over all other particles R: P_n = ∫|χ_n|², D_nm = ∫|χ_n|²|χ_m|²."""
+    """P_n = ∫|χ_n|² dR (Eq. 57) and D_nm = ∫|χ_n|²|χ_m|² dR (Eq. 58), with χ_n(R) = ⟨Φ_n(R)|Ψ⟩.
+
+    Φ_n are the lowest `count` adiabatic states of the particle `name`, and R stands for all the others.
+    """
 
     def __init__(self, context: Context, system: System, name: str, count: int) -> None:
         self.backend, self.name = context.backend, name
@@ -43,7 +47,7 @@ class Populations:
         self._tied = self.backend.to_device(1.0 * tied)
 
     def measure(self, context: Context, states: States) -> tuple[Array, Array]:
-        """Shapes (states, count) and (states, count, count)."""
+        """P as [state, n] and D as [state, n, m]. Warns if populated surfaces are degenerate."""
         xp = self.backend.xp
         found = [self._of_one(states[k : k + 1]) for k in range(len(states))]
         populations, coherences, ambiguous = (xp.stack(list(column)) for column in zip(*found, strict=True))
@@ -56,15 +60,12 @@ class Populations:
 
     def _of_one(self, state: States) -> tuple[Array, Array, Array]:
         points, shares, squares = state.surface_shares(self._surfaces)
-        return (
-            shares.sum(axis=0),
-            shares.T @ (squares / self._volumes[points]),
-            (shares * self._tied[points]).sum(),
-        )
+        coherences = shares.T @ (squares / self._volumes[points])
+        return shares.sum(axis=0), coherences, (shares * self._tied[points]).sum()
 
 
 def coherence_dimension(system: System, name: str) -> Dimension:
-    """D_nm is a density in all coordinates but those of the particle `name`."""
+    """The physical dimension of D_nm: a density in all coordinates but those of the particle `name`."""
     return 0, -sum(len(p.grid.axes) for other, p in system.particles.items() if other != name)
 
 
@@ -73,18 +74,14 @@ def spin_groups(system: System) -> Spins | None:
     electrons = {name: particle for name, particle in system.particles.items() if particle.charge == -1}
     species = species_of(electrons, system.groups)
     alike = len({(particle.mass, particle.grid.axes) for particle in electrons.values()}) == 1
-    if (
-        len(electrons) < 2
-        or len(species) > 2
-        or not alike
-        or any(len(names) > 1 and sign > 0 for names, sign in species)
-    ):
+    bosons = any(len(names) > 1 and sign > 0 for names, sign in species)
+    if len(electrons) < 2 or len(species) > 2 or not alike or bosons:
         return None
     return species[0].names, species[1].names if len(species) == 2 else ()
 
 
 def spin_squared(states: States, spins: Spins) -> Array:
-    """Sz² + N/2 − Σ ⟨P_ij⟩, where P_ij exchanges the positions of an up and a down electron."""
+    """⟨S²⟩ = Sz² + N/2 − Σ ⟨P_ij⟩ as [state], where P_ij swaps an up and a down electron's positions."""
     up, down = spins
     total = ((len(up) - len(down)) ** 2 / 4 + (len(up) + len(down)) / 2) * states.norm()
     for pair in itertools.product(up, down):
@@ -93,7 +90,10 @@ def spin_squared(states: States, spins: Spins) -> Array:
 
 
 def absorption(times: np.ndarray, change: np.ndarray, kick: float, frequencies: np.ndarray) -> np.ndarray:
-    """4πω/(cκ) Im ∫ exp(iωt) M(t) Δd(t) dt on even times. The integrand vanishes at both ends."""
+    """The cross section 4πω/(cκ) Im ∫ exp(iωt) M(t) Δd(t) dt (Eq. 22), as [frequency].
+
+    `change` is the dipole's Δd at evenly spaced `times`. With the mask M, the integrand is zero at both ends.
+    """
     share = times / times[-1]
     masked = change * (1 - 3 * share**2 + 2 * share**3) * times[1]
     chunks = np.array_split(frequencies, 1 + len(frequencies) * len(times) // _CHUNK_ELEMENTS)

@@ -49,10 +49,9 @@ class Stencil(NamedTuple):
 
     @classmethod
     def at(cls, particle: Particle, positions: np.ndarray) -> "Stencil":
-        """For the values."""
-        return cls(
-            particle, positions, [a.interpolation(positions[:, k]) for k, a in enumerate(particle.grid.axes)]
-        )
+        """The stencil that reads Ψ. Its `slope` and `kinetic` read ∂Ψ and TΨ along one axis."""
+        rows = [axis.interpolation(positions[:, k]) for k, axis in enumerate(particle.grid.axes)]
+        return cls(particle, positions, rows)
 
     def slope(self, axis: int) -> "Stencil":
         return self._with(axis, self.particle.grid.axes[axis].interpolation(self.positions[:, axis], True))
@@ -65,10 +64,11 @@ class Stencil(NamedTuple):
 
 
 class Wavefunction:
-    """One state, from `result.wavefunction()`. |Ψ|² integrates to its norm.
+    """One `state` of a `system`, as `result.wavefunction()` gives it. |Ψ|² integrates to its norm.
 
-    `positions` map particles to numbers or arrays, in 2D and 3D with a last axis for the coordinates. They
-    broadcast against each other, may lie between grid points, and give results their leading axes.
+    All is in atomic units, and a `particle` is given by its name. `positions` map particles to numbers or
+    arrays, in 2D and 3D with a last axis for the coordinates. They broadcast against each other, may lie
+    between grid points but not off the grid, and give results their leading axes.
     """
 
     def __init__(self, system: System, state: States) -> None:
@@ -79,18 +79,18 @@ class Wavefunction:
         return f"<Wavefunction of {', '.join(self._grids)}>"
 
     def points(self, particle: str) -> np.ndarray:
-        """A particle's grid points, in the form of its positions."""
+        """The grid points of `particle`, in 2D and 3D with a last axis for the coordinates."""
         grid = self._grids[self._name(particle)]
         return self._shaped(np.stack(grid.coordinates, axis=1), grid.shape)
 
     @_guarded
     def expect(self, function: Any) -> float:
-        """⟨Ψ|f|Ψ⟩ for a function of the coordinates, written like a potential."""
+        """⟨Ψ|f|Ψ⟩ for a real `function` f of the coordinates, written like a potential."""
         return float(self._state.expect(self._system.operator(function, "the observable"))[0])
 
     @_guarded
     def density(self, particle: str, other: str | None = None) -> np.ndarray:
-        """The density of one particle on its grid, or the joint density of two."""
+        """The density of `particle` on its grid, or its joint density with `other`, whose axes come last."""
         names = [self._name(name) for name in [particle] + [other] * (other is not None)]
         grids = [self._grids[name] for name in names]
         if other == particle:
@@ -105,13 +105,12 @@ class Wavefunction:
     def amplitudes(self) -> np.ndarray:
         """Ψ on the full grid, with the particles' axes in the system's order."""
         shape = self._full_shape()
-        return (
-            self._backend.to_host(self._state.on_grid()) / np.sqrt(self._system.volumes(self._grids))
-        ).reshape(shape)
+        amplitudes = self._backend.to_host(self._state.on_grid())
+        return (amplitudes / np.sqrt(self._system.volumes(self._grids))).reshape(shape)
 
     @_guarded
     def sample(self, count: int, seed: int = 0) -> dict[str, np.ndarray]:
-        """`count` positions of all particles, drawn from |Ψ|²."""
+        """`count` positions of all particles, drawn from |Ψ|². The same `seed` gives the same ones."""
         count = checks.whole(count, "count")
         random = np.random.default_rng(checks.whole(seed, "seed", least=0))
         width = self._state.footprint()[0] + max(grid.size for grid in self._grids.values())
@@ -122,52 +121,49 @@ class Wavefunction:
             name: np.stack([random.permutation(len(parts)) + random.random() for _ in grid.axes], 1)
             for name, grid in self._grids.items()
         }
-        drawn = [
-            self._draw(len(part), {i: all_[k] / len(parts) - 0.5 for i, all_ in offsets.items()}, random)
-            for k, part in enumerate(parts)
-        ]
+        shifts = [{i: own[k] / len(parts) - 0.5 for i, own in offsets.items()} for k in range(len(parts))]
+        drawn = [self._draw(len(part), shift, random) for part, shift in zip(parts, shifts, strict=True)]
         order = random.permutation(count)
         return {i: self._shaped(np.concatenate([d[i] for d in drawn])[order], (count,)) for i in self._grids}
 
     @_guarded
     def at(self, positions: Positions) -> np.ndarray:
-        """Ψ at positions of all particles."""
+        """Ψ at the `positions` of all particles."""
         shape, (places,) = flattened(on_grids(self._system, positions, list(self._grids)))
         return (self._read(self._stencils(places)) * self._phase(places)).reshape(shape)
 
     @_guarded
     def slices(self, particle: str, positions: Positions) -> np.ndarray:
-        """The conditional wavefunctions: Ψ on the particle's grid, with the others at their positions."""
+        """Conditional wavefunctions (Eq. 3): Ψ on the grid of `particle`, with the others at `positions`."""
         shape, (places,) = flattened(on_grids(self._system, positions, self._others(particle)))
         values = self._read(self._stencils(places)) * self._phase(places) * self._phase_on_grid(particle)
         return values.reshape(*shape, *self._grids[particle].shape)
 
     @_guarded
     def velocities(self, positions: Positions) -> dict[str, np.ndarray]:
-        """Each particle's Bohmian velocity (Im(∇Ψ/Ψ) − qA)/m. It is zero at a node."""
+        """Each particle's Bohmian velocity (Im(∇Ψ/Ψ) − qA)/m at `positions` (Eq. 26). Zero at a node."""
         shape, (places,) = flattened(on_grids(self._system, positions, list(self._grids)))
         return {name: self._shaped(values, shape) for name, values in self._velocities(places).items()}
 
     @_guarded
     def kinetic_potential(self, particle: str, positions: Positions) -> np.ndarray:
-        """Σ T_j Ψ/Ψ over the other particles, along each slice, with T = (p − qA)²/2m. Zero at a node."""
+        """Σ_j T_jΨ/Ψ (Eq. 5) along the slices of `particle`, with the others j at `positions`.
+
+        T is (p − qA)²/2m. The result has the shape of `slices`, and is zero at a node.
+        """
         shape, (places,) = flattened(on_grids(self._system, positions, self._others(particle)))
         stencils = self._stencils(places)
-        terms = (
-            self._read(stencils | {name: stencil.kinetic(axis)})
-            + self._magnetic_energy(stencils, places, name, axis)
-            for name, stencil in stencils.items()
-            for axis in range(len(stencil.rows))
-        )
+        terms = (self._kinetic(stencils, name, k) for name, s in stencils.items() for k in range(len(s.rows)))
         return self._quotient(sum(terms), self._read(stencils)).reshape(*shape, *self._grids[particle].shape)
 
     @_guarded
     def advective_potential(
         self, particle: str, positions: Positions, velocities: Positions | None = None
     ) -> np.ndarray:
-        """Σ i ẋ_j·∇_j Ψ/Ψ over the other particles, along each slice. It is zero at a node.
+        """Σ_j i ẋ_j·∇_jΨ/Ψ along the slices of `particle`, with the others j at `positions`; zero at a node.
 
-        Without `velocities` they are the Bohmian ones, which need the particle's own position too.
+        `velocities` gives the ẋ_j in the form of positions. The default is the Bohmian ones, which need the
+        particle's own position too.
         """
         others = self._others(particle)
         if velocities is None:
@@ -178,7 +174,7 @@ class Wavefunction:
             shape, (places, speeds) = flattened(on_grids(self._system, positions, others), given)
         stencils = self._stencils({name: places[name] for name in others})
         terms = (
-            1j * speeds[name][:, axis, None] * self._gradient(stencils, places, name, axis)
+            1j * speeds[name][:, axis, None] * self._gradient(stencils, name, axis)
             for name, stencil in stencils.items()
             for axis in range(len(stencil.rows))
         )
@@ -188,14 +184,16 @@ class Wavefunction:
     def reassemble(
         self, particle: str, positions: Positions, width: float | Mapping[str, float], density: Any = None
     ) -> np.ndarray:
-        """An approximation to `amplitudes()` from nothing but the particle's slices through `positions`.
+        """An approximation to `amplitudes()` from the slices of `particle` through `positions` (Eq. 42).
 
-        They are averaged with Gaussians of the given `width`, one number or one for each other particle.
+        They are averaged with Gaussians whose standard deviation is `width`, or `width[other particle]`.
         `density` is that from which the positions were drawn, at each of them; the default suits `sample`.
         """
         others, full = self._others(particle), self._full_shape()
         shape, (places,) = flattened(on_grids(self._system, positions, others))
-        widths = self._widths(width, others)
+        given = width if isinstance(width, Mapping) else dict.fromkeys(others, width)
+        # Narrower Gaussians already pick the nearest slice, and their exponents would overflow.
+        widths = {i: max(checks.positive(given.get(i), f"The width for {i}"), 1e-100) for i in others}
         slices = self._read(self._stencils(places))
         if density is None:
             density = np.maximum((np.abs(slices) ** 2).sum(axis=1), 1e-300).reshape(shape)
@@ -205,13 +203,12 @@ class Wavefunction:
             raise InputError(f"density must be one positive number, or an array of them of shape {shape}.")
         centres = np.concatenate([places[name] / widths[name] for name in others], axis=1)
         axes = [axis.points / widths[name] for name in others for axis in self._grids[name].axes]
-        joined = reassembled(slices, centres, axes, density.ravel())
+        joined = _reassembled(slices, centres, axes, density.ravel())
         joined = joined.reshape(*(self._grids[name].size for name in others), -1)
         joined = np.moveaxis(joined, -1, list(self._grids).index(particle))
         for name in self._gauges:
-            joined = joined * np.reshape(
-                self._phase_on_grid(name), [-1 if i == name else 1 for i in self._grids]
-            )
+            along = [-1 if other == name else 1 for other in self._grids]
+            joined = joined * np.reshape(self._phase_on_grid(name), along)
         return joined.reshape(full)
 
     def _name(self, particle: Any) -> str:
@@ -223,12 +220,6 @@ class Wavefunction:
             raise InputError(f"{particle} is the only particle, so there are no slices. Use amplitudes().")
         return [name for name in self._grids if name != particle]
 
-    def _widths(self, given: Any, names: list[str]) -> dict[str, float]:
-        given = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
-        widths = {name: checks.positive(given.get(name), f"The width for {name}") for name in names}
-        # Narrower Gaussians already pick the nearest slice, and their exponents would overflow.
-        return {name: max(width, 1e-100) for name, width in widths.items()}
-
     def _stencils(self, places: Vectors) -> dict[str, Stencil]:
         count, grids = len(next(iter(places.values()))), self._grids.items()
         width = sum(sum(grid.shape) if name in places else grid.size for name, grid in grids)
@@ -236,22 +227,21 @@ class Wavefunction:
         return {name: Stencil.at(self._system.particles[name], values) for name, values in places.items()}
 
     def _read(self, stencils: Mapping[str, Stencil]) -> np.ndarray:
-        """[position, point of the one particle without a stencil], or [position, 1] if all have one."""
+        """Φ as [position, point of the one particle without a stencil], or [position, 1] if all have one."""
         backend, grids, parts = self._backend, self._grids, []
         free = min(grids, key=lambda name: (name in stencils, grids[name].size))
-        chunk = max(
-            1, _CHUNK_ELEMENTS // (self._state.footprint()[0] + sum(grid.size for grid in grids.values()))
-        )
+        width = self._state.footprint()[0] + sum(grid.size for grid in grids.values())
+        chunk = max(1, _CHUNK_ELEMENTS // width)
         for start in range(0, len(next(iter(stencils.values())).positions), chunk):
-            rows = {
-                i: row_products(backend.to_device(r[start : start + chunk]) for r in p.rows)
-                for i, p in stencils.items()
-            }
+            at = slice(start, start + chunk)
+            rows = {i: row_products(backend.to_device(r[at]) for r in s.rows) for i, s in stencils.items()}
             slices = self._smooth.slices_through(rows, [free])[free]
-            parts.append(
-                backend.to_host((slices * rows[free]).sum(axis=1, keepdims=True) if free in rows else slices)
-            )
+            values = (slices * rows[free]).sum(axis=1, keepdims=True) if free in rows else slices
+            parts.append(backend.to_host(values))
         return np.concatenate(parts) / (1.0 if free in stencils else np.sqrt(grids[free].weights))
+
+    def _slope(self, stencils: dict[str, Stencil], name: str, axis: int) -> np.ndarray:
+        return self._read(stencils | {name: stencils[name].slope(axis)})
 
     @cached_property
     def _gauges(self) -> dict[str, Gauge]:
@@ -260,14 +250,9 @@ class Wavefunction:
     @cached_property
     def _smooth(self) -> States:
         """What is read between grid points: the Φ of Ψ = exp(iχ) Φ, which is Ψ without a vector potential."""
-        phases = {
-            name: self._backend.to_device(np.exp(-1j * gauge.chi)) for name, gauge in self._gauges.items()
-        }
-        return (
-            self._state.transformed({i: partial(operator.mul, p) for i, p in phases.items()})
-            if phases
-            else self._state
-        )
+        phases = {i: self._backend.to_device(np.exp(-1j * gauge.chi)) for i, gauge in self._gauges.items()}
+        transforms = {name: partial(operator.mul, phase) for name, phase in phases.items()}
+        return self._state.transformed(transforms) if transforms else self._state
 
     def _phase(self, places: Vectors) -> Any:
         return math.prod(gauge.phase(places[name]) for name, gauge in self._gauges.items() if name in places)
@@ -275,30 +260,28 @@ class Wavefunction:
     def _phase_on_grid(self, name: str) -> Any:
         return np.exp(1j * self._gauges[name].chi) if name in self._gauges else 1
 
-    def _gradient(self, stencils: dict[str, Stencil], places: Vectors, name: str, axis: int) -> np.ndarray:
+    def _gradient(self, stencils: dict[str, Stencil], name: str, axis: int) -> np.ndarray:
         """exp(−iχ) ∇Ψ."""
-        slope = self._read(stencils | {name: stencils[name].slope(axis)})
+        slope = self._slope(stencils, name, axis)
         if name not in self._gauges:
             return slope
-        return slope + 1j * self._gauges[name].slope(axis, places[name]) * self._read(stencils)
+        return slope + 1j * self._gauges[name].slope(axis, stencils[name].positions) * self._read(stencils)
 
-    def _magnetic_energy(self, stencils: dict[str, Stencil], places: Vectors, name: str, axis: int) -> Any:
-        """((p − a)² − p²) Φ/2m along one axis, for the vector potential a that Φ feels."""
+    def _kinetic(self, stencils: dict[str, Stencil], name: str, axis: int) -> np.ndarray:
+        """(p − a)² Φ/2m along one axis, for the vector potential a that Φ feels."""
+        stencil = stencils[name]
+        free = self._read(stencils | {name: stencil.kinetic(axis)})
         if name not in self._gauges:
-            return 0
-        a, change = (self._gauges[name].potential(axis, places[name], order) for order in (0, 1))
-        slope = self._read(stencils | {name: stencils[name].slope(axis)})
-        return (2j * a * slope + (1j * change + a**2) * self._read(stencils)) / (
-            2 * stencils[name].particle.mass
-        )
+            return free
+        a, change = (self._gauges[name].potential(axis, stencil.positions, order) for order in (0, 1))
+        magnetic = 2j * a * self._slope(stencils, name, axis) + (1j * change + a**2) * self._read(stencils)
+        return free + magnetic / (2 * stencil.particle.mass)
 
     def _velocities(self, places: Vectors) -> Vectors:
         stencils, found = self._stencils(places), {}
         values = self._read(stencils)
         for name, stencil in stencils.items():
-            slopes = np.hstack(
-                [self._read(stencils | {name: stencil.slope(k)}) for k in range(len(stencil.rows))]
-            )
+            slopes = np.hstack([self._slope(stencils, name, k) for k in range(len(stencil.rows))])
             if gauge := self._gauges.get(name):
                 felt = np.hstack([gauge.potential(k, places[name]) for k in range(len(stencil.rows))])
                 slopes = slopes - 1j * felt * values
@@ -317,28 +300,19 @@ class Wavefunction:
         return math.prod(shares, start=math.sqrt(norm)) or 1.0
 
     def _draw(self, count: int, offsets: Vectors, random: np.random.Generator) -> Vectors:
-        """Among the points of grids that are moved by `offsets`, as shares of a spacing along each axis."""
+        """Samples among the points of grids shifted by `offsets`, in spacings along each axis."""
         moved, transforms, drawn = {}, {}, {}
         for name, grid in self._grids.items():
-            moved[name] = [
-                a.positions(np.arange(a.count) + shift)
-                for a, shift in zip(grid.axes, offsets[name], strict=True)
-            ]
-            matrices = [
-                self._backend.to_device(
-                    np.sqrt(np.interp(x, axis.points, axis.weights))[:, None] * axis.interpolation(x)
-                )
-                for axis, x in zip(grid.axes, moved[name], strict=True)
-            ]
+            matrices = []
+            for k, axis in enumerate(grid.axes):
+                x = moved[name, k] = axis.positions(np.arange(axis.count) + offsets[name][k])
+                roots = np.sqrt(np.interp(x, axis.points, axis.weights))
+                matrices.append(self._backend.to_device(roots[:, None] * axis.interpolation(x)))
             transforms[name] = partial(along_axes, self._backend, matrices)
         for name, points in self._smooth.transformed(transforms).draw(count, random).items():
-            along = zip(
-                self._grids[name].axes,
-                moved[name],
-                np.unravel_index(points, self._grids[name].shape),
-                strict=True,
-            )
-            drawn[name] = np.stack([x[index].clip(axis.first, axis.last) for axis, x, index in along], axis=1)
+            axes, indices = self._grids[name].axes, np.unravel_index(points, self._grids[name].shape)
+            columns = [moved[name, k][indices[k]].clip(a.first, a.last) for k, a in enumerate(axes)]
+            drawn[name] = np.stack(columns, axis=1)
         return drawn
 
     def _full_shape(self) -> list[int]:
@@ -353,16 +327,16 @@ class Wavefunction:
 
     @staticmethod
     def _shaped(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """From (S, axes). A 1D particle's positions have no axis for the coordinates."""
+        """Values [position, axis] in the user's `shape`. In 1D they have no axis for the coordinates."""
         return values.reshape(shape if values.shape[1] == 1 else (*shape, -1))
 
 
-def reassembled(
+def _reassembled(
     slices: np.ndarray, centres: np.ndarray, axes: Sequence[np.ndarray], density: np.ndarray
 ) -> np.ndarray:
-    """Shape (joint points of `axes`, points of a slice). `centres` (S, axes) and `axes` are in widths.
+    """The Gaussian-weighted mean of `slices` [sample, point], as [joint point of `axes`, point] (Eq. 42).
 
-    `density` is that of the distribution from which the centres were drawn, at each of them.
+    `centres` [sample, axis] were drawn with this `density` at each. They and `axes` are in units of widths.
     """
     shape = [len(axis) for axis in axes]
     result = np.empty((int(np.prod(shape)), slices.shape[1]), dtype=slices.dtype)

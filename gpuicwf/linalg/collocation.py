@@ -6,6 +6,7 @@ The scheme is unitary, and stable however large Λ is.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -32,27 +33,23 @@ def _integrals(places: np.ndarray) -> np.ndarray:
     return legendre.legvander(places, NODES) @ _TO_INTEGRAL
 
 
+@dataclass(eq=False)
 class Collocation:
-    def __init__(
-        self,
-        backend: Backend,
-        energies: Array,
-        operators: Sequence[Array],
-        amplitudes: Callable[[np.ndarray], np.ndarray],
-    ) -> None:
-        self.backend, self.energies, self.operators, self.amplitudes = (
-            backend,
-            energies,
-            operators,
-            amplitudes,
-        )
-        self._integrate = backend.to_device(_integrals(_POINTS))
-        self._tail = backend.to_device(np.ascontiguousarray(_TO_INTEGRAL[-2:].T))
+    """`energies` is the diagonal of Λ, `operators` lists the O_k, and `amplitudes(times)` is f [time, k]."""
+
+    backend: Backend
+    energies: Array
+    operators: Sequence[Array]
+    amplitudes: Callable[[np.ndarray], np.ndarray]
+
+    def __post_init__(self) -> None:
+        self._integrate = self.backend.to_device(_integrals(_POINTS))
+        self._tail = self.backend.to_device(np.ascontiguousarray(_TO_INTEGRAL[-2:].T))
         self._resolvents: dict[float, Array] = {}
         self._longest = np.inf
 
     def run(self, state: Array, start: float, times: np.ndarray, longest: float) -> Iterator[Array]:
-        """The state at each of the ascending `times`, in blocks of columns. The drives must be smooth."""
+        """Yields c at the ascending `times`, in blocks [n, time]. The drives must be smooth throughout."""
         total = times[-1] - start
         if total == 0:
             yield self.backend.xp.stack([state.astype(complex)] * len(times), axis=1)
@@ -80,15 +77,15 @@ class Collocation:
                     halvings, done = halvings - 1, done // 2
 
     def _window(self, state: Array, begin: float, dt: float) -> tuple[Array, float]:
-        """dt · ċ at the nodes, shape (n, NODES), and the size of what they fail to resolve."""
+        """dt · ċ as [n, node], and the norm of its last Legendre coefficients, which measures the error."""
         backend, xp = self.backend, self.backend.xp
-        pushes = backend.to_device(-1j * dt * self.amplitudes(begin + dt * (_POINTS + 1) / 2).T)
+        strengths = backend.to_device(-1j * dt * self.amplitudes(begin + dt * (_POINTS + 1) / 2).T)
         rates = -1j * dt * self.energies[:, None]
         resolvent = self._resolvent(dt)
         drive = xp.zeros((len(state), NODES), dtype=complex)
         for _ in range(_MOST_ITERATIONS):
             nodes = (resolvent @ (state[:, None] + drive @ self._integrate.T)[:, :, None])[:, :, 0]
-            updated = sum(backend.matmul(d, nodes) * pushes[k] for k, d in enumerate(self.operators))
+            updated = sum(backend.matmul(d, nodes) * strengths[k] for k, d in enumerate(self.operators))
             change, drive = float(xp.linalg.norm(updated - drive)) / NODES**0.5, updated
             slopes = rates * nodes + drive
             tail = float(xp.linalg.norm(slopes @ self._tail))
@@ -99,7 +96,7 @@ class Collocation:
         return slopes, np.inf
 
     def _resolvent(self, dt: float) -> Array:
-        """(1 + iλhA)⁻¹ for each energy λ, with A the integration matrix."""
+        """(1 + iλ dt A)⁻¹ as [energy λ, node, node], with A the integration matrix."""
         key = float(f"{dt:.13e}")
         if key not in self._resolvents:
             xp = self.backend.xp

@@ -22,19 +22,20 @@ _LARGEST_SCALE = 1e4
 
 
 def block_size(count: int) -> int:
-    """A few vectors beyond those wanted, so that a degenerate or close level cannot stall the rest."""
+    """The vectors to iterate for `count` states. A few spare ones keep a close level from stalling them."""
     return count + max(2, count // 4)
 
 
 def vectors_held(count: int) -> int:
+    """About how many vectors `davidson` keeps in memory to find `count` states."""
     return (2 * _BLOCKS + 8) * block_size(count)
 
 
 class Restart(NamedTuple):
-    """The search just after a thick restart, when it holds least. Nothing changes these arrays later.
+    """A Davidson search just after a thick restart, when it is smallest. Its arrays never change later.
 
-    `space` has orthonormal rows, `image` is H on them, and `small` is H among them. `previous` has the last
-    iterate's coefficients in the space. `fresh` holds the rows to add, and `applied` is H on those.
+    After `done` iterations, `space` has orthonormal rows, `image` is H on them, and `small` is H among them.
+    `previous` is the last iterate in that space. `fresh` has the rows to add, and `applied` is H on those.
     """
 
     done: int
@@ -47,9 +48,9 @@ class Restart(NamedTuple):
 
 
 class Monitor(NamedTuple):
-    """`advance` hears the finished share of a search, and `restarted` each restart with its block size.
+    """Callbacks of a search: `advance` gets its finished share, and `restarted` its block size and restart.
 
-    A search goes on from the entry for its block size in `restarts`, if there is one.
+    A search continues from the entry for its block size in `restarts`, if there is one.
     """
 
     advance: Callable[[float], None] = lambda share: None
@@ -71,7 +72,7 @@ def davidson(
     project: Callable[[Array], Array] | None = None,
     iterations: int = MOST_ITERATIONS,
 ) -> tuple[Array, Array]:
-    """Values (count,) and rows (count, n) with ‖Hv − εv‖ ≤ tolerance, from the block `start`.
+    """Block Davidson from `start`: the lowest ε [count] and v [count, n], with ‖Hv − εv‖ ≤ tolerance.
 
     `precondition(residuals, values)` approximates (H − ε)⁻¹ row by row. The whole block is iterated, which
     is what makes degenerate levels come out complete. `project` confines the search to a subspace that H
@@ -82,7 +83,7 @@ def davidson(
     def directions(vectors: Array, basis: Array) -> Array:
         if project is None:
             return _directions(backend, vectors, basis)
-        # Rescaling a small remainder magnifies its rounding, which a lower state outside would feed on.
+        # Rescaling a small remainder magnifies its rounding, which could grow into a lower state outside.
         found = _directions(backend, project(vectors), basis)
         return new_directions(backend, project(found), basis, 0.5)
 
@@ -130,8 +131,8 @@ def davidson(
             break
         applied = apply(fresh)
         if restarts and monitor.restarted:
-            held = (part.copy() for part in (space[:size], image[:size], small[:size, :size]))
-            monitor.restarted(block, Restart._make([done, *held, previous, fresh, applied]))
+            copies = (part.copy() for part in (space[:size], image[:size], small[:size, :size]))
+            monitor.restarted(block, Restart._make([done, *copies, previous, fresh, applied]))
     raise RunError(
         f"The eigensolver stalled at a residual of {norms[:count].max():.1e}, short of {tolerance:.1e}. "
         "A potential with very high walls can cause this: cap it with min(), or narrow the grid."
@@ -144,7 +145,7 @@ def _directions(backend: Backend, vectors: Array, basis: Array) -> Array:
 
 
 def lowest_of_dense(backend: Backend, matrix: Array, count: int) -> tuple[Array, Array]:
-    """Values (count,) and rows (count, n). One Cholesky factor of H − σ replaces the tridiagonalisation."""
+    """The lowest eigenvalues [count] and vectors [count, n], by shift and invert where that is faster."""
     xp = backend.xp
     size, block = len(matrix), block_size(count)
     if size > _DIRECT_SIZE and block <= _DIRECT_SHARE * size:
@@ -171,7 +172,7 @@ def _iterate(backend: Backend, matrix: Array, count: int, scale: float) -> tuple
 
 
 def _factor_below_spectrum(backend: Backend, matrix: Array, start: Array, least_margin: float) -> Array:
-    """The factor of H − σ for a σ just below the lowest eigenvalue. Success proves that it is below."""
+    """The Cholesky factor of H − σ, for σ just below the lowest eigenvalue. Its existence proves σ below."""
     xp = backend.xp
     krylov = xp.zeros((40, len(matrix)), dtype=matrix.dtype)
     image = xp.zeros_like(krylov)

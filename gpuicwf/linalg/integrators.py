@@ -9,9 +9,9 @@ import numpy as np
 
 from gpuicwf.backend import Array
 
+Arrays = list[Array]
 # Longer times go in pieces, which bounds the table of coefficients and the wait between reports.
-_LONGEST_TURN = 500.0
-
+_LONGEST_PHASE = 500.0
 # A step's start, middle and end, as shares of it. The ends lie just inside, since a drive may jump there.
 RUNGE_KUTTA_TIMES = np.array([1e-9, 0.5, 1 - 1e-9])
 
@@ -21,9 +21,7 @@ def count_steps(span: float, dt: float) -> int:
     return math.ceil(span / dt * (1 - 1e-9))
 
 
-def runge_kutta(
-    rate: Callable[[list[Array], int], list[Array]], state: list[Array], dt: float
-) -> list[Array]:
+def runge_kutta(rate: Callable[[Arrays, int], Arrays], state: Arrays, dt: float) -> Arrays:
     """One classical fourth-order step of dy/dt = rate(y, k), where k indexes `RUNGE_KUTTA_TIMES`."""
     slopes = [rate(state, 0)]
     for k, share in ((1, 0.5), (1, 0.5), (2, 1.0)):
@@ -45,13 +43,13 @@ def chebyshev_series(
     within `bounds`: outside them the series diverges.
     """
     middle, radius = (bounds[1] + bounds[0]) / 2, (bounds[1] - bounds[0]) / 2
-    pieces = max(1, math.ceil(radius * abs(time) / _LONGEST_TURN))
+    pieces = max(1, math.ceil(radius * abs(time) / _LONGEST_PHASE))
     coefficients, tail = _series(radius * time / pieces, accuracy / pieces)
     for piece in range(pieces):
         older, newer, total = None, rows, coefficients[0] * rows
         for coefficient in coefficients[1:]:
-            turned = apply(newer) - middle * newer
-            older, newer = newer, turned / radius if older is None else turned * (2 / radius) - older
+            image = apply(newer) - middle * newer
+            older, newer = newer, image / radius if older is None else image * (2 / radius) - older
             total += coefficient * newer
         rows = total * cmath.exp(-1j * middle * time / pieces)
         advance((piece + 1) / pieces)
@@ -59,13 +57,13 @@ def chebyshev_series(
 
 
 @functools.lru_cache(maxsize=32)
-def _series(turn: float, accuracy: float) -> tuple[list[complex], float]:
-    """The c_k of exp(−i turn x) = Σ c_k T_k(x), and the sum of those left out, since |T_k| ≤ 1."""
+def _series(phase: float, accuracy: float) -> tuple[list[complex], float]:
+    """The c_k of exp(−i phase x) = Σ c_k T_k(x), and the sum of those left out, since |T_k| ≤ 1."""
     from scipy.special import jv
 
-    # J_k(turn) dies within some turn^(1/3) orders of k = turn. At the end of this range it is below 1e-25.
-    orders = np.arange(int(abs(turn) + 15 * abs(turn) ** (1 / 3)) + 30)
-    terms = np.where(orders, 2, 1) * np.array([1, -1j, -1, 1j])[orders % 4] * jv(orders, turn)
+    # J_k(z) dies within some z^(1/3) orders of k = z. At the end of this range it is below 1e-25.
+    orders = np.arange(int(abs(phase) + 15 * abs(phase) ** (1 / 3)) + 30)
+    terms = np.where(orders, 2, 1) * np.array([1, -1j, -1, 1j])[orders % 4] * jv(orders, phase)
     tails = np.append(np.abs(terms)[::-1].cumsum()[::-1], 0.0)
     kept = max(1, int((tails > accuracy).sum()))
     return terms[:kept].tolist(), float(tails[kept])

@@ -1,4 +1,7 @@
-"""The terms that tie particles together, as sums of products of one-body factors on the device."""
+"""Low-rank factors of a pair's table (Eq. 60), by SVD, or by cross approximation if it is never stored.
+
+A *fibre* is one whole row or column of a table.
+"""
 
 import math
 from collections.abc import Callable
@@ -23,18 +26,18 @@ _CROSS_ROUNDING = 1e-11
 _WORKING_COPIES = 4
 _CHECKED_ENTRIES = 2**22
 _ATTEMPTS = 3
-# The entries at (rows, columns) of k real tables of one shape, as (k, rows, columns).
-Entries = Callable[[np.ndarray, np.ndarray], np.ndarray]
-
 _RANDOM_FIBRES = 64
 _READ_WHOLE = 400
 # Fibres are read to this share of the threshold, since interpolation amplifies what they leave out.
 _MARGIN = 0.03
 _FIBRE_ROUNDING = 1e-14
+# The entries at (rows, columns) of several real tables of one shape, as [table, row, column].
+Entries = Callable[[np.ndarray, np.ndarray], np.ndarray]
+RankCheck = Callable[[int], None]
 
 
 def low_rank(table: np.ndarray | LazyTable, threshold: float) -> tuple[np.ndarray, np.ndarray]:
-    """(left, right) with table ≈ leftᵀ right. On the host, so that every backend gets the same factors."""
+    """Factors [rank, point] with table ≈ leftᵀ right. On the host, so that all backends get the same."""
     if isinstance(table, LazyTable):
         if threshold not in table.factors:
             table.factors[threshold] = _from_fibres(table, threshold)
@@ -114,7 +117,7 @@ def _column_errors(
 
 @dataclass(frozen=True)
 class Skeleton:
-    """table ≈ bases[0]ᵀ core(table at `points`) bases[1], for each table and any that they span."""
+    """table ≈ bases[0]ᵀ core(table at `points`) bases[1], for the tables given and their combinations."""
 
     points: list[np.ndarray]
     bases: list[np.ndarray]
@@ -128,12 +131,12 @@ def skeleton(
     entries: Entries,
     shape: tuple[int, int],
     threshold: float,
-    check_rank: Callable[[int], None] = lambda r: None,
+    check_rank: RankCheck = lambda r: None,
     suspects: np.ndarray | None = None,
 ) -> Skeleton:
-    """Orthonormal bases that hold the tables down to the singular value `threshold`.
+    """Orthonormal bases for the tables' columns and rows, down to the singular value `threshold`.
 
-    Each side reads the fibres through the other's pivots and some at random, until neither learns more.
+    Each side reads the fibres through the other's pivots and some at random, until neither span grows.
     `check_rank` may refuse a rank before it takes the memory. `suspects` are columns to read in any case.
     """
     if max(shape) <= _READ_WHOLE:
@@ -143,44 +146,36 @@ def skeleton(
     inverses = [np.linalg.inv(span[chosen]) for span, chosen in zip(spans, points, strict=True)]
     cores = inverses[0] @ entries(points[0], points[1]) @ inverses[1].T
     kept = [_directions(np.hstack(list(c)), threshold) for c in (cores, cores.transpose(0, 2, 1))]
-    return Skeleton(
-        points,
-        [np.ascontiguousarray((span @ mixing).T) for span, mixing in zip(spans, kept, strict=True)],
-        [mixing.T @ inverse for mixing, inverse in zip(kept, inverses, strict=True)],
-    )
+    bases = [np.ascontiguousarray((span @ mixing).T) for span, mixing in zip(spans, kept, strict=True)]
+    reducers = [mixing.T @ inverse for mixing, inverse in zip(kept, inverses, strict=True)]
+    return Skeleton(points, bases, reducers)
 
 
 def _cross(
-    entries: Entries,
-    shape: tuple[int, int],
-    floor: float,
-    check_rank: Callable[[int], None],
-    suspects: np.ndarray | None,
+    entries: Entries, shape: tuple[int, int], floor: float, check_rank: RankCheck, suspects: np.ndarray | None
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Each side's pivots [rank] and orthonormal span [point, rank]."""
     random = np.random.default_rng(0)
     spans = [np.empty((size, 0)) for size in shape]
-    points = [np.empty(0, dtype=int) for _ in shape]
-    if suspects is not None:
-        points[1] = suspects
+    points = [np.empty(0, dtype=int), np.empty(0, dtype=int) if suspects is None else suspects]
     unread = [np.ones(size, dtype=bool) for size in shape]
-    side = quiet = 0
-    while quiet < 3:
+    side = idle = 0
+    while idle < 3:
         other, span = 1 - side, spans[side]
         drawn = random.permutation(np.flatnonzero(unread[other]))[: max(_RANDOM_FIBRES, span.shape[1] // 4)]
         fresh = np.union1d(points[other][unread[other][points[other]]], drawn)
         unread[other][fresh] = False
-        quiet += 1
+        idle += 1
         if len(fresh):
             check_rank(span.shape[1] + len(fresh))
             whole = np.arange(shape[side])
-            fibres = np.hstack(
-                list(entries(fresh, whole).transpose(0, 2, 1) if side else entries(whole, fresh))
-            )
+            read = entries(fresh, whole).transpose(0, 2, 1) if side else entries(whole, fresh)
+            fibres = np.hstack(list(read))
             least = max(floor, 10 * _FIBRE_ROUNDING * float(np.linalg.norm(fibres)))
             new = _directions(fibres - span @ (span.T @ fibres), least)[:, : shape[side] - span.shape[1]]
             if new.shape[1]:
                 spans[side] = np.hstack([span, np.linalg.qr(new - span @ (span.T @ new))[0]])
-                points[side], quiet = _pivots(spans[side]), 0
+                points[side], idle = _pivots(spans[side]), 0
         side = other
     return [chosen[: span.shape[1]] for chosen, span in zip(points, spans, strict=True)], spans
 
@@ -193,7 +188,7 @@ def _directions(columns: np.ndarray, floor: float) -> np.ndarray:
 
 
 def _pivots(span: np.ndarray) -> np.ndarray:
-    """Rows through which the span interpolates stably. A longer span keeps the earlier ones."""
+    """The rows at which the span interpolates stably. A longer span keeps the earlier ones."""
     from scipy.linalg import lu
 
     with scipy_call(span.size * span.shape[1]):

@@ -1,4 +1,4 @@
-"""Orthonormal bases for sets of vectors. Vectors are rows."""
+"""Orthonormal bases for sets of vectors, which are rows, and batches of a matrix's diagonal blocks."""
 
 from collections import defaultdict
 
@@ -47,7 +47,7 @@ def most_independent(backend: Backend, vectors: Array, count: int) -> Array:
 
 
 class Batch:
-    """Blocks of similar size, padded with zeros to the largest. A lone block stays a view."""
+    """Blocks of similar size as one stack, padded with zeros to the largest. A lone block stays a view."""
 
     def __init__(self, backend: Backend, starts: np.ndarray, sizes: np.ndarray, values: np.ndarray) -> None:
         offsets = np.arange(sizes.max())
@@ -65,16 +65,18 @@ class Batch:
             self.values = backend.to_device(values[:, None, None])
 
     def rows(self, matrix: Array) -> Array:
+        """The blocks' rows of a matrix, as [block, row, column]."""
         return matrix[self._rows] if self._mask is None else matrix[self._rows] * self._mask
 
     def squares(self, matrix: Array) -> Array:
+        """The diagonal blocks of a matrix, as [block, row, row]."""
         if self._mask is None:
             return matrix[self._rows, self._rows]
         return matrix[self._rows[:, :, None], self._rows[:, None, :]] * self._square_mask
 
 
 class Blocks:
-    """Consecutive blocks of the given sizes, each with a value that its batch broadcasts over it."""
+    """Consecutive blocks of the given `sizes`, sorted into `batches`. `values` has a number for each."""
 
     def __init__(self, backend: Backend, sizes: np.ndarray, values: np.ndarray) -> None:
         starts, alike = np.cumsum(sizes) - sizes, defaultdict(list)

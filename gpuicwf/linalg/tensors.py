@@ -18,7 +18,7 @@ def along_axis(backend: Backend, matrix: Array, vectors: Array, shape: Sequence[
 
 
 def along_axes(backend: Backend, matrices: Sequence[Array], vectors: Array) -> Array:
-    """Apply the Kronecker product of one matrix for each axis."""
+    """Apply the Kronecker product of one square matrix for each axis to rows [row, point]."""
     shape = [len(matrix) for matrix in matrices]
     for axis, matrix in enumerate(matrices):
         vectors = along_axis(backend, matrix, vectors, shape, axis)
@@ -31,9 +31,9 @@ def outer(operation: Callable[[Array, Array], Array], tables: Iterable[Array]) -
 
 
 def schmidt_products(tensor: np.ndarray, dropped: float) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Falling weights, and unit rows [product, point] for each axis, of orthonormal products that sum to it.
+    """A tensor as a sum of orthonormal products: descending weights, and [product, point] for each axis.
 
-    Schmidt's decomposition splits off one axis after another. What it leaves out has the norm `dropped`.
+    Schmidt decompositions split off one axis after another. The part left out has at most the norm `dropped`.
     """
     factors: list[np.ndarray] = []
     weights, rest = np.ones(1), tensor.reshape(1, -1)

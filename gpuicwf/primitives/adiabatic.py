@@ -1,4 +1,4 @@
-"""One particle's eigenstates with the others clamped at their grid points."""
+"""Adiabatic (Born-Oppenheimer) states: one particle's eigenstates with the others clamped (Eq. 19)."""
 
 import math
 from collections.abc import Mapping
@@ -36,24 +36,22 @@ class AdiabaticStates:
     tied: np.ndarray
 
     def degenerate(self, level: int) -> np.ndarray:
+        """Whether `level` is degenerate with a neighbour, at each point."""
         return self.tied[:, level] | self.tied[:, max(0, level - 1)]
 
 
 def partners_of(system: System, name: str) -> list[str]:
+    """The particles that share a term of the potential with `name`."""
     potential = system.potential
     terms = [names for names in (*potential.pairs, *(t.factors for t in potential.products)) if name in names]
     return [other for other in system.particles if other != name and any(other in names for names in terms)]
 
 
 def require_room(context: Context, system: System, name: str, levels: int, points: float, fix: str) -> None:
-    context.require_memory(
-        (8.0 if system.gauge_phases(name) is None else 16.0)
-        * points
-        * (levels + 4)
-        * system.particles[name].grid.size,
-        f"Finding the adiabatic states of {name} at {points:.3g} joint positions of the other particles",
-        fix,
-    )
+    """Refuse adiabatic states at so many joint `points` if they would not fit in memory."""
+    itemsize = 8.0 if system.gauge_phases(name) is None else 16.0
+    what = f"Finding the adiabatic states of {name} at {points:.3g} joint positions of the other particles"
+    context.require_memory(itemsize * points * (levels + 4) * system.particles[name].grid.size, what, fix)
 
 
 def adiabatic_states(
@@ -64,7 +62,7 @@ def adiabatic_states(
     Without `points` they are the states of the particle's own terms.
     """
     xp, own = backend.xp, own_hamiltonian(backend, system, name)
-    potentials = backend.to_device(_felt(system, name, points))
+    potentials = backend.to_device(_coupling_potentials(system, name, points))
     solved = min(levels + 1, own.size)
     if len(potentials) == 1 or (len(own.shape) == 1 and len(potentials) * own.size**3 <= _DIRECT_WORK):
         states = xp.stack([own.plus(potential).lowest(solved)[1] for potential in potentials])
@@ -79,8 +77,8 @@ def adiabatic_states(
     return AdiabaticStates(basis, coefficients[:, :levels], tied)
 
 
-def _felt(system: System, name: str, points: Mapping[str, np.ndarray]) -> np.ndarray:
-    """The couplings, from their tables as they are, with shape (positions, points of `name`)."""
+def _coupling_potentials(system: System, name: str, points: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The couplings that act on `name`, as [position, point], from their unfactorised tables."""
     count = max(map(len, points.values()), default=1)
     own = np.arange(system.particles[name].grid.size)
     total = np.zeros((count, len(own)))
@@ -103,6 +101,7 @@ def _block(table: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 def _ties(own: GridHamiltonian, potentials: Array, basis: Array, coefficients: Array) -> np.ndarray:
+    """Whether each level is degenerate with the next, as [position, level]."""
     motion = own.plus(-own.potential).apply(basis) @ basis.conj().T
     kinetic = ((coefficients @ motion) * coefficients.conj()).real.sum(axis=2)
     energies = kinetic.copy()

@@ -1,22 +1,17 @@
-"""The gauge in which a vector potential is smallest around a density, whichever gauge it was given in."""
+"""The Hamiltonian on the full grid of one or several particles, its lowest states and its preconditioner."""
 
 import copy
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
 from gpuicwf.errors import RunError
-from gpuicwf.linalg.eigensolvers import (
-    MOST_ITERATIONS,
-    UNMONITORED,
-    Monitor,
-    block_size,
-    davidson,
-    vectors_held,
-)
+from gpuicwf.linalg import eigensolvers
+from gpuicwf.linalg.eigensolvers import UNMONITORED, Monitor, block_size, davidson, vectors_held
 from gpuicwf.linalg.tensors import along_axes, along_axis, outer
 from gpuicwf.states.grid import ExchangeSubspace, GridTerm, on_full_grid
 from gpuicwf.system.operator import Operator
@@ -29,11 +24,12 @@ _WIDENING = 6
 TOLERANCE = 1e-9
 
 
-def quiet_gauge(
+def smooth_gauge(
     backend: Backend, angles: Sequence[Array], kinetic: Sequence[Array], densities: Sequence[Array]
 ) -> tuple[Array, Array]:
-    """χ, and the energy (qA − ∇χ)²/2m that is left, both flat. `angles` holds q ∫A_k dx_k for each axis.
+    """The gauge χ that makes qA − ∇χ small around a density, and the energy (qA − ∇χ)²/2m, both [point].
 
+    `angles`, `kinetic` and `densities` hold q ∫A_k dx_k, T_k and the marginal density for each axis k.
     Integrating A from the density's centre along the axes in turn gives one Landau gauge, and in reverse
     order another. Their best mixture is the symmetric gauge for a round dot, and follows a wire's length.
     """
@@ -41,18 +37,16 @@ def quiet_gauge(
     tables, axes = [angle.reshape(shape) for angle in angles], list(range(len(shape)))
     # Not 0.5, so that rounding never decides between the two middle points of a symmetric density.
     centre = [int(float(density @ xp.arange(len(density))) + 0.49) for density in densities]
-    weight = math.prod(d.reshape([-1 if i == k else 1 for i in axes]) for k, d in enumerate(densities))
+    shapes = [[-1 if i == k else 1 for i in axes] for k in axes]
+    weight = math.prod(densities[k].reshape(shapes[k]) for k in axes)
     # The diagonal of T is about π²/3 times the energy 1/(2m spacing²) there.
-    units = [
-        t.diagonal().reshape([-1 if i == k else 1 for i in axes]) * 3 / math.pi**2
-        for k, t in enumerate(kinetic)
-    ]
+    units = [kinetic[k].diagonal().reshape(shapes[k]) * 3 / math.pi**2 for k in axes]
 
     def integral(order: list[int]) -> Array:
-        def held(table: Array, fixed: list[int]) -> Array:
+        def cut(table: Array, fixed: list[int]) -> Array:
             return table[tuple(slice(c, c + 1) if k in fixed else slice(None) for k, c in enumerate(centre))]
 
-        return sum(held(tables[k], order[n + 1 :]) - held(tables[k], order[n:]) for n, k in enumerate(order))
+        return sum(cut(tables[k], order[n + 1 :]) - cut(tables[k], order[n:]) for n, k in enumerate(order))
 
     def slope(table: Array, axis: int) -> Array:
         steps = xp.diff(table, axis=axis)
@@ -83,6 +77,7 @@ class SeparablePart(NamedTuple):
     gauge: Array = None
 
     def to_modes(self, rows: Array) -> Array:
+        """Rows [row, point] as amplitudes [row, product of modes]. `from_modes` is the inverse."""
         rows = rows if self.gauge is None else rows * self.gauge.conj()
         return along_axes(self.backend, [vectors.T for _, vectors in self.modes], rows)
 
@@ -91,40 +86,34 @@ class SeparablePart(NamedTuple):
         return rows if self.gauge is None else rows * self.gauge
 
 
+@dataclass(eq=False, repr=False)
 class GridHamiltonian:
-    """`kinetic` holds a matrix T_k for each axis, and `potential` is flat. Vectors are rows.
+    """H = Σ_k T_k + potential, on rows [row, point]. `kinetic` holds a matrix T_k for each axis.
 
     With a vector potential, `angles` holds q ∫A_k dx_k for each axis, flat, and `phases` holds the
     U_k = exp(i angles[k]) of T = Σ U_k T_k U_k†. Without one both are None. `matrices` are the terms
     that are not diagonal. `lowest` stays in `subspace`.
     """
 
-    def __init__(
-        self,
-        backend: Backend,
-        kinetic: Sequence[Array],
-        potential: Array,
-        angles: Sequence[Array] | None = None,
-        subspace: ExchangeSubspace | None = None,
-        matrices: Sequence[GridTerm] = (),
-    ) -> None:
-        self.backend, self.kinetic, self.potential = backend, list(kinetic), potential
-        self.angles, self.subspace, self.matrices = angles, subspace, matrices
-        self.phases = None if angles is None else [backend.xp.exp(1j * angle) for angle in angles]
-        self.dtype = np.result_type(float if angles is None else complex, *(term.dtype for term in matrices))
-        self.shape = tuple(len(matrix) for matrix in kinetic)
+    backend: Backend
+    kinetic: Sequence[Array]
+    potential: Array
+    angles: Sequence[Array] | None = None
+    subspace: ExchangeSubspace | None = None
+    matrices: Sequence[GridTerm] = ()
+
+    def __post_init__(self) -> None:
+        self.phases = None if self.angles is None else [self.backend.xp.exp(1j * a) for a in self.angles]
+        self.dtype = np.result_type(complex if self.phases else float, *(t.dtype for t in self.matrices))
+        self.shape = tuple(len(matrix) for matrix in self.kinetic)
         self.size = math.prod(self.shape)
 
     @classmethod
-    def of(
-        cls, backend: Backend, system: System, potential: Operator, names: Sequence[str]
-    ) -> "GridHamiltonian":
-        """For the particles `names` on the product of their grids. `potential` involves no others."""
+    def of(cls, backend: Backend, system: System, potential: Operator, names: Sequence[str]) -> Self:
+        """H of the particles `names` on the product of their grids. `potential` involves no others."""
         particles = {name: system.particles[name] for name in names}
         sizes = {name: particle.grid.size for name, particle in particles.items()}
-        kinetic = [
-            backend.to_device(axis.kinetic(p.mass)) for p in particles.values() for axis in p.grid.axes
-        ]
+        kinetic = [backend.to_device(a.kinetic(p.mass)) for p in particles.values() for a in p.grid.axes]
         phases, angles = {name: system.gauge_phases(name) for name in names}, None
         if any(phases.values()):
             angles = [
@@ -139,6 +128,7 @@ class GridHamiltonian:
         return cls(backend, kinetic, on_full_grid(backend, sizes, diagonal), angles, subspace, matrices)
 
     def plus(self, potential: Array) -> "GridHamiltonian":
+        """A copy with `potential` [point] added."""
         shifted = copy.copy(self)
         shifted.potential = self.potential + potential
         return shifted
@@ -164,21 +154,18 @@ class GridHamiltonian:
         return len(shape) == 1 or size <= _DENSE_SIZE or min(size, dimension) <= 10 * block_size(count)
 
     def lowest(
-        self,
-        count: int,
-        tolerance: float = TOLERANCE,
-        monitor: Monitor = UNMONITORED,
+        self, count: int, tolerance: float = TOLERANCE, monitor: Monitor = UNMONITORED
     ) -> tuple[Array, Array]:
-        """The lowest energies (count,) and states (count, size)."""
+        """The lowest energies [count] and states [count, point]."""
         dimension, block = self.subspace.dimension if self.subspace else self.size, count
         while not self.is_dense(self.shape, block, dimension):
             # A Landau level holds many states of almost one energy. Only a block that spans it converges.
             wider = _WIDENING * block_size(block)
-            room = (
-                self.phases is not None and 32 * vectors_held(wider) * self.size < self.backend.free_bytes()
-            )
+            needed = 32 * vectors_held(wider) * self.size
+            room = self.phases is not None and needed < self.backend.free_bytes()
+            iterations = _PATIENCE if room else eigensolvers.MOST_ITERATIONS
             try:
-                return self._search(count, block, _PATIENCE if room else MOST_ITERATIONS, tolerance, monitor)
+                return self._search(count, block, iterations, tolerance, monitor)
             except RunError as error:
                 if self.phases is None:
                     raise
@@ -191,7 +178,7 @@ class GridHamiltonian:
         return self._lowest_of_matrix(count)
 
     def _search(
-        self, count: int, block: int, iterations: int, tolerance: float, monitor: Monitor
+        self, count: int, block: int, limit: int, tolerance: float, monitor: Monitor
     ) -> tuple[Array, Array]:
         backend, xp, subspace, part = self.backend, self.backend.xp, self.subspace, self.separable_part()
         energies, allowed = part.energies, subspace.ordered if subspace else xp.arange(self.size)
@@ -203,16 +190,14 @@ class GridHamiltonian:
         def precondition(residuals: Array, _: Array) -> Array:
             return part.from_modes(part.to_modes(residuals) / denominators)
 
-        # Noise gives every symmetry a foothold, whichever states the separable part ranks lowest.
+        # Noise gives the start a part of every symmetry, whichever states the separable part ranks lowest.
         noise = backend.to_device(np.random.default_rng(0).standard_normal((len(lowest), self.size)))
         start = noise * (spread / denominators) ** 2
         start *= 0.3 / xp.linalg.norm(start, axis=1)[:, None]
         start[xp.arange(len(lowest)), lowest] += 1
         tolerance = max(tolerance, 1e-14 * float(xp.abs(self.potential).max() + energies.max()))
         start, project = part.from_modes(start), subspace.project if subspace else None
-        return davidson(
-            backend, self.apply, precondition, start, count, tolerance, monitor, project, iterations
-        )
+        return davidson(backend, self.apply, precondition, start, count, tolerance, monitor, project, limit)
 
     def bounds(self) -> tuple[float, float]:
         """An interval that holds the whole spectrum, if there are no `matrices`."""
@@ -224,7 +209,7 @@ class GridHamiltonian:
         part, densities = self._mean_field(self.potential)
         if self.angles is None:
             return part
-        chi, diamagnetic = quiet_gauge(self.backend, self.angles, self.kinetic, densities)
+        chi, diamagnetic = smooth_gauge(self.backend, self.angles, self.kinetic, densities)
         return self._mean_field(self.potential + diamagnetic)[0]._replace(gauge=self.backend.xp.exp(1j * chi))
 
     def preconditioner(self, filled: int) -> Callable[[Array], Array]:
@@ -242,7 +227,7 @@ class GridHamiltonian:
         return precondition
 
     def _mean_field(self, potential: Array) -> tuple[SeparablePart, list[Array]]:
-        """With each axis's density. Identical particles share theirs."""
+        """The self-consistent separable part, and each axis's density. Identical particles share theirs."""
         xp = self.backend.xp
         alike = self.subspace.alike if self.subspace else range(len(self.shape))
         densities = {axis: xp.full(self.shape[axis], 1 / self.shape[axis]) for axis in alike}

@@ -21,6 +21,8 @@ def own_hamiltonian(backend: Backend, system: System, name: str) -> GridHamilton
 
 
 class Hamiltonian:
+    """H = constant + Σ_i one_body[i] + Σ couplings (Eq. 2), with pair tables factorised to `threshold`."""
+
     def __init__(self, backend: Backend, system: System, threshold: float = THRESHOLD) -> None:
         self.backend = backend
         self.constant, self.groups = system.potential.constant, system.groups
@@ -35,12 +37,11 @@ class Hamiltonian:
     def reduced(self, products: Products) -> ReducedOperator:
         """H in the small bases of some products, from which their matrix elements (Eq. 14) follow."""
         one_body = [{i: (b.conj() @ self.one_body[i].apply(b).T)[None]} for i, b in products.bases.items()]
-        return ReducedOperator(
-            self.constant, one_body + ReducedOperator.of_couplings(products, self.couplings).terms
-        )
+        couplings = ReducedOperator.of_couplings(products, self.couplings)
+        return ReducedOperator(self.constant, one_body + couplings.terms)
 
     def without(self, name: str, point: int | None = None) -> "Hamiltonian":
-        """The other particles, alone or with this one held at a grid point. Its own terms are left out."""
+        """H of the other particles, alone or with `name` clamped at a grid `point`, less its own terms."""
         rest = copy.copy(self)
         rest.one_body = {other: own for other, own in self.one_body.items() if other != name}
         rest.couplings = [coupling for coupling in self.couplings if name not in coupling.factors]
@@ -54,11 +55,12 @@ class Hamiltonian:
         return rest
 
     def partners(self, name: str) -> list[str]:
+        """The particles that a function of the positions couples to `name`."""
         coupled = {other for tables in self.potentials if name in tables for other in tables}
         return [other for other in self.one_body if other in coupled and other != name]
 
     def mean_potential(self, name: str, densities: Mapping[str, Array]) -> Array:
-        """The couplings felt by one particle, averaged over the others' densities."""
+        """The Hartree potential [point] of one particle, from the others' probabilities [point]."""
         total = self.backend.xp.zeros(self.one_body[name].size)
         for tables in self.potentials:
             if name in tables:
@@ -76,7 +78,7 @@ class Hamiltonian:
         return float(total)
 
     def conditional_potentials(self, name: str, points: Mapping[str, Array], count: int) -> Array:
-        """The couplings felt by one particle, (count, n), with the others at the given grid indices."""
+        """The couplings' part of W^α (Eq. 8) as [sample, point], with the others at the grid `points`."""
         backend, xp = self.backend, self.backend.xp
         total = xp.zeros((count, self.one_body[name].size))
         for tables in self.potentials:
@@ -85,8 +87,6 @@ class Hamiltonian:
                 offsets = np.cumsum([0, *(f.shape[1] for f in others.values())])[:-1]
                 shifted = zip(others, offsets.tolist(), strict=True)
                 columns = xp.stack([backend.to_device(points[i]) + offset for i, offset in shifted], axis=1)
-                side_by_side = xp.concatenate(list(others.values()), axis=1)
-                backend.fused.conditional_potentials(
-                    total, tables[name], side_by_side, columns.astype(np.int64)
-                )
+                joined = xp.concatenate(list(others.values()), axis=1)
+                backend.fused.conditional_potentials(total, tables[name], joined, columns.astype(np.int64))
         return total

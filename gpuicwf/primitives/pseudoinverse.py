@@ -13,6 +13,8 @@ _ROUNDING = 1e-14
 
 
 class Orthogonaliser(Protocol):
+    """A matrix X [product, combination] with X†SX = 1, known by what it does."""
+
     def matrix(self, elements: Array) -> Array:
         """X† M X. M may be overwritten."""
 
@@ -42,6 +44,8 @@ class CholeskyOrthogonaliser:
 
 @dataclass(frozen=True)
 class DenseOrthogonaliser:
+    """X = `transform`."""
+
     backend: Backend
     transform: Array
 
@@ -56,7 +60,7 @@ class DenseOrthogonaliser:
 
 
 def canonical_orthogonaliser(backend: Backend, overlap: Array, cutoff: float) -> DenseOrthogonaliser:
-    """X X† is then the Moore-Penrose inverse of the overlap, without its values below `cutoff`."""
+    """X = U s^(−1/2) over the overlap's eigenvalues s above `cutoff`. XX† is its Moore-Penrose inverse."""
     values, vectors = backend.eigh(overlap)
     share = max(cutoff / float(values[-1]), _ROUNDING)
     dropped = int((values <= share * values[-1]).sum())
@@ -69,8 +73,7 @@ def pseudoinverse_times(
     """S⁺B for a Hermitian S, less its eigenvalues of a size below `cutoff`, or that share of the largest."""
     values, vectors = backend.eigh(matrix.copy())
     sizes = abs(values)
-    transform = backend.fused.whiten(
-        sizes, vectors, max(cutoff if relative else cutoff / float(sizes.max()), _ROUNDING)
-    )
+    share = cutoff if relative else cutoff / float(sizes.max())
+    transform = backend.fused.whiten(sizes, vectors, max(share, _ROUNDING))
     signed = backend.contract("ak,k,ab->kb", transform.conj(), backend.xp.sign(values), columns)
     return backend.matmul(transform, signed)

@@ -1,4 +1,4 @@
-"""Matrix elements between products, tile by tile. Each is a sum of Hadamard products of small factors."""
+"""Matrix elements between products (Eq. 14 and 59), as Hadamard products of small factors, tile by tile."""
 
 import functools
 import math
@@ -34,15 +34,17 @@ class ReducedOperator:
 
     @classmethod
     def of_operator(cls, products: Products, operator: Operator) -> "ReducedOperator":
+        """`operator` in the bases of `products`, averaged over the exchanges of identical particles."""
         terms = _reduce(products, terms_of(products.backend, operator))
         return cls(operator.constant, _averaged_over_exchanges(products, terms) if products.groups else terms)
 
     @classmethod
     def of_couplings(cls, products: Products, couplings: Iterable[Coupling]) -> "ReducedOperator":
-        """One part of a symmetric sum. With groups, only `between` applies, and only the sum counts."""
+        """Part of a symmetric operator. With groups only `between` applies, and only the parts' sum holds."""
         return cls(0.0, _reduce(products, couplings))
 
     def matrix(self, products: Products, advance: Callable[[float], None] = lambda share: None) -> Array:
+        """⟨a|O|b⟩ as [product, product], from its lower triangle. `advance` gets the finished share."""
         size = len(products)
         matrix = products.backend.xp.zeros((size, size), dtype=self._dtype(products, products))
         for rows, columns, tile in self._tiles(products, products, lower=True):
@@ -51,13 +53,14 @@ class ReducedOperator:
         return products.backend.mirror_lower(matrix)
 
     def between(self, bras: Products, kets: Products) -> Array:
+        """⟨a|O|b⟩ as [bra, ket], for two sets of products in the same bases."""
         matrix = bras.backend.xp.zeros((len(bras), len(kets)), dtype=self._dtype(bras, kets))
         for rows, columns, tile in self._tiles(bras, kets, lower=False):
             matrix[rows, columns] = tile
         return matrix
 
     def expect(self, products: Products, coefficients: Array) -> Array:
-        """C† O C for each column C of a normalised state, without storing O."""
+        """C† O C (Eq. 15) for each column C of normalised `coefficients`, without storing O."""
         backend = products.backend
         total = backend.xp.full(coefficients.shape[1], self.constant, dtype=float)
         for rows, columns, tile in self._tiles(products, products, lower=True):
@@ -94,9 +97,8 @@ class ReducedOperator:
                 pairs = list(zip(term, met, strict=True))
                 for i, j in set(pairs) - set(images):
                     images[i, j] = _images(term[i], kets.slices[j])
-                backend.fused.coupling_tile(
-                    tile, weight, [bras.slices[i] for i in term], [images[p] for p in pairs]
-                )
+                own = [bras.slices[i] for i in term]
+                backend.fused.coupling_tile(tile, weight, own, [images[p] for p in pairs])
         return tile
 
     def _dtype(self, bras: Products, kets: Products) -> type:
@@ -135,9 +137,9 @@ def _averaged_over_exchanges(products: Products, terms: list[ReducedTerm]) -> li
 
 
 def couplings_of(backend: Backend, operator: Operator, threshold: float = THRESHOLD) -> list[Coupling]:
-    """All but the constant and the one-body tables. A pair's table is factorised as in Eq. 60.
+    """An operator's terms on the device, without its constant and its one-body tables.
 
-    The diagonal terms of one set of particles make one coupling.
+    A pair's table is factorised as in Eq. 60. The diagonal terms of one set of particles make one coupling.
     """
     diagonal, couplings = operator.split()
     parts: dict[tuple[str, ...], list[Iterable[np.ndarray]]] = defaultdict(list)
@@ -145,14 +147,14 @@ def couplings_of(backend: Backend, operator: Operator, threshold: float = THRESH
         parts[tuple(term.factors)].append(term.tables.values())
     for names, table in operator.pairs.items():
         parts[names].append(low_rank(table, threshold))
-    joined = [
-        Coupling.of(dict(zip(names, map(np.concatenate, zip(*stacks, strict=True)), strict=True)))
-        for names, stacks in parts.items()
-    ]
+    joined = []
+    for names, stacks in parts.items():
+        tables = map(np.concatenate, zip(*stacks, strict=True))
+        joined.append(Coupling.of(dict(zip(names, tables, strict=True))))
     return [coupling.on(backend) for coupling in (*joined, *couplings) if coupling.rank]
 
 
 def terms_of(backend: Backend, operator: Operator) -> list[Coupling]:
-    """All but the constant."""
+    """All of an operator's terms but the constant, as couplings on the device."""
     one_body = [Coupling.of({name: table[None]}).on(backend) for name, table in operator.one_body.items()]
     return one_body + couplings_of(backend, operator)

@@ -23,7 +23,7 @@ _CHUNK_ELEMENTS = 2**21
 
 
 class GridStates(States):
-    """`amplitudes` is [state, joint point], for particles whose grids have these `sizes`."""
+    """States as `amplitudes` [state, joint point], for particles whose grids have these `sizes`."""
 
     def __init__(self, backend: Backend, sizes: dict[str, int], amplitudes: Array) -> None:
         self._backend, self.sizes, self.amplitudes = backend, sizes, amplitudes
@@ -45,12 +45,9 @@ class GridStates(States):
         return self._marginal()
 
     def expect(self, operator: Operator) -> Array:
-        (diagonal, others), amplitudes = operator.split(), self.amplitudes
-        total = (
-            self._squared() @ on_full_grid(self.backend, self.sizes, diagonal)
-            if diagonal or not others
-            else 0.0
-        )
+        (diagonal, others), amplitudes, total = operator.split(), self.amplitudes, 0.0
+        if diagonal or not others:
+            total = self._squared() @ on_full_grid(self.backend, self.sizes, diagonal)
         for term in others:
             image = GridTerm(self.sizes, term.on(self.backend)).apply(amplitudes)
             total = total + (amplitudes.conj() * image).real.sum(axis=1)
@@ -123,19 +120,15 @@ class GridStates(States):
 
     def _through(self, rows: Mapping[str, Array], free: str) -> Array:
         # The largest grid goes first, in one GEMM, which leaves least for each sample.
-        order, parts = sorted(rows, key=lambda name: -self.sizes[name]), []
+        order, parts, matmul = sorted(rows, key=lambda name: -self.sizes[name]), [], self.backend.matmul
         tensor = self._tensor()[0].transpose([self._axis(name) - 1 for name in (*order, free)]).reshape(1, -1)
         chunk = max(1, _CHUNK_ELEMENTS * self.sizes[(*order, free)[0]] // tensor.size)
         for start in range(0, max(map(len, rows.values()), default=1), chunk):
             values = tensor
             for name in order:
-                stack, own = (
-                    values.reshape(len(values), self.sizes[name], -1),
-                    rows[name][start : start + chunk],
-                )
-                values = (
-                    self.backend.matmul(own, stack[0]) if len(stack) == 1 else (own[:, None] @ stack)[:, 0]
-                )
+                stack = values.reshape(len(values), self.sizes[name], -1)
+                own = rows[name][start : start + chunk]
+                values = matmul(own, stack[0]) if len(stack) == 1 else (own[:, None] @ stack)[:, 0]
             parts.append(values)
         return self.backend.xp.concatenate(parts)
 
@@ -169,12 +162,11 @@ def on_particle(sizes: Mapping[str, int], name: str, transform: Transform, vecto
 
 
 def on_full_grid(backend: Backend, sizes: dict[str, int], operator: Operator) -> Array:
-    """The operator's value at every point, from its tables as they are, with no factorisation."""
+    """A diagonal operator as [joint point], from its tables as they are, with no factorisation."""
 
     def spread(table: Any, *names: str) -> Array:
-        return backend.to_device(np.asarray(table)).reshape(
-            [s if n in names else 1 for n, s in sizes.items()]
-        )
+        shape = [size if name in names else 1 for name, size in sizes.items()]
+        return backend.to_device(np.asarray(table)).reshape(shape)
 
     total = backend.xp.full(tuple(sizes.values()), operator.constant, dtype=float)
     for name, table in operator.one_body.items():
@@ -188,7 +180,10 @@ def on_full_grid(backend: Backend, sizes: dict[str, int], operator: Operator) ->
 
 
 class ExchangeSubspace:
-    """Vectors are flat rows over all particles. `alike[k]` is the first axis that exchanges with axis k."""
+    """The functions on the full grid that have the groups' exchange symmetry, as rows [row, joint point].
+
+    `alike[k]` is the first axis that exchanges with axis k.
+    """
 
     def __init__(self, backend: Backend, particles: Mapping[str, Particle], groups: Sequence[Group]) -> None:
         self.backend, names = backend, list(particles)
@@ -203,7 +198,7 @@ class ExchangeSubspace:
             self.dimension *= math.comb(points + (len(members) - 1) * (sign > 0), len(members))
 
     def project(self, vectors: Array) -> Array:
-        """A function of the right symmetry in k particles gets it in one more by k transpositions."""
+        """(Anti)symmetrise rows. Symmetry in k particles extends to one more by k transpositions."""
         total = vectors.reshape(len(vectors), *self._sizes)
         for members, sign in self._groups:
             combine = self.backend.xp.add if sign > 0 else self.backend.xp.subtract
@@ -224,7 +219,7 @@ class ExchangeSubspace:
         return self.backend.to_device(np.flatnonzero(kept))
 
     def basis(self) -> Array:
-        """Real orthonormal rows, (dimension, points)."""
+        """A real orthonormal basis, [dimension, joint point]."""
         xp = self.backend.xp
         rows = xp.zeros((self.dimension, math.prod(self._sizes)))
         rows[xp.arange(self.dimension), self.ordered] = 1

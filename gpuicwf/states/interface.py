@@ -15,8 +15,6 @@ from gpuicwf.system.operator import Operator
 
 # Takes one particle's functions [function, point] to others on the same grid.
 Transform = Callable[[Array], Array]
-
-
 NO_WAVEFUNCTION = "This method follows independent trajectories and has no wavefunction. Use another."
 
 
@@ -67,7 +65,7 @@ class States(ABC):
 
     @abstractmethod
     def surface_shares(self, surfaces: "Surfaces") -> tuple[Any, Array, Array]:
-        """Of a single state, at a set of the others' joint points R: their indices, and two arrays [R, n].
+        """A single state's projections χ_n(R) on adiabatic states: indices of points R, and two [R, n].
 
         The first sums to the population of surface n (Eq. 57). The second is |χ_n(R)|² as a probability.
         """
@@ -91,7 +89,7 @@ class States(ABC):
 
     @abstractmethod
     def transformed(self, transforms: Mapping[str, Transform]) -> "States":
-        """With a unitary applied to some particles. Members of a group may get different ones."""
+        """The states with a unitary applied to some particles. Members of a group may get different ones."""
 
     @abstractmethod
     def draw(self, count: int, random: np.random.Generator) -> dict[str, np.ndarray]:
@@ -107,7 +105,7 @@ class States(ABC):
 
     @abstractmethod
     def record(self, named: Callable[[Array], str]) -> dict[str, Any]:
-        """The entry of a state file, with each array replaced by its name there."""
+        """The states' entry in a state file, with each array replaced by the name that `named` gives it."""
 
     @abstractmethod
     def footprint(self) -> tuple[int, float]:

@@ -10,7 +10,7 @@ from gpuicwf.system.groups import Group
 
 _MOST_BOSONS = 11
 
-# The kets' slices that a term's particles meet, and the weight (A, B) of that meeting; None stands for 1.
+# The kets' slices that a term's particles are paired with, and the weight [bra, ket]. None stands for 1.
 Pairing = tuple[tuple[str, ...], Array | None]
 
 
@@ -20,10 +20,10 @@ def parity(order: Sequence[int]) -> int:
 
 
 class Overlaps:
-    """Between A bras and B kets, given by their slices in common bases.
+    """Overlaps [bra, ket] of products, determinants and permanents, from slices in common bases.
 
-    An operator that is symmetric within each group needs only the kets exchanged. A particle on its own
-    meets its own slice; a member of a group meets each member's, weighted by a minor of their overlaps.
+    An operator that is symmetric within each group needs only the kets exchanged. A lone particle is paired
+    with its own slice, and a member of a group with each member's, weighted by a minor of their overlaps.
     """
 
     def __init__(
@@ -31,7 +31,7 @@ class Overlaps:
     ) -> None:
         self.backend, self.species, self._bras, self._kets = backend, species, bras, kets
         self._shape = len(bras[species[0].names[0]]), len(kets[species[0].names[0]])
-        self._home = {name: k for k, group in enumerate(species) for name in group.names}
+        self._group_of = {name: k for k, (names, _) in enumerate(species) for name in names}
         for names, sign in species:
             if sign > 0 and len(names) > _MOST_BOSONS:
                 raise InputError(
@@ -43,26 +43,25 @@ class Overlaps:
 
     def renew(self, name: str, bras: Array) -> None:
         """Replace one particle's bras."""
-        self._bras, home = {**self._bras, name: bras}, self._home[name]
-        self._grams.pop(home, None)
-        self._minors = {key: minors for key, minors in self._minors.items() if key[0] != home}
+        self._bras, group = {**self._bras, name: bras}, self._group_of[name]
+        self._grams.pop(group, None)
+        self._minors = {key: minors for key, minors in self._minors.items() if key[0] != group}
 
     def whole(self) -> Array:
+        """The overlap matrix S (Eq. 13)."""
         return functools.reduce(_times, map(self._factor, range(len(self.species))))
 
     def pairings(self, terms: Sequence[Sequence[str]]) -> Iterator[tuple[int, Iterator[Pairing]]]:
-        """For each term's particles, in an order that shares work: the term's index and its pairings."""
-        touched = [sorted({self._home[name] for name in names}) for names in terms]
+        """Yields each term's index and pairings, in an order that shares work. A term lists its particles."""
+        touched = [sorted({self._group_of[name] for name in names}) for names in terms]
         order = sorted(range(len(terms)), key=touched.__getitem__)
         always = set.intersection(*map(set, touched)) if terms else set()
         factors = [None if k in always else self._factor(k) for k in range(len(self.species))]
         for index, rest in zip(order, _spectators(factors, [touched[k] for k in order]), strict=True):
             yield index, self._pairings(terms[index], touched[index], rest)
 
-    def _pairings(self, names: Sequence[str], homes: Sequence[int], rest: Array | None) -> Iterator[Pairing]:
-        choices = [
-            self._choices(home, [name for name in names if self._home[name] == home]) for home in homes
-        ]
+    def _pairings(self, names: Sequence[str], groups: Sequence[int], rest: Array | None) -> Iterator[Pairing]:
+        choices = [self._choices(k, [i for i in names if self._group_of[i] == k]) for k in groups]
         for chosen in itertools.product(*choices):
             met = {bra: ket for partners, _, _ in chosen for bra, ket in partners.items()}
             weight = functools.reduce(_times, (minor for _, minor, _ in chosen), rest)
@@ -70,39 +69,36 @@ class Overlaps:
                 weight = self.backend.xp.full(self._shape, -1.0) if weight is None else -weight
             yield tuple(met[name] for name in names), weight
 
-    def _choices(self, home: int, names: Sequence[str]) -> list[tuple[dict[str, str], Array | None, int]]:
+    def _choices(self, group: int, names: Sequence[str]) -> list[tuple[dict[str, str], Array | None, int]]:
         """Within one group: the kets that `names` meet, the minor that is left, and whether to negate it."""
-        members, sign = self.species[home]
+        members, sign = self.species[group]
         places = {c: k for k, c in enumerate(itertools.combinations(range(len(members)), len(names)))}
         rows, choices = [members.index(name) for name in names], []
         for columns in itertools.permutations(range(len(members)), len(names)):
             at = places[tuple(sorted(rows))], places[tuple(sorted(columns))]
-            minor = None if len(names) == len(members) else self._minors_of(home, len(names))[at]
+            minor = None if len(names) == len(members) else self._minors_of(group, len(names))[at]
             partners = {name: members[k] for name, k in zip(names, columns, strict=True)}
             choices.append((partners, minor, (parity(rows) + parity(columns)) * (sign < 0)))
         return choices
 
-    def _factor(self, home: int) -> Array:
-        return (self._grams_of(home) if len(self.species[home].names) == 1 else self._minors_of(home, 0))[
-            0, 0
-        ]
+    def _factor(self, group: int) -> Array:
+        alone = len(self.species[group].names) == 1
+        return (self._grams_of(group) if alone else self._minors_of(group, 0))[0, 0]
 
-    def _grams_of(self, home: int) -> Array:
-        if home not in self._grams:
-            names, tile = self.species[home].names, self.backend.fused.overlap_tile
+    def _grams_of(self, group: int) -> Array:
+        if group not in self._grams:
+            names, tile = self.species[group].names, self.backend.fused.overlap_tile
             grams = [tile([self._bras[i]], [self._kets[j]]) for i in names for j in names]
             stack = grams[0] if len(grams) == 1 else self.backend.xp.stack(grams)
-            self._grams[home] = stack.reshape(len(names), len(names), *self._shape)
-        return self._grams[home]
+            self._grams[group] = stack.reshape(len(names), len(names), *self._shape)
+        return self._grams[group]
 
-    def _minors_of(self, home: int, order: int) -> Array:
-        if (home, order) not in self._minors:
-            grams = self._grams_of(home)
-            found = self.backend.fused.minors(
-                grams.reshape(*grams.shape[:2], -1), order, self.species[home].sign
-            )
-            self._minors[home, order] = found.reshape(*found.shape[:2], *self._shape)
-        return self._minors[home, order]
+    def _minors_of(self, group: int, order: int) -> Array:
+        if (group, order) not in self._minors:
+            grams, sign = self._grams_of(group), self.species[group].sign
+            found = self.backend.fused.minors(grams.reshape(*grams.shape[:2], -1), order, sign)
+            self._minors[group, order] = found.reshape(*found.shape[:2], *self._shape)
+        return self._minors[group, order]
 
 
 def _spectators(factors: Sequence[Array | None], terms: Sequence[Sequence[int]]) -> Iterator[Array | None]:

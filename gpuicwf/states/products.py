@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 from gpuicwf.backend import Array, Backend
 from gpuicwf.context import require_memory
@@ -27,14 +27,12 @@ class Products:
     groups: tuple[Group, ...] = ()
     # The overlaps among each particle's slices, as far as they are known.
     known_grams: dict[str, Array] = field(default_factory=dict)
-    # In this, the Schmidt form, nothing amplifies the slices' rounding.
+    # Whether each particle's slices are orthonormal: the Schmidt form, which amplifies no rounding.
     orthonormal: bool = False
 
     @classmethod
-    def of(
-        cls, backend: Backend, amplitudes: Mapping[str, Array], groups: tuple[Group, ...] = ()
-    ) -> "Products":
-        """From each particle's slices on its grid, shape (products, points)."""
+    def of(cls, backend: Backend, amplitudes: Mapping[str, Array], groups: tuple[Group, ...] = ()) -> Self:
+        """Products from each particle's slices [product, point], in bases that span those."""
         bases, slices = dict(amplitudes), dict(amplitudes)
         for names, _ in species_of(amplitudes, groups):
             span, triangle = backend.xp.linalg.qr(backend.xp.concatenate([amplitudes[i] for i in names]).T)
@@ -44,6 +42,7 @@ class Products:
 
     @property
     def in_bases(self) -> "Products":
+        """The same products, with bases if they had none."""
         return self if self.bases else Products.of(self.backend, self.slices, self.groups)
 
     def __len__(self) -> int:
@@ -65,19 +64,15 @@ class Products:
         return Products(self.backend, self.bases, slices, self.groups)
 
     def joined(self, other: "Products") -> "Products":
-        """Followed by other products in the same bases."""
+        """These products followed by others in the same bases."""
         join = self.backend.xp.concatenate
-        return self.with_slices(
-            {name: join([part, other.slices[name]]) for name, part in self.slices.items()}
-        )
+        return self.with_slices({i: join([part, other.slices[i]]) for i, part in self.slices.items()})
 
     def widened(self, bases: dict[str, Array]) -> "Products":
         """The same products in bases that begin with their own."""
         xp = self.backend.xp
-        slices = {
-            name: xp.concatenate([part, xp.zeros((len(part), len(bases[name]) - part.shape[1]))], axis=1)
-            for name, part in self.slices.items()
-        }
+        zeros = {i: xp.zeros((len(self), len(bases[i]) - part.shape[1])) for i, part in self.slices.items()}
+        slices = {i: xp.concatenate([part, zeros[i]], axis=1) for i, part in self.slices.items()}
         return Products(self.backend, bases, slices, self.groups)
 
     def overlap(self, kets: "Products") -> Array:
@@ -88,7 +83,7 @@ class Products:
 
     @property
     def grams(self) -> dict[str, Array]:
-        """⟨ψ_i^a|ψ_i^b⟩ for each particle."""
+        """⟨ψ_i^a|ψ_i^b⟩ as [a, b], for each particle i."""
         for name, part in self.slices.items():
             if name not in self.known_grams:
                 self.known_grams[name] = part.conj() @ part.T
@@ -100,9 +95,11 @@ class Products:
         return math.prod(grams[1:], start=grams[0]) if grams else self.backend.xp.ones((len(self),) * 2)
 
     def overlaps(self, kets: "Products") -> Overlaps:
+        """The overlaps with `kets`, in the form that Löwdin's rules need."""
         return Overlaps(self.backend, self.species, self.slices, kets.slices)
 
     def on_grid(self, name: str) -> Array:
+        """One particle's slices as [product, point]."""
         return self.slices[name] @ self.bases[name] if self.bases else self.slices[name]
 
     def on_grids(self) -> dict[str, Array]:
@@ -119,12 +116,10 @@ class Products:
 
     def projected(self, amplitudes: Mapping[str, Array]) -> "Products":
         """Other products, given by their slices on the grids, in these bases."""
-        return self.with_slices(
-            {name: amplitudes[name] @ basis.conj().T for name, basis in self.bases.items()}
-        )
+        return self.with_slices({i: amplitudes[i] @ basis.conj().T for i, basis in self.bases.items()})
 
     def normalised(self) -> "Products":
-        """Each scaled to norm 1. A determinant's slices are made orthonormal, which only scales it."""
+        """The products with norm 1. A determinant's slices are made orthonormal, which only scales it."""
         backend, xp, slices = self.backend, self.backend.xp, dict(self.slices)
         for names, sign in self.species:
             for index, name in enumerate(names):
@@ -136,9 +131,8 @@ class Products:
                 stack = xp.stack([slices[name] for name in names], axis=1)
                 grams = xp.ascontiguousarray((stack.conj() @ stack.transpose(0, 2, 1)).transpose(1, 2, 0))
                 permanents = xp.maximum(backend.fused.minors(grams, 0, 1)[0, 0].real, 1e-150)
-                slices |= {
-                    name: slices[name] * (permanents ** (-0.5 / len(names)))[:, None] for name in names
-                }
+                scales = permanents[:, None] ** (-0.5 / len(names))
+                slices |= {name: slices[name] * scales for name in names}
         return self.with_slices(slices)
 
     def compressed(self, cutoff: float) -> "Products":
@@ -146,13 +140,11 @@ class Products:
 
         This changes the functions, not their matrix elements, so energies stay variational.
         """
-        bases, slices = dict(self.bases), dict(self.slices)
+        xp, bases, slices = self.backend.xp, dict(self.bases), dict(self.slices)
         for names, _ in self.species:
             basis = bases[names[0]]
             density = sum(slices[name].conj().T @ slices[name] for name in names)
-            weights, directions = self.backend.xp.linalg.eigh(
-                density if basis.dtype.kind == "c" else self.backend.xp.real(density)
-            )
+            weights, directions = xp.linalg.eigh(density if basis.dtype.kind == "c" else xp.real(density))
             kept = directions[:, int((weights <= cutoff).sum()) :]
             bases |= dict.fromkeys(names, kept.conj().T @ basis)
             slices |= {name: slices[name] @ kept for name in names}
@@ -163,14 +155,10 @@ def written_out(products: Products, coefficients: Array) -> tuple[Products, Arra
     """The same states, with one product for each exchange and no groups."""
     backend, slices = products.backend, dict(products.slices)
     count = len(products) * math.prod(float(math.factorial(min(len(g.names), 50))) for g in products.groups)
-    require_memory(
-        48.0
-        * count
-        * (coefficients.shape[1] + sum(part.shape[1] for part in (products.bases or slices).values())),
-        backend.free_bytes(),
-        f"Writing out the exchanges of the identical particles, in {count:.3g} products,",
-        "Use the static method, and ask only for observables and densities.",
-    )
+    width = coefficients.shape[1] + sum(part.shape[1] for part in (products.bases or slices).values())
+    what = f"Writing out the exchanges of the identical particles, in {count:.3g} products,"
+    fix = "Use the static method, and ask only for observables and densities."
+    require_memory(48.0 * count * width, backend.free_bytes(), what, fix)
     for names, sign in products.groups:
         orders = list(itertools.permutations(range(len(names))))
         sources = [{name: names[k] for name, k in zip(names, order, strict=True)} for order in orders]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -28,9 +28,7 @@ class ProductStates(States):
     norms: Array = None
 
     @classmethod
-    def of(
-        cls, backend: Backend, slices: Mapping[str, Array], weights: Array, **known: Any
-    ) -> "ProductStates":
+    def of(cls, backend: Backend, slices: Mapping[str, Array], weights: Array, **known: Any) -> Self:
         """One state, from slices [product, point] on the grids. `known` are further fields of `Products`."""
         return cls(Products(backend, {}, dict(slices), **known), weights[:, None])
 
@@ -40,7 +38,7 @@ class ProductStates(States):
 
     @property
     def slices(self) -> dict[str, Array]:
-        """On the grids."""
+        """Each particle's slices on its grid, [product, point]."""
         return self.products.on_grids()
 
     @property
@@ -63,27 +61,25 @@ class ProductStates(States):
         return ProductStates(self.products[chosen], self.coefficients[chosen])
 
     def reweighted(self, weights: Array) -> "ProductStates":
+        """One state of the same products, with the coefficients `weights` [product]."""
         return ProductStates(self.products, weights[:, None])
 
     def rotated(self, slices: dict[str, Array]) -> "ProductStates":
-        """With each particle's slices changed by one unitary, which leaves their overlaps as they are."""
+        """The states with new `slices`, one unitary away for each particle, so the known overlaps hold."""
         return ProductStates(replace(self.products, bases={}, slices=slices), self.coefficients)
 
     def with_unit_slices(self) -> "ProductStates":
+        """The same states, with the slices' norms moved into the coefficients."""
         xp, slices = self.backend.xp, self.products.slices
         norms = {name: xp.maximum(xp.linalg.norm(part, axis=1), 1e-150) for name, part in slices.items()}
-        units = self.products.with_slices(
-            {name: part * (1 / norms[name])[:, None] for name, part in slices.items()}
-        )
+        units = self.products.with_slices({i: part * (1 / norms[i])[:, None] for i, part in slices.items()})
         return ProductStates(units, self.coefficients * math.prod(norms.values(), start=xp.ones(1))[:, None])
 
     def expanded(self) -> "ProductStates":
-        """Without groups: each determinant or permanent written out."""
-        return (
-            ProductStates(*written_out(self.products, self.coefficients), self.norms)
-            if self.products.groups
-            else self
-        )
+        """The same states without groups: each determinant or permanent is written out."""
+        if not self.products.groups:
+            return self
+        return ProductStates(*written_out(self.products, self.coefficients), self.norms)
 
     def norm(self) -> Array:
         if self.norms is not None:
@@ -98,13 +94,10 @@ class ProductStates(States):
         return reduced.expect(products, self.coefficients) + operator.constant * (self.norm() - 1)
 
     def reduced_density(self, particle: str) -> Array:
-        xp, products = self.backend.xp, self.products.in_bases
-        values, vectors = xp.linalg.eigh(
-            ProductStates(products, self.coefficients)._density_matrix([particle])
-        )
-        return (vectors * xp.sqrt(xp.maximum(values, 0.0))[:, None]).conj().transpose(
-            0, 2, 1
-        ) @ products.bases[particle]
+        xp, state = self.backend.xp, self._in_bases()
+        values, vectors = xp.linalg.eigh(state._density_matrix([particle]))
+        factors = vectors * xp.sqrt(xp.maximum(values, 0.0))[:, None]
+        return factors.conj().transpose(0, 2, 1) @ state.products.bases[particle]
 
     def probabilities(self, particle: str) -> Array:
         xp, products, own = self.backend.xp, self.products, self.products.slices[particle]
@@ -113,7 +106,7 @@ class ProductStates(States):
         if not products.bases and not products.groups:
             weighted = self.coefficients.T[:, :, None] * own
             return (weighted.conj() * (products.gram(particle) @ weighted)).real.sum(axis=1)
-        state = ProductStates(products.in_bases, self.coefficients, self.norms)
+        state = self._in_bases()
         basis, parts = state.products.bases[particle], []
         chunk = max(1, _CHUNK_ELEMENTS // (max(len(own), basis.shape[1]) * len(basis)))
         for start in range(0, len(self), chunk):
@@ -124,7 +117,7 @@ class ProductStates(States):
     def pair_probabilities(self, first: str, second: str) -> Array:
         """Σ_k |Ψ_k(first, second)|², over orthonormal states k of the other particles."""
         if not self.products.bases:
-            return ProductStates(self.products.in_bases, self.coefficients).pair_probabilities(first, second)
+            return self._in_bases().pair_probabilities(first, second)
         xp, bases, slices = self.backend.xp, self.products.bases, self.products.slices
         if self.products.groups and len(slices) == 2:
             return self.expanded().pair_probabilities(first, second)
@@ -149,7 +142,7 @@ class ProductStates(States):
         backend, state, total = self.backend, self.expanded(), 0.0
         chunk = max(1, _CHUNK_ELEMENTS // 2 // len(surfaces.coefficients))
         own = state.coefficients * state.products.contracted(surfaces.name, surfaces.basis).T
-        for rows in (slice(start, start + chunk) for start in range(0, len(own), chunk)):
+        for rows in _strips(len(own), chunk):
             slices = (state.products[rows].on_grid(name) for name in surfaces.sizes)
             joint = row_products([backend.xp.ones((len(own[rows]), 1)), *slices])
             total = total + backend.matmul(joint.T, own[rows])
@@ -160,11 +153,10 @@ class ProductStates(States):
         if bras.products.groups != kets.products.groups:
             bras, kets = bras.expanded(), kets.expanded()
         left, right = bras.products.in_bases, kets.products.in_bases
-        carried = right.with_slices(
-            {i: left.slices[i] @ (left.bases[i] @ right.bases[i].conj().T) for i in right.slices}
-        )
+        moved = {i: left.slices[i] @ (left.bases[i] @ right.bases[i].conj().T) for i in right.slices}
+        carried = right.with_slices(moved)
         row: Array = 0.0
-        for rows in (slice(start, start + _STRIP) for start in range(0, len(left), _STRIP)):
+        for rows in _strips(len(left)):
             row = row + self.backend.matmul(carried[rows].overlap(right).T, bras.coefficients[rows].conj())
         return row[:, 0] @ kets.coefficients
 
@@ -173,10 +165,9 @@ class ProductStates(States):
         bases, slices = products.bases, products.slices
         moved = {i: slices[j] @ (bases[j] @ bases[i].conj().T) for i, j in ((first, second), (second, first))}
         bras = products.with_slices(slices | moved)
-        for rows in (slice(start, start + _STRIP) for start in range(0, len(products), _STRIP)):
-            total += (coefficients[rows].conj() * (bras[rows].overlap(products) @ coefficients)).real.sum(
-                axis=0
-            )
+        for rows in _strips(len(products)):
+            image = bras[rows].overlap(products) @ coefficients
+            total += (coefficients[rows].conj() * image).real.sum(axis=0)
         return total
 
     def slices_through(self, rows: Mapping[str, Array], free: Iterable[str]) -> dict[str, Array]:
@@ -191,16 +182,14 @@ class ProductStates(States):
     def transformed(self, transforms: Mapping[str, Transform]) -> "ProductStates":
         state = self.expanded()
         products = state.products.in_bases
-        bases = products.bases | {
-            name: transform(products.bases[name]) for name, transform in transforms.items()
-        }
+        bases = products.bases | {i: transform(products.bases[i]) for i, transform in transforms.items()}
         return ProductStates(Products(self.backend, bases, products.slices), state.coefficients, state.norms)
 
     def draw(self, count: int, random: np.random.Generator) -> dict[str, np.ndarray]:
-        """One particle at a time, each given those before it, so that the full grid is never formed."""
+        """Draws one particle at a time, given those before it, so that the full grid is never formed."""
         backend, state, points = self.backend, self.expanded(), {}
         products, names = state.products.in_bases, list(state.products.slices)
-        # Coefficients with the particles drawn so far held at their points. Samples that agree share a row.
+        # Coefficients with the particles drawn so far fixed at their points. Samples that agree share a row.
         weights, row = state.weights[None], np.zeros(count, dtype=np.int64)
         for index, name in enumerate(names):
             rest = [products.slices[other] for other in names[index + 1 :]]
@@ -218,11 +207,9 @@ class ProductStates(States):
         state, total = self.expanded(), 0.0
         *leading, last = state.slices.values()
         # In strips, so that nothing larger than the result is formed.
-        for rows in (slice(start, start + last.shape[1]) for start in range(0, len(last), last.shape[1])):
-            total = (
-                total
-                + row_products([state.coefficients[rows], *(part[rows] for part in leading)]).T @ last[rows]
-            )
+        for rows in _strips(len(last), last.shape[1]):
+            joint = row_products([state.coefficients[rows], *(part[rows] for part in leading)])
+            total = total + joint.T @ last[rows]
         return self.backend.xp.reshape(total, (len(self), -1))
 
     def as_products(self) -> "ProductStates":
@@ -242,6 +229,9 @@ class ProductStates(States):
         shared = sum(part.size for part in (*self.products.bases.values(), *self.products.slices.values()))
         return len(self.products), 16.0 * (len(self.products) + shared / len(self))
 
+    def _in_bases(self) -> "ProductStates":
+        return ProductStates(self.products.in_bases, self.coefficients, self.norms)
+
     def _joint_from_minors(self, first: str, second: str) -> Array:
         left, right = self.products.bases[first], self.products.bases[second]
         density = self._density_matrix([first, second]).reshape(len(left), len(right), len(left), len(right))
@@ -254,7 +244,7 @@ class ProductStates(States):
 
         For two particles, p and q run over pairs of basis functions.
         """
-        backend, products = self.products.backend, self.products
+        backend, xp, products = self.backend, self.backend.xp, self.products
         alike = exchanges(products.groups, names)
 
         def weighted(chosen: tuple[str, ...], rows: slice) -> Array:
@@ -267,20 +257,21 @@ class ProductStates(States):
         kets = {chosen: weighted(chosen, slice(None)).reshape(len(products), -1) for chosen in alike}
         density: Array = 0.0
         height = max(1, min(_STRIP, tile_area(products, len(names)) // len(products)))
-        for start in range(0, len(products), height):
-            rows = slice(start, start + height)
+        for rows in _strips(len(products), height):
             for index, pairings in products[rows].overlaps(products).pairings(alike):
                 bras = weighted(alike[index], rows)
-                ones = backend.xp.ones((len(bras), len(products)))
+                ones = xp.ones((len(bras), len(products)))
                 met = sum(backend.matmul(ones if w is None else w, kets[chosen]) for chosen, w in pairings)
-                density = density + backend.contract(
-                    "atp,atq->tpq", bras.conj(), backend.xp.reshape(met, bras.shape)
-                )
+                density = density + backend.contract("atp,atq->tpq", bras.conj(), xp.reshape(met, bras.shape))
         return density / len(alike)
 
 
+def _strips(count: int, height: int = _STRIP) -> Iterable[slice]:
+    return (slice(start, start + height) for start in range(0, count, height))
+
+
 def _densities(backend: Backend, weights: Array, own: Array, basis: Array, rest: list[Array]) -> np.ndarray:
-    """One particle's density for each row of weights, with the `rest` integrated out."""
+    """A particle's probabilities [row, point] for `weights` [row, product], with the `rest` traced out."""
     if not rest:
         return backend.to_host(backend.xp.abs(weights @ own @ basis) ** 2)
     overlap = math.prod(part.conj() @ part.T for part in rest)

@@ -60,7 +60,7 @@ class TrajectoryEnsemble(States):
 
     @abstractmethod
     def _mean(self, tables: dict[str, Array]) -> Array:
-        """Of Σ_l Π_i tables[i][l](x_i)."""
+        """The ensemble's mean of Σ_l Π_i tables[i][l](x_i)."""
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError(NO_WAVEFUNCTION)
@@ -90,10 +90,10 @@ class BohmianEnsemble(TrajectoryEnsemble):
         return sum((self.weights @ self._densities(name))[None] for (name,) in alike) / len(alike)
 
     def pair_probabilities(self, first: str, second: str) -> Array:
-        """The mean of each particle's slices with the other at its trajectories' nearest points."""
+        """One particle's |slice|², with the other at its trajectory's nearest point, averaged both ways."""
 
-        def given(held: str, free: str) -> Array:
-            there = self.backend.xp.arange(math.prod(self.shapes[held]))[:, None] == self._nearest(held)
+        def given(fixed: str, free: str) -> Array:
+            there = self.backend.xp.arange(math.prod(self.shapes[fixed]))[:, None] == self._nearest(fixed)
             return (there * self.weights) @ self._densities(free)
 
         alike = exchanges(self.products.groups, [first, second])
@@ -111,12 +111,11 @@ class BohmianEnsemble(TrajectoryEnsemble):
 
     def _mixture(self, name: str) -> tuple[Array, Array]:
         join, alike = self.backend.xp.concatenate, exchanges(self.products.groups, [name])
-        return join([self.products.slices[i] for (i,) in alike]), join(
-            [self.weights / len(alike)] * len(alike)
-        )
+        weights = join([self.weights / len(alike)] * len(alike))
+        return join([self.products.slices[i] for (i,) in alike]), weights
 
     def _mean(self, tables: dict[str, Array]) -> Array:
-        """Averaged over which of the particles is taken from its slice, with the others at their places."""
+        """Each particle in turn is integrated over its slice, with the others at their positions."""
         xp, alike, total = self.backend.xp, exchanges(self.products.groups, list(tables)), 0.0
         for factors in (dict(zip(names, tables.values(), strict=True)) for names in alike):
             values = {i: cubic_values(xp, f, self.places[i], self.shapes[i]) for i, f in factors.items()}
@@ -154,7 +153,10 @@ class QuantumRows(Protocol):
 
 @dataclass(frozen=True)
 class EhrenfestEnsemble(TrajectoryEnsemble):
-    """The particles in `grids` are classical, with `positions` [trajectory, axis]. A weight may be < 0."""
+    """Mean-field trajectories. Particles in `grids` are classical, at `positions` [trajectory, axis].
+
+    A weight may be negative.
+    """
 
     quantum: QuantumRows
     orbitals: Any
@@ -200,9 +202,8 @@ class EhrenfestEnsemble(TrajectoryEnsemble):
     def _mixture(self, name: str) -> tuple[Array, Array]:
         self._require_quantum(name, "density matrix")
         functions = self.quantum.reduced_density(self.orbitals, name)
-        return functions.reshape(-1, functions.shape[2]), self.backend.xp.repeat(
-            self.weights, functions.shape[1]
-        )
+        weights = self.backend.xp.repeat(self.weights, functions.shape[1])
+        return functions.reshape(-1, functions.shape[2]), weights
 
     def _mean(self, tables: dict[str, Array]) -> Array:
         quantum = {name: table for name, table in tables.items() if name not in self.grids}
@@ -217,7 +218,7 @@ class EhrenfestEnsemble(TrajectoryEnsemble):
             raise InputError(f"{name} is classical, so it has no {what}. Choose a quantum particle.")
 
     def _stencil(self, names: Sequence[str], width: int) -> tuple[Array, Array]:
-        """In the joint grid of `names`."""
+        """Each trajectory's `lagrange_stencil` in the joint grid of `names`."""
         xp, axes = self.backend.xp, [(i, k, axis) for i in names for k, axis in enumerate(self.grids[i].axes)]
         places = [xp.clip(axis.places(self.positions[i][:, k]), 0, axis.count - 1) for i, k, axis in axes]
         return lagrange_stencil(xp, xp.stack(places, axis=1), [axis.count for _, _, axis in axes], width)
@@ -230,7 +231,7 @@ class EhrenfestEnsemble(TrajectoryEnsemble):
         return found
 
     def _each(self, name: str) -> Array:
-        """The probabilities in each trajectory."""
+        """A particle's probabilities as [trajectory, point]."""
         if name in self.grids:
             return self._histogram([name])
         return (abs(self.quantum.reduced_density(self.orbitals, name)) ** 2).sum(axis=1)

@@ -33,17 +33,22 @@ class Stretch(NamedTuple):
     driven: bool
 
 
+def components(given: Any, dimensions: int, what: str) -> list[Any]:
+    """The components of a vector field as the user gave it, checked to be one for each axis."""
+    parts = list(given) if checks.is_list(given) else [given]
+    if len(parts) != dimensions:
+        raise InputError(
+            f"{what} has {len(parts)} component(s) and the particles move in {dimensions} "
+            "dimension(s). Give a list with one entry for each axis."
+        )
+    return parts
+
+
 class Field:
     """E(t), from a formula in `t`, a callable or a number; in 2D and 3D, a list with one for each axis."""
 
     def __init__(self, given: Any, dimensions: int, parameters: Mapping[str, float]) -> None:
-        parts = list(given) if checks.is_list(given) else [given]
-        if len(parts) != dimensions:
-            raise InputError(
-                f"The field has {len(parts)} component(s) and the particles move in {dimensions} "
-                "dimension(s). Give a list with one entry for each axis."
-            )
-        self._parts = [self._read(part, parameters) for part in parts]
+        self._parts = [self._read(part, parameters) for part in components(given, dimensions, "The field")]
 
     @staticmethod
     def _read(part: Any, parameters: Mapping[str, float]) -> Any:
@@ -56,7 +61,7 @@ class Field:
         return part
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
-        """The field at each time, shape (times, dimensions)."""
+        """The field as [time, axis]."""
         times = np.asarray(times, dtype=float)
         return np.stack([self._component(part, times) for part in self._parts], axis=-1)
 
@@ -66,11 +71,8 @@ class Field:
             return part.evaluate(at) if isinstance(part, Node) else callables.call(part, [[at["t"]]], "field")
 
         values = limits.evaluate(function, {"t": times}, scale=0.1)
-        bad = ~np.isfinite(values) | ~is_real(values)
-        if bad.any():
-            raise InputError(
-                f"The field has no finite real value at t = {times[bad][0]:g}. Correct it there."
-            )
+        if (bad := times[~np.isfinite(values) | ~is_real(values)]).size:
+            raise InputError(f"The field has no finite real value at t = {bad[0]:g}. Correct it there.")
         return values.real
 
     def stretches(self, until: float, step: float | None = None) -> list[Stretch]:

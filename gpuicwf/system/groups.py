@@ -1,13 +1,14 @@
-"""Groups of identical particles."""
+"""Groups of identical particles: reading them, checking that H has their symmetry, and their exchanges."""
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuicwf.errors import InputError, unknown
+from gpuicwf.system.grids.grid import Grid, coordinates_at
 from gpuicwf.system.particle import Particle
 from gpuicwf.system.terms import Term
 
@@ -16,6 +17,8 @@ KEYS = {1: "symmetric", -1: "antisymmetric"}
 _POINTS = 2**14
 _LEAST_ROUNDS = 4
 _AGREEMENT = 1e-10
+# Flat grid indices for each particle.
+Points = dict[str, np.ndarray]
 
 
 class Group(NamedTuple):
@@ -26,12 +29,9 @@ class Group(NamedTuple):
 
 
 def read_groups(
-    particles: Mapping[str, Particle],
-    symmetric: Any,
-    antisymmetric: Any,
-    implied: Mapping[int, list[list[str]]],
+    particles: Collection[str], symmetric: Any, antisymmetric: Any, implied: Mapping[int, list[list[str]]]
 ) -> tuple[Group, ...]:
-    """`implied` has the groups that follow from the particles' statistics, by sign."""
+    """The groups that the user lists, checked, with those `implied` by the statistics for each sign."""
     groups = []
     seen: set[str] = set()
     for sign, given in ((1, symmetric), (-1, antisymmetric)):
@@ -65,9 +65,10 @@ def as_keywords(groups: tuple[Group, ...]) -> dict[str, list[list[str]]]:
 
 
 def check_exchange(group: Group, particles: Mapping[str, Particle], terms: Sequence[Term]) -> None:
-    """Exchanges of neighbours generate all the others."""
+    """Refuse a group whose exchange changes H. Exchanges of neighbours generate all the others."""
+    grids = {name: particle.grid for name, particle in particles.items()}
     for first, second in itertools.pairwise(group.names):
-        problem = _unlike(particles[first], particles[second]) or _asymmetry(first, second, particles, terms)
+        problem = _unlike(particles[first], particles[second]) or _asymmetry(first, second, grids, terms)
         if problem:
             raise InputError(
                 f"{first} and {second} are listed as {KEYS[group.sign]}, but {problem}. "
@@ -84,20 +85,17 @@ def _unlike(first: Particle, second: Particle) -> str | None:
     return None
 
 
-def _asymmetry(
-    first: str, second: str, particles: Mapping[str, Particle], terms: Sequence[Term]
-) -> str | None:
-    """The sum is compared and not each table, since a pair term may hide a one-body part."""
+def _asymmetry(first: str, second: str, grids: Mapping[str, Grid], terms: Sequence[Term]) -> str | None:
+    """How the exchange changes the sum of the terms. One by one, a pair term could hide a one-body part."""
     terms = _without_mirror_images(first, second, terms)
     if not terms:
         return None
     involved = {first, second}.union(*(term.particles for term in terms))
-    particles = {name: particle for name, particle in particles.items() if name in involved}
-    points = _points(first, second, particles)
+    points = _points(first, second, {name: grid for name, grid in grids.items() if name in involved})
     exchanged = points | {first: points[second], second: points[first]}
     with np.errstate(all="ignore"):
-        before, size = _total(terms, particles, points)
-        after, exchanged_size = _total(terms, particles, exchanged)
+        before, size = _total(terms, grids, points)
+        after, exchanged_size = _total(terms, grids, exchanged)
         change, size = np.abs(after - before), size + exchanged_size
     # Poles are left to the tabulation, which knows whether a particle is clamped away from them.
     judged = np.isfinite(size)
@@ -105,13 +103,13 @@ def _asymmetry(
     if not wrong.any():
         return None
     worst = np.where(wrong, change, 0).argmax()
-    variables = _variables(particles, {name: points[name][worst] for name in (first, second)})
+    variables = coordinates_at(grids, {name: points[name][worst] for name in (first, second)})
     place = ", ".join(f"{name} = {x:g}" for name, x in variables.items())
     return f"exchanging them changes the potential by {change[worst]:.3g} at {place}"
 
 
 def _without_mirror_images(first: str, second: str, terms: Sequence[Term]) -> list[Term]:
-    """Terms that the exchange turns into one another, letter for letter, need no evaluation."""
+    """The terms left to evaluate: not those that the exchange turns into each other, letter for letter."""
     terms = [term for term in terms if term.particles & {first, second}]
     forms = [term.form({first: 0, second: 1}) for term in terms]
     images = Counter(term.form({first: 1, second: 0}) for term in terms)
@@ -123,32 +121,20 @@ def _without_mirror_images(first: str, second: str, terms: Sequence[Term]) -> li
     return left
 
 
-def _points(first: str, second: str, particles: Mapping[str, Particle]) -> dict[str, np.ndarray]:
-    """In each round both particles visit their whole grid, so no point of a one-body term escapes."""
-    random, size = np.random.default_rng(0), particles[first].grid.size
+def _points(first: str, second: str, grids: Mapping[str, Grid]) -> Points:
+    """Where to compare. In each round both particles cover their grid, so one-body terms are seen in full."""
+    random, size = np.random.default_rng(0), grids[first].size
     order = random.permutation(size)
     shifts = np.arange(1, min(size, 1 + max(_LEAST_ROUNDS, _POINTS // size)))
     # The last round pairs neighbours, which chance would rarely do for a term of short range.
     partners = np.concatenate([*(np.roll(order, shift) for shift in shifts), (order + 1) % size])
-    points = {name: random.integers(p.grid.size, size=len(partners)) for name, p in particles.items()}
+    points = {name: random.integers(grid.size, size=len(partners)) for name, grid in grids.items()}
     return points | {first: np.tile(order, len(shifts) + 1), second: partners}
 
 
-def _variables(particles: Mapping[str, Particle], points: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {
-        label: coordinate[chosen]
-        for name, chosen in points.items()
-        for label, coordinate in zip(
-            particles[name].grid.coordinate_names(name), particles[name].grid.coordinates, strict=True
-        )
-    }
-
-
-def _total(
-    terms: Sequence[Term], particles: Mapping[str, Particle], points: Mapping[str, np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
+def _total(terms: Sequence[Term], grids: Mapping[str, Grid], points: Points) -> tuple[np.ndarray, np.ndarray]:
     """The sum of the terms, and of their magnitudes."""
-    variables = _variables(particles, points)
+    variables = coordinates_at(grids, points)
     total = size = np.zeros(len(next(iter(points.values()))))
     for term in terms:
         values = term(variables)

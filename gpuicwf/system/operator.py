@@ -70,7 +70,7 @@ class Coupling:
 
     @classmethod
     def of(cls, tables: Mapping[str, Array]) -> "Coupling":
-        """From functions of each particle's position, [l, point]."""
+        """A diagonal coupling, from functions [l, point] of each particle's position."""
         return cls({name: Diagonal(table) for name, table in tables.items()})
 
     @property
@@ -100,7 +100,7 @@ class Coupling:
 
 @dataclass(frozen=True, eq=False)
 class LazyTable:
-    """`entries(rows, columns)` evaluates a block. `np.asarray` evaluates all, if memory allows."""
+    """A pair's table too large to store. `entries(rows, columns)` gives a block, and `np.asarray` all."""
 
     shape: tuple[int, int]
     what: str
@@ -111,12 +111,10 @@ class LazyTable:
 
     @property
     def T(self) -> "LazyTable":
-        return LazyTable(
-            self.shape[::-1],
-            self.what,
-            lambda rows, columns: self.entries(columns, rows).T,
-            lambda: self.whole().T,
-        )
+        def entries(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+            return self.entries(columns, rows).T
+
+        return LazyTable(self.shape[::-1], self.what, entries, lambda: self.whole().T)
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
         """Whole rows, chosen by an array of indices."""

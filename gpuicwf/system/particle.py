@@ -1,4 +1,4 @@
-"""A particle: a grid, a mass and a charge."""
+"""A particle's grid, mass, charge and absorber, and families of like particles with their statistics."""
 
 import copy
 from collections.abc import Mapping
@@ -26,6 +26,7 @@ class Particle:
     """One quantum particle, or `count` like ones. Numbers are in atomic units, or text such as "2 amu".
 
     `grid` is (first, last, count), both ends included, or one such triple for each of up to three axes.
+    `mass` is in electron masses. `charge` couples it to the fields: an electron has −1, and the default is 0.
     `guess` is a density to draw samples from (a formula, callable or array); a mean-field one is the default.
     `absorber` is the width of a layer at each end of the grid that swallows wavelengths shorter than itself.
 
@@ -77,14 +78,10 @@ class Particle:
         return one
 
     def describe(self) -> dict[str, Any]:
+        """The particle's entry in a job, for a result's record."""
         optional = {key: getattr(self, key) for key in ("absorber", "count", "statistics", "unpaired")}
-        described = {
-            "grid": self.grid.describe(),
-            "mass": self.mass,
-            "charge": self.charge,
-            "guess": self.guess,
-        }
-        return described | {key: value for key, value in optional.items() if value}
+        described = {key: getattr(self, key) for key in ("mass", "charge", "guess")}
+        return {"grid": self.grid.describe(), **described, **{k: v for k, v in optional.items() if v}}
 
     def damping(self) -> np.ndarray:
         """Γ in the absorbing potential −iΓ: the form of Manolopoulos, J. Chem. Phys. 117, 9552 (2002)."""
@@ -117,6 +114,7 @@ def _multiplicity(count: Any, statistics: Any, unpaired: Any) -> dict[str, Any]:
 
 
 def read_particles(given: Any, parameters: Parameters) -> tuple[dict[str, Particle], dict[str, Family]]:
+    """Every single particle by name, and the families into which those with a `count` expand."""
     if not isinstance(given, Mapping) or not given:
         raise InputError('A system needs at least one particle, as in {"r": Particle(grid=(-10, 10, 64))}.')
     particles: dict[str, Particle] = {}
@@ -129,11 +127,8 @@ def read_particles(given: Any, parameters: Parameters) -> tuple[dict[str, Partic
             particles[name] = particle
         else:
             families[name] = Family(name, particle.count, particle.grid.coordinate_names(""))
-            for member in families[name].members:
-                if member in given or member in particles:
-                    raise InputError(
-                        f"{member} names one of the like particles {name} and another. Rename one."
-                    )
+            if both := next((i for i in families[name].members if i in given or i in particles), None):
+                raise InputError(f"{both} names one of the like particles {name} and another. Rename one.")
             particles |= dict.fromkeys(families[name].members, particle.single())
         if len(particles) > MOST_PARTICLES:
             raise InputError(
@@ -145,9 +140,7 @@ def read_particles(given: Any, parameters: Parameters) -> tuple[dict[str, Partic
     return particles, families
 
 
-def implied_groups(
-    given: Mapping[str, Particle], families: Mapping[str, Family]
-) -> dict[int, list[list[str]]]:
+def implied_groups(given: Mapping[str, Particle], families: dict[str, Family]) -> dict[int, list[list[str]]]:
     """The groups that the particles' statistics ask for, by the sign of an exchange."""
     groups: dict[int, list[list[str]]] = {1: [], -1: []}
     for name, family in families.items():

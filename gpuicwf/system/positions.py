@@ -15,9 +15,8 @@ Vectors = dict[str, np.ndarray]
 def vectors(system: System, given: Any, names: Sequence[str], what: str) -> Vectors:
     """The entries for `names`, each with a last axis for the particle's coordinates."""
     if not isinstance(given, Mapping):
-        raise InputError(
-            f'{what} must map particles to numbers or arrays, as in {{"R": 1.5}}, not {given!r}.'
-        )
+        example = '{"R": 1.5}'
+        raise InputError(f"{what} must map particles to numbers or arrays, as in {example}, not {given!r}.")
     for name in given:
         system.particle_name(name, what)
     if missing := [name for name in names if name not in given]:
@@ -26,6 +25,7 @@ def vectors(system: System, given: Any, names: Sequence[str], what: str) -> Vect
 
 
 def on_grids(system: System, given: Any, names: Sequence[str]) -> Vectors:
+    """As `vectors`, for positions that must lie within the particles' grids."""
     found = vectors(system, given, names, "positions")
     for name, values in found.items():
         for k, axis in enumerate(system.particles[name].grid.axes):
@@ -39,17 +39,14 @@ def on_grids(system: System, given: Any, names: Sequence[str]) -> Vectors:
 
 
 def flattened(*groups: Vectors) -> tuple[tuple[int, ...], list[Vectors]]:
-    """The shape to which all entries broadcast, and each group with entries of shape (S, axes)."""
+    """The shape to which all entries broadcast, and each group with entries [position, axis]."""
     shapes = [values.shape[:-1] for group in groups for values in group.values()]
     try:
         shape = np.broadcast_shapes(*shapes)
     except ValueError:
         raise InputError(f"The entries have shapes {shapes}. Give each particle equally many.") from None
-    size = math.prod(shape)
-    return shape, [
-        {i: np.broadcast_to(x, (*shape, x.shape[-1])).reshape(size, -1) for i, x in group.items()}
-        for group in groups
-    ]
+    spread = [{i: np.broadcast_to(x, (*shape, x.shape[-1])) for i, x in group.items()} for group in groups]
+    return shape, [{i: x.reshape(math.prod(shape), -1) for i, x in group.items()} for group in spread]
 
 
 def _vector(given: Any, axes: int, what: str, name: str) -> np.ndarray:

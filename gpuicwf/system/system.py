@@ -79,7 +79,7 @@ class System:
         return f"<System of {particles}; {len(self._terms)} terms{'; a field' if self.field else ''}>"
 
     def with_field(self, field: Any) -> "System":
-        """The same particles and potential under another field."""
+        """The same particles and potential under another `field`, given as to `System`; None removes it."""
         return System(self._declared, parameters=self.parameters, **self._given | {"field": field})
 
     # What follows serves the solvers, and is not part of the public interface.
@@ -99,6 +99,7 @@ class System:
 
     @cached_property
     def potential(self) -> Operator:
+        """The potential, tabulated on the grids."""
         return self._tabulated(self._terms, self._couplings, "the potential")
 
     @cached_property
@@ -114,22 +115,20 @@ class System:
         return replace(self._tabulated(*self._read(given, what), what), dimension=self.dimension_of(given))
 
     def dimension_of(self, given: Any) -> Dimension | None:
-        """Of an observable, if it is a formula that shows it. A parameter may carry any unit."""
+        """The physical dimension of an observable, if its formula shows it. Parameters may have any unit."""
         variables = [label for name, grid in self._grids.items() for label in grid.coordinate_names(name)]
         with suppress(InputError):
             if isinstance(given, str):
-                return observed_dimension(
-                    parse(given, variables, {}, "an observable", families=self._families)
-                )
+                formula = parse(given, variables, {}, "an observable", families=self._families)
+                return observed_dimension(formula)
         return None
 
     def conditional_potentials(self, particle: str, positions: Mapping[str, np.ndarray]) -> np.ndarray:
         """The whole potential as [sample, point], with the others at any positions [sample, axis]."""
         if "matrix term" in self.features("eigenstates"):
             raise InputError("A conditional potential needs a potential that is a function of the positions.")
-        return Tabulator(self._grids, self._fixed, "the potential").conditional(
-            self._terms, particle, positions
-        )
+        tabulator = Tabulator(self._grids, self._fixed, "the potential")
+        return tabulator.conditional(self._terms, particle, positions)
 
     def features(self, verb: str) -> dict[Feature, str]:
         """What a method must support to do `verb`, each with its description for a message."""
@@ -137,12 +136,12 @@ class System:
         uneven = [name for name, p in self.particles.items() if not all(axis.even for axis in p.grid.axes)]
         absorbing = list(self.absorbers.one_body) if verb in ("evolve", "spectrum") else []
         coupled = any(drive.constant or drive.pairs or drive.products for drive in drives)
+        matrices = any(not term.is_diagonal for term in self._couplings)
         found: dict[Feature, Any] = {
             "absorber": absorbing and f"the absorber of {', '.join(absorbing)}",
             "vector potential": self.is_magnetic and "a vector potential",
             "uneven grid": uneven and f"the uneven grid of {', '.join(uneven)}",
-            "matrix term": any(not term.is_diagonal for term in self._couplings)
-            and "a term that is a matrix",
+            "matrix term": matrices and "a term that is a matrix",
             "coupled drive": coupled and "a term in time that is not a one-body potential",
             "matrix drive": any(drive.split()[1] for drive in drives) and "a term in time that is a matrix",
         }
@@ -151,11 +150,8 @@ class System:
     def one_body_table(self, given: Any, particle: str, what: str) -> np.ndarray:
         """A function of one particle on its grid, real or complex."""
         grids = {self.particle_name(particle, what): self._grids[particle]}
-        own = {
-            name: family._replace(meant=family.members.index(particle) + 1)
-            for name, family in self._families.items()
-            if particle in family.members
-        }
+        families = {name: family for name, family in self._families.items() if particle in family.members}
+        own = {name: f._replace(meant=f.members.index(particle) + 1) for name, f in families.items()}
         terms = read_terms(given, grids, self.parameters, what, families=own)
         return Tabulator(grids, {}, what).table(terms, [particle])
 
@@ -164,7 +160,7 @@ class System:
         return row_products([np.ones((1, 1)), *(self._grids[name].weights[None] for name in names)])[0]
 
     def by_member(self, entries: Mapping[str, Any]) -> dict[str, Any]:
-        """An entry for a count of like particles goes to each of them that has none of its own."""
+        """`entries` by single particle: a family's entry goes to each member that has none of its own."""
         shared = {
             member: _numbered(entries[name], name, number)
             for name, family in self._families.items()
@@ -189,21 +185,15 @@ class System:
         return self._magnetic[particle][1] if particle in self._magnetic else None
 
     def dipoles(self) -> list[Operator]:
-        """Σ q x along each axis."""
-        charged = {name: particle for name, particle in self.particles.items() if particle.charge}
-        return [
-            Operator(
-                one_body={
-                    name: particle.charge * particle.grid.coordinates[axis]
-                    for name, particle in charged.items()
-                    if axis < len(particle.grid.axes)
-                }
-            )
-            for axis in range(self._dimensions)
-        ]
+        """The dipole operator Σ q x along each axis."""
+        dipoles = [Operator() for _ in range(self._dimensions)]
+        for name, particle in self.particles.items():
+            for axis, x in enumerate(particle.grid.coordinates if particle.charge else ()):
+                dipoles[axis].one_body[name] = particle.charge * x
+        return dipoles
 
     def clamped(self, particle: str, position: tuple[float, ...]) -> "System":
-        """The other particles, with this one held at any position. Its terms stay in the potential."""
+        """The others' system, with `particle` fixed at any position. Its terms stay in the potential."""
         for group in self.groups:
             if particle in group.names:
                 raise InputError(
@@ -217,6 +207,7 @@ class System:
         return rest
 
     def particle_name(self, name: Any, what: str) -> str:
+        """`name`, checked to be a particle's. `what` says where it was given."""
         if not isinstance(name, str) or name not in self.particles:
             raise unknown(f"particle in {what}:", name, self.particles)
         return str(name)
@@ -224,11 +215,8 @@ class System:
     def describe(self) -> dict[str, Any]:
         """The system's part of a job, for a result's record."""
         particles = {name: p.describe() for name, p in self._declared.items() if name not in self._fixed}
-        return {
-            "parameters": self.parameters.describe(),
-            "particles": particles,
-            "hamiltonian": dict(self._given),
-        }
+        parameters = self.parameters.describe()
+        return {"parameters": parameters, "particles": particles, "hamiltonian": dict(self._given)}
 
     def _read(self, given: Any, what: str, dimension: str = "any") -> tuple[list[Term], list[Coupling]]:
         """The terms to tabulate, and those of a list that are sums of products of operators already."""
@@ -262,7 +250,7 @@ class System:
 
 
 def _numbered(entry: Any, family: str, number: int) -> Any:
-    """With the member's number in an entry such as {"level": "x.index - 1"}."""
+    """An entry such as {"level": "x.index - 1"}, with the member's `number` in place of the index."""
     if not isinstance(entry, Mapping):
         return entry
     index = re.compile(rf"\b{family}\.index\b")

@@ -15,7 +15,7 @@ from gpuicwf.errors import InputError
 from gpuicwf.formula import limits
 from gpuicwf.formula.functions import is_real
 from gpuicwf.formula.limits import Variables
-from gpuicwf.system.grids.grid import Grid
+from gpuicwf.system.grids.grid import Grid, coordinates_at
 from gpuicwf.system.operator import Coupling, LazyTable, Operator
 from gpuicwf.system.terms import Factor, Term
 
@@ -27,17 +27,18 @@ _CHUNK = 2**17
 
 @dataclass(frozen=True)
 class Tabulator:
-    """Evaluates terms on `grids`, with the particles in `fixed` held at the given coordinates."""
+    """Evaluates terms on `grids`, with the particles in `fixed` clamped. Messages call the sum `what`."""
 
     grids: Mapping[str, Grid]
     fixed: Mapping[str, tuple[float, ...]]
     what: str
 
     def operator(self, terms: Sequence[Term]) -> Operator:
+        """The terms as an operator. Products of one-body factors stay factorised."""
         whole: dict[tuple[str, ...], list[Term]] = defaultdict(list)
         factored: dict[tuple[str, ...], list[list[np.ndarray]]] = defaultdict(list)
         for term in terms:
-            free = self._free(term)
+            free = tuple(name for name in self.grids if name in term.particles and name not in self.fixed)
             if row := self._one_body_factors(term, free):
                 factored[free].append(row)
             else:
@@ -46,7 +47,10 @@ class Tabulator:
         shared: dict[Hashable, np.ndarray | LazyTable] = {}
         for free, group in whole.items():
             if len(free) == 2:
-                if (form := self._form(group, free)) not in shared:
+                # Pairs with equal grids and terms share one table.
+                roles = {free[0]: 0, free[1]: 1}
+                form = *(self.grids[name] for name in free), *(term.form(roles) for term in group)
+                if form not in shared:
                     shared[form] = self._pair_table(group, free)
                 operator.pairs[free] = shared[form]
             elif free:
@@ -78,9 +82,7 @@ class Tabulator:
             table[chunk] = values
         return table.reshape(sizes)
 
-    def conditional(
-        self, terms: Sequence[Term], name: str, positions: Mapping[str, np.ndarray]
-    ) -> np.ndarray:
+    def conditional(self, terms: Sequence[Term], name: str, positions: Variables) -> np.ndarray:
         """W^α(x) of Eq. 4 as [sample, point of `name`], with each other particle at its [sample, axis]."""
         labels = {other: self.grids[other].coordinate_names(other) for other in positions}
         table = np.empty((max(map(len, positions.values()), default=1), self.grids[name].size))
@@ -89,10 +91,6 @@ class Tabulator:
             at |= {label: positions[i][samples, k, None] for i in labels for k, label in enumerate(labels[i])}
             table[samples, points] = self._real(self._sum(terms, at), terms, at)
         return table
-
-    def _form(self, terms: Sequence[Term], free: Sequence[str]) -> Hashable:
-        roles = {name: number for number, name in enumerate(free)}
-        return *(self.grids[name] for name in free), *(term.form(roles) for term in terms)
 
     def _pair_table(self, terms: Sequence[Term], free: Sequence[str]) -> np.ndarray | LazyTable:
         rows, columns = (self.grids[name].size for name in free)
@@ -152,9 +150,6 @@ class Tabulator:
             values[limits.missed_poles(total, variables, values, scale)] = np.nan
         return values
 
-    def _free(self, term: Term) -> tuple[str, ...]:
-        return tuple(name for name in self.grids if name in term.particles and name not in self.fixed)
-
     def _one_body_factors(self, term: Term, free: tuple[str, ...]) -> list[np.ndarray] | None:
         """One table for each particle, if the term is such a product. Constant factors go with the first."""
         if len(free) < 2 or any(len(factor.particles) > 1 for factor in term.factors):
@@ -163,9 +158,7 @@ class Tabulator:
         for factor in term.factors:
             groups[next((name for name in free if name in factor.particles), free[0])].append(factor)
         try:
-            return [
-                self.real_table([Term(tuple(group), term.text)], [name]) for name, group in groups.items()
-            ]
+            return [self.real_table([Term(tuple(own), term.text)], [name]) for name, own in groups.items()]
         except InputError:
             # In a pair's table, another term may cancel this one's pole or imaginary part.
             if len(free) == 2:
@@ -177,13 +170,7 @@ class Tabulator:
 
     def _at(self, free: Sequence[str], *points: np.ndarray) -> Variables:
         """The coordinates of the given points, with one array axis for each particle."""
-        return {
-            label: coordinate[chosen]
-            for name, chosen in zip(free, np.ix_(*points), strict=True)
-            for label, coordinate in zip(
-                self.grids[name].coordinate_names(name), self.grids[name].coordinates, strict=True
-            )
-        }
+        return coordinates_at(self.grids, dict(zip(free, np.ix_(*points), strict=True)))
 
     def _with_fixed(self, terms: Sequence[Term], at: Variables) -> Variables:
         variables = dict(at)

@@ -23,6 +23,8 @@ from gpuicwf.system.grids.grid import Grid
 
 @dataclass(frozen=True)
 class Factor:
+    """A `function` of the coordinates of some `particles`."""
+
     particles: frozenset[str]
     function: Function
     # Given numbers for some particles, this is equal for factors that differ only in those particles' names.
@@ -69,11 +71,17 @@ def read_terms(
     if isinstance(given, numbers.Complex) and not isinstance(given, bool):
         if isinstance(given, int):
             checks.real(given, f"A number in {what}")
-        return [
-            Term((Factor(frozenset(), partial(_constant, given), partial(_form, given, ())),), repr(given))
-        ]
+        factor = Factor(frozenset(), partial(_constant, given), partial(_form, given, ()))
+        return [Term((factor,), repr(given))]
     if isinstance(given, Mapping):
-        return [term for key in given for term in _entry(key, given[key], grids, parameters, what, dimension)]
+        terms = []
+        for key, part in given.items():
+            own = {particle: grids[particle] for particle in _named(key, grids, what)}
+            if isinstance(part, str | numbers.Number):
+                terms += read_terms(part, own, parameters, what, dimension)
+            else:
+                terms.append(_term(part, tuple(own), grids, what))
+        return terms
     if isinstance(given, np.ndarray):
         return [_term(given, _particles_of_shape(given.shape, grids, what), grids, what)]
     if callable(given):
@@ -81,30 +89,13 @@ def read_terms(
     if isinstance(given, list | tuple):
         if len(given) > 1 and _only_numbers(given):
             return read_terms(_array(given, what), grids, parameters, what)
-        return [
-            term for part in given for term in read_terms(part, grids, parameters, what, dimension, families)
-        ]
+        parts = (read_terms(part, grids, parameters, what, dimension, families) for part in given)
+        return list(itertools.chain(*parts))
     raise InputError(f"Expected a formula, a callable, an array or a list of them for {what}, not {given!r}.")
 
 
-def _entry(
-    key: Any,
-    given: Any,
-    grids: Mapping[str, Grid],
-    parameters: Mapping[str, float],
-    what: str,
-    dimension: str,
-) -> list[Term]:
-    particles = _named(key, grids, what)
-    if isinstance(given, str | numbers.Number):
-        return read_terms(
-            given, {particle: grids[particle] for particle in particles}, parameters, what, dimension
-        )
-    return [_term(given, particles, grids, what)]
-
-
 def _only_numbers(given: Any) -> bool:
-    """Nested lists of numbers are one array, and not a list of terms to add."""
+    """Whether these are nested lists of numbers, which are one array and not a list of terms to add."""
     if isinstance(given, list | tuple):
         return bool(given) and all(map(_only_numbers, given))
     return isinstance(given, numbers.Number)

@@ -15,6 +15,7 @@ from gpuicwf.formula.functions import is_real
 from gpuicwf.formula.limits import Function, Variables
 from gpuicwf.formula.parser import parse
 from gpuicwf.formula.ranges import AXIS_NAMES
+from gpuicwf.system.drives import components
 from gpuicwf.system.grids.grid import Grid
 
 _WHAT = "the vector potential"
@@ -24,19 +25,16 @@ _AGREEMENT = 1e-14
 _MOST_HALVINGS = 48
 _INTERVALS_AT_ONCE = 2**13
 _MOST_INTERVALS = 2**19
+# Takes the intervals' starts [axis, interval] and widths [interval] to their integrals.
+Quadrature = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class VectorPotential:
     """A(x, y, z), with one component for each axis. A particle with fewer axes has the others at zero."""
 
     def __init__(self, given: Any, dimensions: int, parameters: Mapping[str, float]) -> None:
-        parts = list(given) if checks.is_list(given) else [given]
+        parts = components(given, dimensions, "The vector potential")
         self._axes = tuple(AXIS_NAMES[:dimensions])
-        if len(parts) != dimensions:
-            raise InputError(
-                f"The vector potential has {len(parts)} component(s) and the particles move in {dimensions} "
-                "dimension(s). Give a list with one entry for each axis."
-            )
         if taken := [axis for axis in self._axes if axis in parameters]:
             raise InputError(
                 f"A parameter is named {taken[0]}, which is a coordinate in {_WHAT}. Rename the parameter."
@@ -57,7 +55,7 @@ class VectorPotential:
         return lambda at: callables.call(part, [[at[name]] for name in names], "vector potential")
 
     def _arguments(self, function: Callable[..., Any]) -> Sequence[str]:
-        """By name if the names are axes, so that `lambda y: ...` gets y. Otherwise in order."""
+        """A callable's axes: by name if it names axes, so that `lambda y: ...` gets y, or else in order."""
         try:
             parameters = inspect.signature(function).parameters.values()
         except (TypeError, ValueError):
@@ -89,9 +87,8 @@ class VectorPotential:
         middle = own.count // 2
         # With an odd count the middle is a grid point, and this adds an interval of no length.
         points = [other.points for other in grid.axes]
-        points[axis] = np.insert(
-            own.points, middle, (own.points[(own.count - 1) // 2] + own.points[middle]) / 2
-        )
+        centre = (own.points[(own.count - 1) // 2] + own.points[middle]) / 2
+        points[axis] = np.insert(own.points, middle, centre)
         knots = np.stack([np.moveaxis(mesh, axis, 0) for mesh in np.meshgrid(*points, indexing="ij")])
         size = np.abs(self._values(axis, grid, list(knots))).max()
         starts, widths = knots[:, :-1].reshape(len(points), -1), np.diff(knots[axis], axis=0).ravel()
@@ -112,13 +109,7 @@ class VectorPotential:
         return self._values(axis, grid, coordinates) @ (weights / weights.sum()) * widths
 
 
-def _adaptive(
-    rule: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    axis: int,
-    size: float,
-    starts: np.ndarray,
-    widths: np.ndarray,
-) -> np.ndarray:
+def _adaptive(rule: Quadrature, axis: int, size: float, starts: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """The integral over each interval, halved until the halves agree with the whole."""
     total, owners, whole = np.zeros(len(widths)), np.arange(len(widths)), rule(starts, widths)
     for _ in range(_MOST_HALVINGS):
@@ -131,12 +122,8 @@ def _adaptive(
         if settled.all():
             return total
         rest = np.repeat(~settled, 2)
-        starts, widths, whole, owners = (
-            starts[:, rest],
-            widths[rest],
-            halves[rest],
-            np.repeat(owners, 2)[rest],
-        )
+        starts, widths = starts[:, rest], widths[rest]
+        whole, owners = halves[rest], np.repeat(owners, 2)[rest]
         if len(widths) > _MOST_INTERVALS:
             break
     place = ", ".join(f"{name} = {x:g}" for name, x in zip(AXIS_NAMES, starts[:, 0], strict=False))

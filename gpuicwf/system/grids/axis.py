@@ -29,12 +29,12 @@ class Axis(ABC):
     @property
     @abstractmethod
     def points(self) -> np.ndarray:
-        """Ascending."""
+        """The points, ascending."""
 
     @property
     @abstractmethod
     def weights(self) -> np.ndarray:
-        """Of the quadrature ∫ f dx = Σ_k weights[k] f(points[k])."""
+        """The weights of the quadrature ∫ f dx = Σ_k weights[k] f(points[k])."""
 
     @abstractmethod
     def kinetic(self, mass: float) -> np.ndarray:

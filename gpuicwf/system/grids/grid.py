@@ -1,8 +1,8 @@
-"""One particle's grid: the product of one to three axes."""
+"""One particle's grid, the product of one to three axes, and interpolation in tables on it."""
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
@@ -25,6 +25,7 @@ class Grid:
 
     @classmethod
     def of(cls, given: Any) -> "Grid":
+        """A grid of sinc axes from (first, last, count), or from one such triple for each axis."""
         if isinstance(given, Grid):
             return given
         return cls(tuple(SincAxis(*span) for span in read_spans(grid_of(given, {}, "The grid"))))
@@ -59,19 +60,27 @@ class Grid:
         return [axis.describe() for axis in self.axes]
 
     def coordinate_names(self, particle: str) -> tuple[str, ...]:
+        """What formulas call the coordinates: r in 1D, and otherwise r.x, r.y and r.z."""
         if len(self.axes) == 1:
             return (particle,)
         return tuple(f"{particle}.{axis}" for axis in AXIS_NAMES[: len(self.axes)])
 
 
+def coordinates_at(grids: Mapping[str, Grid], points: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """The variables of a formula, by name, at flat grid indices of some particles."""
+    return {
+        label: grids[name].coordinates[k][chosen]
+        for name, chosen in points.items()
+        for k, label in enumerate(grids[name].coordinate_names(name))
+    }
+
+
 def row_products(tables: Iterable[Array]) -> Array:
-    """From [row, points of one axis] for each axis, to [row, joint points]."""
+    """The Kronecker product row by row: [row, joint point] from one [row, point] for each factor."""
     return functools.reduce(lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(a), -1), tables)
 
 
-def lagrange_stencil(
-    xp: ModuleType, places: Array, shape: Sequence[int], width: int = 4
-) -> tuple[Array, Array]:
+def lagrange_stencil(xp: ModuleType, places: Array, shape: Sequence[int], width: int) -> tuple[Array, Array]:
     """Flat indices and weights, both [place, node], that interpolate a table at `places` [place, axis].
 
     A place is a fractional index. Each axis has `width` nodes: 4 for cubics, and 2 for straight lines.
@@ -88,6 +97,6 @@ def lagrange_stencil(
 
 
 def cubic_values(xp: ModuleType, tables: Array, places: Array, shape: Sequence[int]) -> Array:
-    """Smooth tables [table, point] as [place, table]. Unlike amplitudes they do not vanish at the edges."""
-    indices, weights = lagrange_stencil(xp, places, shape)
+    """Tables [table, point] interpolated to [place, table]. Cubics, since they don't vanish at the edges."""
+    indices, weights = lagrange_stencil(xp, places, shape, width=4)
     return (tables[:, indices] * weights).sum(axis=2).T
