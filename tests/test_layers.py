@@ -12,7 +12,6 @@ from pathlib import Path
 import pytest
 
 import gpuicwf as gw
-from gpuicwf import primitives
 from gpuicwf.states.interface import States
 from tests.release import surface
 
@@ -119,7 +118,7 @@ def test_no_two_classes_share_a_name():
     assert [name for name, count in names.items() if count > 1] == []
 
 
-PUBLIC = surface.callables() | {name: getattr(primitives, name) for name in primitives.__all__}
+PUBLIC = surface.callables()
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -201,7 +201,8 @@ class System:
                     f"{', '.join(group.names)}. Choose another particle, or take it out of the group."
                 )
         rest = copy.copy(self)
-        rest.__dict__.pop("potential", None)
+        for cached in ("potential", "drives"):
+            rest.__dict__.pop(cached, None)
         rest.particles = {name: other for name, other in self.particles.items() if name != particle}
         rest._fixed = {**self._fixed, particle: position}
         return rest

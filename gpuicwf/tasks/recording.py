@@ -165,9 +165,9 @@ class Recording:
             self._done += len(batch)
 
     def add_trajectories(self, outcome: Outcome) -> None:
-        uniform = len({frames[0].shape[2] for frames in self._paths.values()} - {1}) == 1
-        for name, frames in self._paths.items():
-            if not np.isfinite(path := np.concatenate(frames)).all():
+        uniform = len({steps[0].shape[2] for steps in self._paths.values()} - {1}) == 1
+        for name, steps in self._paths.items():
+            if not np.isfinite(path := np.concatenate(steps)).all():
                 raise RunError(f"The run gave no finite trajectories of {name}. Shorten the step.")
             outcome.unshared.append(f"trajectory_{name}")
             axes = [] if path.shape[2] == 1 else ["axis" if uniform else f"{name}_axis"]

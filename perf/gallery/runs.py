@@ -63,8 +63,8 @@ class Runs:
             return result
         self.seconds[path.name] = seconds = result.meta["cpu_seconds"]
         print(f"  {seconds:6.1f} s{' (cached)' * cached}  {example} {' '.join(settings)}", flush=True)
-        for doubt in result.meta["warnings"]:
-            print(f"      warning: {doubt}")
+        for warning in result.meta["warnings"]:
+            print(f"      warning: {warning}")
         return result
 
     def _compute(self, job: Job, path: Path) -> None:

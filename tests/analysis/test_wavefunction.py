@@ -261,14 +261,14 @@ def test_a_result_says_which_wavefunctions_it_lacks():
     )
     assert isinstance(result.wavefunction(2), gw.Wavefunction)
     assert result.wavefunction().expect("r") == pytest.approx(result.x[-1])
-    swarm = gw.evolve(
+    ensemble = gw.evolve(
         LINE.system, PACKETS["line"][1], until=0.1, method=gw.Hermitian(samples=4, estimate=False)
     )
     for message, holder, index in [
         ("keep=True", result, 0),
         ("no index 3", result, 3),
         ("not a copy", pickle.loads(pickle.dumps(result)), None),
-        ("independent trajectories", swarm, None),
+        ("independent trajectories", ensemble, None),
     ]:
         with pytest.raises(gw.InputError, match=message):
             holder.wavefunction(index)

@@ -91,7 +91,7 @@ def test_a_moving_basis_gives_the_same_numbers_on_both_backends(device, motion, 
 
 
 @pytest.mark.filterwarnings("ignore::gpuicwf.AccuracyWarning")
-def test_a_narrowed_gate_gives_the_same_numbers_on_both_backends(device, monkeypatch):
+def test_a_truncated_gate_gives_the_same_numbers_on_both_backends(device, monkeypatch):
     monkeypatch.setattr(gates, "_FEW_FACTORS", 1)
     system = gw.System(dict.fromkeys("ab", gw.Particle(grid=[(-6, 6, 33)] * 2)), "1/sqrt((a.x - b.x)**2 + 1)")
     start = {"a": "exp(-(a.x - 1)**2 - a.y**2)", "b": "exp(-b.x**2 - b.y**2)"}

@@ -64,7 +64,7 @@ def test_particles_that_differ_are_not_restricted():
     assert gw.eigenstates(system, method=HF).energy[0] == pytest.approx(1 - 0.125, abs=1e-8)
 
 
-def test_a_heavy_particle_finds_the_deeper_valley():
+def test_a_heavy_particle_finds_the_deeper_minimum():
     system = gw.models.shin_metiu(electron_grid=(-25, 25, 64), proton_grid=(-7, 7, 121))
     result = gw.eigenstates(system, method=HF)
     assert 0 < result.energy[0] + 0.2731357 < 1e-3

@@ -1,4 +1,4 @@
-"""What the moving methods promise of their own error: tolerances, estimates, warnings and narrowed gates."""
+"""What the moving methods promise of their own error: tolerances, estimates, warnings and truncated gates."""
 
 import dataclasses
 import itertools
@@ -100,7 +100,7 @@ def test_a_basis_that_cannot_follow_is_called_out():
     assert "failed to hold" in warnings
 
 
-def test_a_narrowed_gate_keeps_its_promise_and_follows_the_state():
+def test_a_truncated_gate_keeps_its_promise_and_follows_the_state():
     backend, particle = select_backend("numpy"), gw.Particle(grid=(-40, 40, 1100))
     system = gw.System({"a": particle, "b": particle}, "1/sqrt((a - b)**2 + 4)")
     (gate,) = gates_of(Hamiltonian(backend, system, 1e-6), 1e-6)
@@ -117,7 +117,7 @@ def test_a_narrowed_gate_keeps_its_promise_and_follows_the_state():
 
 
 def test_a_short_run_on_a_large_pair_grid_keeps_its_accuracy():
-    """Heavy particles, for which nothing averages out what a narrowed gate leaves out."""
+    """Heavy particles, for which nothing averages out what a truncated gate leaves out."""
     particle = gw.Particle(grid=(-30, 30, 1100), mass=1e6)
     system = gw.System({"a": particle, "b": particle}, "1/sqrt((a - b)**2 + 1)")
     start = {"a": "exp(-(a - 1)**2/2)", "b": "exp(-b**2/2)"}

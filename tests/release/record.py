@@ -11,9 +11,9 @@ from pathlib import Path
 import gpuicwf as gw
 from gpuicwf import jobs
 from tests import problems
-from tests.checkpoints.runs import Counter
 from tests.release import surface
 from tests.release.runs import ENSEMBLES, MORE, RUNS
+from tests.tasks.resuming.runs import Counter
 
 SHARES = (35, 80)
 # A run's second checkpoint is kept up to this many bytes.
@@ -39,7 +39,7 @@ def record():
         stem, result = name.replace(" ", "-"), run(backend="numpy")
         names[name] = surface.names_in(result)
         if name in ENSEMBLES:
-            cut_off(run, 80, folder=f"{stem}.members")
+            cut_off(run, 90, folder=f"{stem}.members")
         for percent in () if name in ENSEMBLES else SHARES:
             cut_off(run, percent, checkpoint=f"{stem}-{percent}.checkpoint")
         for path in sorted(Path().glob(f"{stem}-??.checkpoint"), key=os.path.getsize)[1:]:

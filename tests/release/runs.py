@@ -3,6 +3,7 @@
 The stored checkpoints know their run by a digest, so a run here is never changed. Add another.
 """
 
+import json
 from contextlib import chdir
 from functools import partial
 from pathlib import Path
@@ -14,6 +15,11 @@ from gpuicwf.jobs import run_job
 from tests import problems
 
 DATA = Path(__file__).parents[1] / "data"
+# What each release has left, from `tests.release.record`.
+RELEASES = {
+    folder.name: json.loads((folder / "surface.json").read_text(encoding="utf-8"))
+    for folder in sorted(DATA.glob("release-*"))
+}
 PACKETS = {"x0": "exp(-(x0 - 1)**2/2)", "x1": "exp(-x1**2/2)"}
 
 

@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 import gpuicwf as gw
-from gpuicwf import backend, jobs, models
+from gpuicwf import backend, jobs, models, primitives
 from gpuicwf.cli.arguments import parser
 from tests.release.runs import DATA
 
@@ -21,7 +21,7 @@ TABLES = ("", "particles.x.", "hamiltonian.", "task.", "method.", "output.")
 
 def exports():
     found = {f"gpuicwf.{name}": getattr(gw, name) for name in gw.__all__}
-    for module in (models, jobs):
+    for module in (models, jobs, primitives):
         found |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
     return found | {"gpuicwf.backend.environment": backend.environment}
 

@@ -11,13 +11,11 @@ import gpuicwf as gw
 from gpuicwf.cli import main
 from gpuicwf.jobs import run_job
 from tests import problems
-from tests.checkpoints.runs import Counter, assert_same, interrupt
 from tests.release import runs, surface
-from tests.release.runs import DATA, ENSEMBLES, MORE, RUNS
+from tests.release.runs import DATA, ENSEMBLES, MORE, RELEASES, RUNS
+from tests.tasks.resuming.runs import Counter, assert_same, interrupt
 
-STORED = DATA / "release-1"
-NAMES = json.loads((STORED / "surface.json").read_text(encoding="utf-8"))["results"]
-CHECKPOINTS = sorted(path.stem for path in STORED.glob("*.checkpoint"))
+CHECKPOINTS = sorted(f"{path.parent.name}/{path.stem}" for path in DATA.glob("release-*/*.checkpoint"))
 # Another machine rounds otherwise, and a later release may choose other steps within the run's accuracy.
 AGREEMENT = {"spectrum exact": 1e-4, "spectrum hartree-fock": 1e-4, "comparison": 1e-4}
 USUAL_AGREEMENT = 2e-6
@@ -25,12 +23,17 @@ USUAL_AGREEMENT = 2e-6
 pytestmark = pytest.mark.filterwarnings("ignore::gpuicwf.AccuracyWarning", "error:.*checkpoint")
 
 
+@pytest.fixture(params=RELEASES)
+def stored(request):
+    return DATA / request.param
+
+
 @pytest.mark.parametrize("suffix", [".nc", ".json", ".csv"])
 @pytest.mark.parametrize("name", ["job scan", "evolve exact"])
-def test_a_result_opens_whole(name, suffix):
-    stem = STORED / name.replace(" ", "-")
+def test_a_result_opens_whole(name, suffix, stored):
+    stem = stored / name.replace(" ", "-")
     result, written = gw.load(stem.with_suffix(suffix)), json.loads(stem.with_suffix(".json").read_text())
-    assert surface.names_in(result) == NAMES[name]
+    assert surface.names_in(result) == RELEASES[stored.name]["results"][name]
     assert result.meta == {key: value for key, value in written["meta"].items() if key != "layout"}
     for key in result:
         np.testing.assert_array_equal(result[key].ravel().view(float), np.ravel(written[key]))
@@ -40,32 +43,34 @@ def test_a_result_opens_whole(name, suffix):
 
 @pytest.mark.parametrize("state", [0, 1])
 @pytest.mark.parametrize("name", ["static", "exact", "fermions"])
-def test_a_saved_eigenstate_turns_with_its_energy(name, state):
+def test_a_saved_eigenstate_turns_with_its_energy(name, state, stored):
     system = runs.trio() if name == "fermions" else problems.oscillators(points=24)
     energy = gw.eigenstates(system, 2, method=gw.Exact()).energy[state]
-    start = {"file": STORED / f"{name}.npz", "state": state}
+    start = {"file": stored / f"{name}.npz", "state": state}
     result = gw.evolve(system, start, until=1, autocorrelation=True, method=gw.Exact())
     assert result.autocorrelation[-1] == pytest.approx(np.exp(-1j * energy), abs=1e-3)
 
 
-def test_every_method_has_a_checkpoint():
-    held = {stem[:-3].replace("-", " ") for stem in CHECKPOINTS}
-    assert held == {name.replace("-", " ") for name in NAMES.keys() - ENSEMBLES.keys()}
+def test_every_method_has_a_checkpoint(stored):
+    wanted = {name.replace(" ", "-") for name in RELEASES[stored.name]["results"].keys() - ENSEMBLES.keys()}
+    assert {path.stem[:-3] for path in stored.glob("*.checkpoint")} == wanted
 
 
 def run_of(stem):
-    (name,) = (name for name in RUNS | MORE if name.replace(" ", "-") == stem[:-3])
+    (name,) = (name for name in RUNS | MORE if name.replace(" ", "-") == stem[:-3].rpartition("/")[2])
     return name, partial((RUNS | MORE)[name], backend="numpy")
 
 
 @pytest.mark.parametrize("stem", CHECKPOINTS)
 def test_a_checkpoint_is_continued(stem, tmp_path):
     (name, run), whole, rest = run_of(stem), Counter(), Counter()
-    path = shutil.copy(STORED / f"{stem}.checkpoint", tmp_path)
+    path = shutil.copy(DATA / f"{stem}.checkpoint", tmp_path)
     found = run(checkpoint=path, resume=True, progress=rest)
     assert_same(found, wanted := run(progress=whole), AGREEMENT.get(name, USUAL_AGREEMENT))
     assert found.units == wanted.units
     assert "continued" in found.meta["notes"][0]
+    if stem.startswith("release-1/"):
+        assert "from its stored state" in found.meta["notes"][1]
     assert rest.calls < whole.calls
     if "autocorrelation" in wanted:
         for index in range(4):
@@ -74,9 +79,9 @@ def test_a_checkpoint_is_continued(stem, tmp_path):
 
 
 @pytest.mark.parametrize("stem", ["eigenstates-grown-35", "evolve-exact-35", "evolve-relaxed-35"])
-def test_a_continued_run_can_be_cut_off_again(stem, tmp_path):
+def test_a_continued_run_can_be_cut_off_again(stem, stored, tmp_path):
     _, run = run_of(stem)
-    path = shutil.copy(STORED / f"{stem}.checkpoint", tmp_path)
+    path = shutil.copy(stored / f"{stem}.checkpoint", tmp_path)
     interrupt(run, 12, checkpoint=path, resume=True, checkpoint_every=0)
     assert_same(run(checkpoint=path, resume=True), run(), USUAL_AGREEMENT)
 
@@ -92,9 +97,9 @@ def test_a_continued_run_can_be_cut_off_again(stem, tmp_path):
         ("method.accuracy=1e-5", "the method"),
     ],
 )
-def test_the_command_continues_only_the_job_that_was_cut_off(change, named, tmp_path, capsys):
+def test_the_command_continues_only_the_job_that_was_cut_off(change, named, stored, tmp_path, capsys):
     output = tmp_path / "out.json"
-    shutil.copy(STORED / "job-35.checkpoint", f"{output}.checkpoint")
+    shutil.copy(stored / "job-35.checkpoint", f"{output}.checkpoint")
     command = ["run", str(DATA / "swing.toml"), "-q", "-o", str(output), "--resume"]
     assert main([*command, "--set", change]) == 2
     assert f"What has changed: {named}." in capsys.readouterr().err
@@ -105,11 +110,11 @@ def test_the_command_continues_only_the_job_that_was_cut_off(change, named, tmp_
 
 
 @pytest.mark.parametrize("name", ENSEMBLES)
-def test_an_ensemble_keeps_its_finished_members_and_the_one_under_way(name, tmp_path):
-    stored, run = STORED / f"{name.replace(' ', '-')}.members", partial(ENSEMBLES[name], backend="numpy")
-    folder = shutil.copytree(stored, tmp_path / "members")
+def test_an_ensemble_keeps_its_finished_members_and_the_one_under_way(name, stored, tmp_path):
+    members, run = stored / f"{name.replace(' ', '-')}.members", partial(ENSEMBLES[name], backend="numpy")
+    folder = shutil.copytree(members, tmp_path / "members")
     found, wanted = run(folder=folder), run()
-    finished = len(list(stored.glob("*.json")))
+    finished = len(list(members.glob("*.json")))
     assert [member["reused"] for member in found.meta["members"]] == [True] * finished + [False]
     assert any("continued" in note for note in found.meta["notes"])
     for key in wanted.keys() - {"seconds"}:
@@ -117,7 +122,7 @@ def test_an_ensemble_keeps_its_finished_members_and_the_one_under_way(name, tmp_
     assert all(member["reused"] for member in run(folder=folder).meta["members"])
 
 
-def test_the_members_of_another_job_are_refused(tmp_path):
-    folder = shutil.copytree(STORED / "job-scan.members", tmp_path / "members")
+def test_the_members_of_another_job_are_refused(stored, tmp_path):
+    folder = shutil.copytree(stored / "job-scan.members", tmp_path / "members")
     with pytest.raises(gw.InputError, match="different job"):
         run_job(DATA / "swing.toml", ["scan.shift=[0.5, 1, 1.5]", "task.until=3"], folder=folder)

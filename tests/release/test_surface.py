@@ -1,26 +1,34 @@
 """A program or job that was written for a release still works. The interface may only grow."""
 
-import json
-
 import pytest
 
 import gpuicwf as gw
 from gpuicwf import jobs
 from gpuicwf.backend import environment
 from gpuicwf.cli import main
-from tests.checkpoints.runs import Counter
 from tests.release import surface
-from tests.release.runs import DATA, ENSEMBLES, MORE, RUNS
+from tests.release.runs import ENSEMBLES, MORE, RELEASES, RUNS
+from tests.tasks.resuming.runs import Counter
 
-RELEASED = json.loads((DATA / "release-1/surface.json").read_text(encoding="utf-8"))
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpuicwf.AccuracyWarning")
 
 
-def test_every_export_and_example_remains():
-    assert set(RELEASED["exports"]) <= set(surface.exports())
-    assert set(RELEASED["examples"]) <= set(jobs.example_titles())
+def each(part):
+    """Runs a test on every entry of one part of every release's record."""
+    cases = {
+        f"{release} {name}": (name, then)
+        for release, record in RELEASES.items()
+        for name, then in record[part].items()
+    }
+    return pytest.mark.parametrize(("name", "then"), cases.values(), ids=cases)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_export_and_example_remains(release):
+    assert set(RELEASES[release]["exports"]) <= set(surface.exports())
+    assert set(RELEASES[release]["examples"]) <= set(jobs.example_titles())
 
 
 def test_errors_and_warnings_keep_their_bases():
@@ -30,21 +38,23 @@ def test_errors_and_warnings_keep_their_bases():
     assert issubclass(gw.BackendWarning, UserWarning)
 
 
-@pytest.mark.parametrize("name", RELEASED["signatures"])
-def test_every_call_means_what_it_meant(name):
-    then, now = RELEASED["signatures"][name], surface.signature(surface.callables()[name])
+@each("signatures")
+def test_every_call_means_what_it_meant(name, then):
+    now = surface.signature(surface.callables()[name])
     positional = [entry for entry in then if entry[1] in POSITIONAL]
     assert now[: len(positional)] == positional
     assert [entry for entry in then if entry not in now] == []
     assert [entry for entry in now if entry not in then and entry[2] is None] == []
 
 
-@pytest.mark.parametrize("part", ["attributes", "job keys"])
-def test_every_attribute_and_job_key_remains(part):
-    now = surface.attributes() if part == "attributes" else surface.job_keys()
-    assert [
-        (key, name) for key, names in RELEASED[part].items() for name in names if name not in now[key]
-    ] == []
+@each("attributes")
+def test_every_attribute_remains(name, then):
+    assert set(then) <= set(surface.attributes()[name])
+
+
+@each("job keys")
+def test_every_job_key_remains(name, then):
+    assert set(then) <= set(surface.job_keys()[name])
 
 
 def test_the_environment_keeps_its_lines():
@@ -53,14 +63,14 @@ def test_the_environment_keeps_its_lines():
     )
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_every_flag_remains(command):
-    assert RELEASED["flags"][command].items() <= surface.flags()[command].items()
+@each("flags")
+def test_every_flag_remains(name, then):
+    assert then.items() <= surface.flags()[name].items()
 
 
-@pytest.mark.parametrize("name", RELEASED["results"])
-def test_a_result_keeps_its_names_dimensions_and_units(name):
-    then, now = RELEASED["results"][name], surface.names_in((RUNS | MORE | ENSEMBLES)[name](backend="numpy"))
+@each("results")
+def test_a_result_keeps_its_names_dimensions_and_units(name, then):
+    now = surface.names_in((RUNS | MORE | ENSEMBLES)[name](backend="numpy"))
     assert {key: now["arrays"].get(key) for key in then["arrays"]} == then["arrays"]
     for part in ("meta", "job", "estimated"):
         assert set(then[part]) <= set(now[part])

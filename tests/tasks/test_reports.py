@@ -42,17 +42,17 @@ def test_a_displaced_well_is_populated_by_poissons_law(model, name, method):
     assert result.dimensions["coherence"] == ("time", "surface", "surface2")
 
 
-def test_a_swarm_starts_with_the_populations_and_the_joint_density_of_its_state():
+def test_an_ensemble_starts_with_the_populations_and_the_joint_density_of_its_state():
     def run(method):
         start = {"r": {"surface": 1}, "R": "exp(-(R - 1)**2/2)"}
         wanted = {"populations": {"of": "R", "count": 3}, "densities": [["r", "R"]]}
         return gw.evolve(LINE.system, start, until=0.01, **wanted, method=method)
 
-    swarm, exact = run(gw.Hermitian(samples=1500, estimate=False)), run(EXACT)
+    ensemble, exact = run(gw.Hermitian(samples=1500, estimate=False)), run(EXACT)
     assert exact.population[0].min() > 0.02
-    assert swarm.population[0] == pytest.approx(exact.population[0], abs=0.01)
-    assert swarm.coherence[0] == pytest.approx(exact.coherence[0], rel=0.05)
-    assert np.abs(swarm.density_r_R[0] - exact.density_r_R[0]).sum() < 0.05 * exact.density_r_R[0].sum()
+    assert ensemble.population[0] == pytest.approx(exact.population[0], abs=0.01)
+    assert ensemble.coherence[0] == pytest.approx(exact.coherence[0], rel=0.05)
+    assert np.abs(ensemble.density_r_R[0] - exact.density_r_R[0]).sum() < 0.05 * exact.density_r_R[0].sum()
 
 
 def test_populations_of_degenerate_surfaces_are_doubted():

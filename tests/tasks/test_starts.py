@@ -10,7 +10,7 @@ LINE = gw.Particle(grid=(-7, 7, 41))
 
 
 def start_of(system, given):
-    """On the full grid, with the doubts raised."""
+    """On the full grid, with the warnings raised."""
     context = Context(select_backend("numpy", None))
     state = initial_state(context, system, given)
     return state.on_grid().reshape([p.grid.size for p in system.particles.values()]), context.warnings
@@ -29,12 +29,12 @@ def mesh(system):
 @pytest.mark.parametrize("packet", ["exp(-(R - 0.4)**2)", "R*exp(-R**2)", "exp(-R**2 + 2j*R)"])
 def test_a_packet_on_a_surface_follows_the_moving_well(packet):
     system = gw.System({"r": LINE, "R": gw.Particle(grid=(-4, 4, 41), mass=9)}, "(r - R/2)**2/2")
-    found, doubts = start_of(system, {"r": {"surface": 1}, "R": packet})
+    found, warnings = start_of(system, {"r": {"surface": 1}, "R": packet})
     r, nucleus = mesh(system)
     envelope = system.one_body_table(packet, "R", "the packet")
     assert_same_ray(found, (r - nucleus / 2) * np.exp(-((r - nucleus / 2) ** 2) / 2) * envelope, 1e-6)
     assert np.iscomplexobj(found) == ("j" in packet)
-    assert not doubts
+    assert not warnings
 
 
 def test_a_surface_may_depend_on_two_partners_and_leave_a_third_alone():
@@ -50,22 +50,22 @@ def test_around_a_conical_intersection_the_sign_jumps_only_behind_it():
     # The soft axis of the well, along which state 1 has its lobes, turns by half the angle of R.
     particles = {"r": gw.Particle(grid=[(-5, 5, 19)] * 2), "R": gw.Particle(grid=[(-1.5, 1.5, 12)] * 2)}
     system = gw.System(particles, "(r.x**2 + r.y**2)/2 - 0.05*R.x*(r.x**2 - r.y**2) - 0.1*R.y*r.x*r.y")
-    found, doubts = start_of(system, {"r": {"surface": 1}, "R": "exp(-2*((R.x - 0.7)**2 + R.y**2))"})
+    found, warnings = start_of(system, {"r": {"surface": 1}, "R": "exp(-2*((R.x - 0.7)**2 + R.y**2))"})
     x, y, u, v = mesh(system)
     half, soft, stiff = np.arctan2(v, u) / 2, *(np.sqrt(1 + s * np.hypot(u, v)) for s in (-0.1, 0.1))
     along, across = x * np.cos(half) + y * np.sin(half), y * np.cos(half) - x * np.sin(half)
     lobes = soft**0.75 * stiff**0.25 * along * np.exp(-(soft * along**2 + stiff * across**2) / 2)
     assert_same_ray(found, lobes * np.exp(-2 * ((u - 0.7) ** 2 + v**2)), 1e-3)
-    assert not doubts
+    assert not warnings
 
 
 @pytest.mark.parametrize("key", ["level", "surface"])
 @pytest.mark.parametrize(("number", "degenerate"), [(0, False), (1, True), (2, True)])
-def test_a_degenerate_start_is_doubted(key, number, degenerate):
+def test_a_degenerate_start_is_warned_of(key, number, degenerate):
     particles = {"r": gw.Particle(grid=[(-5, 5, 14)] * 2), "R": gw.Particle(grid=(-2, 2, 6))}
     system = gw.System(particles, "(r.x**2 + r.y**2)/2 + 0.02*R*(r.x**2 + r.y**2)")
-    _, doubts = start_of(system, {"r": {key: number}, "R": "exp(-R**2)"})
-    assert ["degenerate" in doubt for doubt in doubts] == [True] * degenerate
+    _, warnings = start_of(system, {"r": {key: number}, "R": "exp(-R**2)"})
+    assert ["degenerate" in warning for warning in warnings] == [True] * degenerate
 
 
 @pytest.mark.parametrize(("key", "sign"), [("symmetric", 1), ("antisymmetric", -1)])

@@ -74,7 +74,11 @@ class TimeGrowth:
     def step(self) -> bool:
         """Rerun the task, refine what it uses, and measure how far that moves. False at the end."""
         refiner, grower, history = self.refiner, self.refiner.grower, self.history
-        self.routes = self.routes or list(map(refiner.route_on, self.bases)) or [refiner.first()] * 2
+        if not self.bases:
+            self.routes = [refiner.first()] * 2
+            self.bases = [route.grown for route in self.routes]
+            return True
+        self.routes = self.routes or list(map(refiner.route_on, self.bases))
         earlier, tolerance, backend = self.routes[0], grower.limits.tolerance, grower.backend
         if history.estimate <= tolerance or grower.gives_up(history.estimate, len(earlier.energies)):
             return False

@@ -90,9 +90,9 @@ def forecast(
     """
     weights, directions = np.linalg.eigh(overlap)
     kept = weights > CUTOFF * weights[-1]
-    frame = directions[:, kept] / np.sqrt(weights[kept])
-    energies, vectors = np.linalg.eigh(frame.T @ energy @ frame)
-    amplitudes = vectors.T @ (frame.T @ (overlap @ start))
+    transform = directions[:, kept] / np.sqrt(weights[kept])
+    energies, vectors = np.linalg.eigh(transform.T @ energy @ transform)
+    amplitudes = vectors.T @ (transform.T @ (overlap @ start))
     growth = np.log(sum((-STEP * energies) ** k / math.factorial(k) for k in range(5)))
     if (growth[count:] >= growth[count - 1]).any():
         raise ArithmeticError("RK4 is unstable on this grid at the paper's step.")
@@ -126,7 +126,7 @@ def eigenstates(
     }
 
 
-def departure(tables: Tables, wave: np.ndarray, samples: int) -> Arrays:
+def initial_conditions(tables: Tables, wave: np.ndarray, samples: int) -> Arrays:
     """Two particles' coefficients, places and slices, for samples drawn from |wave|²."""
     density = np.abs(wave.ravel()) ** 2
     drawn = np.random.default_rng(0).choice(wave.size, samples, p=density / density.sum())
@@ -171,7 +171,7 @@ def dynamic_equations(tables: Tables) -> Callable[[Arrays], Arrays]:
 def evolve(tables: Tables, wave: np.ndarray, samples: int, until: float, timed_steps: int) -> Values:
     """Every step costs the same, so only the first few are taken."""
     began = clock()
-    slope, state = dynamic_equations(tables), departure(tables, wave, samples)
+    slope, state = dynamic_equations(tables), initial_conditions(tables, wave, samples)
     built = clock()
     for _ in range(timed_steps):
         state = rk4(slope, state, STEP)

@@ -7,9 +7,9 @@ import pytest
 import gpuicwf as gw
 from gpuicwf.cli import main
 from tests import problems
-from tests.checkpoints.runs import interrupt
+from tests.tasks.resuming.runs import interrupt
 
-DATA = Path(__file__).parents[1] / "data"
+DATA = Path(__file__).parents[2] / "data"
 JOB = """
 [particles.x]
 grid = [-7, 7, 40]

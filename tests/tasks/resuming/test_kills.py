@@ -13,7 +13,7 @@ import pytest
 import gpuicwf as gw
 from gpuicwf.cli import main
 from gpuicwf.jobs import run_job
-from tests.checkpoints.runs import assert_same
+from tests.tasks.resuming.runs import assert_same
 
 pytestmark = [
     pytest.mark.skipif(os.name != "posix", reason="needs signals"),

@@ -17,7 +17,7 @@ from gpuicwf.cli import main
 from gpuicwf.jobs import run_job
 from gpuicwf.tasks.resuming import checkpoint_file
 from tests import problems
-from tests.checkpoints.runs import Counter, assert_same, interrupt
+from tests.tasks.resuming.runs import Counter, assert_same, interrupt
 
 TABULATED = """
 [parameters]

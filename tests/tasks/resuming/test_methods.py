@@ -8,8 +8,8 @@ import pytest
 import gpuicwf as gw
 from gpuicwf.methods.static import fixed_basis
 from gpuicwf.methods.static.routes import FastRoute
-from tests.checkpoints.runs import Counter, assert_same, interrupt
 from tests.release.runs import RUNS, WHOLE, evolving
+from tests.tasks.resuming.runs import Counter, assert_same, interrupt
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpuicwf.AccuracyWarning", "error:.*checkpoint")
 
