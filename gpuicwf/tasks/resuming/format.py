@@ -127,6 +127,7 @@ class Snapshots:
         return fields if kind in PARTS else Form(_NAMES[kind], fields)
 
     def revive(self, entry: Any, into: Any = None) -> Any:
+        """The value again. Parts, dictionaries and random generators change in place: others share them."""
         if isinstance(into, np.random.Generator):
             into.bit_generator.state = entry
         elif kind := next((kind for kind in type(into).__mro__ if kind in PARTS), None):
@@ -151,13 +152,8 @@ class Snapshots:
         kind, keys = FORMS[form.name]
         values = {name: self.revive(form.fields[key]) for key, name in _keys(keys).items()}
         parameters = inspect.signature(kind).parameters.values()
-        built = kind(
-            **{
-                p.name: values.pop(p.name, None)
-                for p in parameters
-                if p.name in values or p.default is p.empty
-            }
-        )
+        taken = [p.name for p in parameters if p.name in values or p.default is p.empty]
+        built = kind(**{name: values.pop(name, None) for name in taken})
         for name, value in values.items():
             setattr(built, name, value)
         return built

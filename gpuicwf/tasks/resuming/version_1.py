@@ -33,14 +33,8 @@ _METHODS = {
     "ehrenfest": "Ehrenfest restricted threshold samples classical quantum seed accuracy",
 }
 # A verb counted by its defaults, which later releases may add to.
-_COMMON: dict[str, Any] = {
-    "method": None,
-    "repeats": 1,
-    "members": False,
-    "executor": None,
-    "folder": None,
-    "checkpoint": None,
-}
+_COMMON: dict[str, Any] = {"method": None, "repeats": 1, "members": False}
+_COMMON |= dict.fromkeys(["executor", "folder", "checkpoint"])
 _COMMON |= {"checkpoint_every": 60.0, "resume": False, "backend": "auto", "strict": None, "progress": None}
 _EVOLVE: dict[str, Any] = {"every": None, "step": None, "densities": (), "populations": None}
 _EVOLVE |= dict.fromkeys(["trajectories", "autocorrelation", "keep"], False)
@@ -76,6 +70,7 @@ class _Run(NamedTuple):
 
 
 def view(value: Any) -> tuple[str, Any] | None:
+    """The class name and the parts by which release 0.1.0 digested a value, where today's differ."""
     if isinstance(value, System):
         return "System", [{name: getattr(value, name) for name in _SYSTEM.split()}]
     if isinstance(value, SincAxis):
@@ -85,11 +80,7 @@ def view(value: Any) -> tuple[str, Any] | None:
         return name, [[getattr(value, setting) for setting in settings]]
     if isinstance(value, _Run):
         return "Run", [list(value)]
-    if (
-        inspect.isfunction(value)
-        and value.__module__.startswith("gpuicwf.tasks.")
-        and value.__name__ in _VERBS
-    ):
+    if inspect.isfunction(value) and value.__module__.startswith("gpuicwf.") and value.__name__ in _VERBS:
         return "function", [*_VERBS[value.__name__], value.__name__]
     return None
 
@@ -112,27 +103,17 @@ def migrated(entries: dict[str, Any], system: System, job: Mapping[str, Any]) ->
         if value.name == "Expansion":
             plain = {"bases": {}, "groups": (), "orthonormal": fields.pop("schmidt")}
             column = Leaf(fields.pop("weights").array[:, None])
-            return Form(
-                "sum of products",
-                {"products": Form("products", fields | plain), "coefficients": column, "norms": None},
-            )
+            products = Form("products", fields | plain)
+            return Form("sum of products", {"products": products, "coefficients": column, "norms": None})
         if value.name == "Products":
             fields |= {"known_grams": {}, "orthonormal": False}
         if value.name == "Coupling":
             fields["factors"] = {i: Form("diagonal", {"values": f}) for i, f in fields["factors"].items()}
         if value.name == "Outcome":
-            fields["arrays"] = {
-                name: Form(
-                    "quantity",
-                    {
-                        "values": fields["data"][name],
-                        "axes": axes,
-                        "dimension": _dimension(name, axes, system, job),
-                    },
-                )
-                for name, axes in fields.pop("dimensions").items()
-            }
-            del fields["data"]
+            data, fields["arrays"] = fields.pop("data"), {}
+            for name, axes in fields.pop("dimensions").items():
+                array = {"values": data[name], "axes": axes, "dimension": _dimension(name, axes, system, job)}
+                fields["arrays"][name] = Form("quantity", array)
         return Form(_FORMS.get(value.name, value.name.lower()), fields)
 
     return dict(_entry(key, converted(entry)) for key, entry in entries.items())
@@ -143,17 +124,9 @@ def _entry(key: str, entry: Any) -> tuple[str, Any]:
     scope, _, name = key.rpartition("/")
     if name.startswith("search with"):
         # The space could be written at a later restart than the rest, so only its Ritz vectors are trusted.
-        block, (space, image, small, *_) = (
-            int(name.split()[2]),
-            (leaf and leaf.array for leaf in entry[0]["arrays"]),
-        )
-        arrays = {
-            "space": space[:0],
-            "image": image[:0],
-            "small": small[:0, :0],
-            "fresh": space[:block],
-            "applied": image[:block],
-        }
+        block, (space, image, small) = int(name.split()[2]), (leaf.array for leaf in entry[0]["arrays"][:3])
+        arrays = {"space": space[:0], "image": image[:0], "small": small[:0, :0]}
+        arrays |= {"fresh": space[:block], "applied": image[:block]}
         fields = {"done": entry[0]["done"], "previous": None} | {k: Leaf(a) for k, a in arrays.items()}
         return f"{scope}/search", [{block: Form("davidson restart", fields)}]
     if not scope and name != "carried":
@@ -176,17 +149,13 @@ def _entry(key: str, entry: Any) -> tuple[str, Any]:
         case "ground state" if scope.endswith("grown"):
             return key, [None, _keys(entry)]
         case "diagonalised":
-            return key, [
-                Form(
-                    "eigenbasis",
-                    dict(zip(["products", "orthogonaliser", "energies", "vectors"], entry, strict=True)),
-                ),
-                None,
-            ]
+            parts = zip(["products", "orthogonaliser", "energies", "vectors"], entry, strict=True)
+            return key, [Form("eigenbasis", dict(parts)), None]
     return key, [entry, None]
 
 
 def _steps(at: dict[str, Any], *objects: dict[str, Any]) -> list[Any]:
+    """The loop in time of a moving basis, of the exact method, or of a mean field."""
     if len(objects) == 3:
         motion, stepper, account = map(_keys, objects)
         if "drifts" in stepper:
@@ -196,10 +165,8 @@ def _steps(at: dict[str, Any], *objects: dict[str, Any]) -> list[Any]:
     steps: dict[str, Any] = {"steps": 0, "error": 0.0} | _keys(objects[0])
     if "held" in at:
         # The exact method's length was that of two steps.
-        return [
-            {"states": at["held"]},
-            steps | {"state": at["state"], "time": at["time"], "dt": steps["dt"] / 2},
-        ]
+        steps |= {"state": at["state"], "time": at["time"], "dt": steps["dt"] / 2}
+        return [{"states": at["held"]}, steps]
     state, time, _ = steps.pop("within")
     return [at if "changes" in at else {"state": at["first"]}, steps | {"state": state, "time": time}]
 
