@@ -32,11 +32,16 @@ class ShortWaves(LocalOperator):
         self._backend, self._shape, self._axis = backend, grid.shape, axis
 
     def apply(self, slices: Array, points: slice = slice(None)) -> Array:
-        waves, phase, axis = self.values[0], self._phase, self._axis
-        slices = slices if phase is None else slices * phase.conj()
-        short = along_axis(self._backend, waves, slices, self._shape, axis)
-        image = along_axis(self._backend, waves.T, short, self._shape, axis)
-        return (image if phase is None else image * phase)[None, :, points]
+        image = along_axis(self._backend, self.values[0].T, self._short(slices), self._shape, self._axis)
+        return (image if self._phase is None else image * self._phase)[None, :, points]
+
+    def between(self, backend: Backend, bras: Array, kets: Array) -> Array:
+        short = self._short(kets)
+        return ((short if bras is kets else self._short(bras)).conj() @ short.T)[None]
+
+    def _short(self, slices: Array) -> Array:
+        slices = slices if self._phase is None else slices * self._phase.conj()
+        return along_axis(self._backend, self.values[0], slices, self._shape, self._axis)
 
 
 class GridLimits:

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 
+from gpuicwf.backend import select_backend
 from gpuicwf.errors import InputError
 from gpuicwf.system.grids.grid import Grid
 from gpuicwf.system.grids.sinc import SincAxis
@@ -18,6 +19,16 @@ def test_the_kinetic_operator_gives_the_oscillators_levels(mass, omega, reach):
 
 def test_points_are_the_decimals_that_one_would_write():
     assert SincAxis(-0.7, 0.7, 15).points.tolist() == [k / 10 for k in range(-7, 8)]
+
+
+def test_a_packet_and_its_slope_are_interpolated_on_between_and_beyond_the_points(device):
+    axis, backend = SincAxis(-8, 8, 65), select_backend("cupy", strict=True)
+    x = np.concatenate([axis.points, axis.points + 1e-13, np.random.default_rng(0).uniform(-9, 9, 50)])
+    amplitudes = np.sqrt(axis.weights) * np.exp(-((axis.points - 0.3) ** 2))
+    packet = np.exp(-((x - 0.3) ** 2))
+    for derivative, expected in [(False, packet), (True, -2 * (x - 0.3) * packet)]:
+        rows = backend.to_host(axis.interpolation(backend.to_device(x), derivative, backend.xp))
+        np.testing.assert_allclose(rows @ amplitudes, expected, atol=1e-10)
 
 
 def test_sums_over_cells_are_integrals():
