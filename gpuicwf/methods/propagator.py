@@ -28,7 +28,8 @@ class Propagator:
         self.backend, self.xp = hamiltonian.backend, hamiltonian.backend.xp
         self._bounds = (0.0, 0.0) if modes else hamiltonian.bounds()
         self._vectors: dict[type, Array] = {}
-        self._matrices = functools.lru_cache(maxsize=36)(self._axis_matrices)
+        # Enough for a checked pair of split steps. A magnetic field's sweeps use three times the lengths.
+        self._matrices = functools.lru_cache(12 if hamiltonian.phases is None else 36)(self._axis_matrices)
         self._kicks = functools.lru_cache(maxsize=8)(self._simpson_kicks)
 
     @classmethod

@@ -8,6 +8,7 @@ import pytest
 import gpuicwf as gw
 from gpuicwf.backend import Backend
 from gpuicwf.cli import main
+from gpuicwf.context import Context
 from gpuicwf.jobs import load_job, write_example
 from gpuicwf.jobs.checking import check_job
 from gpuicwf.methods import METHODS
@@ -122,6 +123,20 @@ def test_the_footprint_is_near_what_a_static_basis_allocates():
         tracemalloc.stop()
     forecast = Footprint(system, Request()).sampled(400, meta["basis_size"], meta["rank"])
     assert forecast == pytest.approx(peak, rel=0.3)
+
+
+def test_exact_steps_of_many_lengths_stay_within_the_memory_they_asked_for(monkeypatch):
+    particles = {"a": gw.Particle(grid=(-9, 9, 300), mass=4), "b": gw.Particle(grid=(-6, 6, 20))}
+    system = gw.System(particles, "a**2/2 + b**2/2")
+    start, asked = {"a": "exp(-(a - 1)**2)", "b": "exp(-b**2/2)"}, []
+    monkeypatch.setattr(Context, "require_memory", lambda _, needed, *words: asked.append(needed))
+    tracemalloc.start()
+    try:
+        gw.evolve(system, start, until=3, every=0.7, method=gw.Exact(accuracy=1e-2), backend="numpy")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < max(asked)
 
 
 def test_a_rank_that_does_not_fit_is_refused_once_it_is_known(monkeypatch):
