@@ -85,11 +85,9 @@ def packet_by_series(repeats: int) -> Iterator[Row]:
 
 
 def packet_on_grid(repeats: int) -> Iterator[Row]:
-    """At the loosest accuracy, so its time to the goal is at least this."""
-    settings = ["method.kind=exact", "method.accuracy=0.9"]
-    arguments = {"example": "shin-metiu-packet", "settings": settings, "ends": (20, 80)}
-    grid = measure("ours.extrapolated", arguments, min(repeats, 2))
-    yield _packet("our `exact`", replace(grid, setting="`accuracy=0.9`, timed to t = 80"), repeats)
+    ladder = [f"exact accuracy={accuracy}" for accuracy in (0.9, 0.1, 0.01)]
+    grid = ours("shin-metiu-packet", ladder, exact.packet_error(), _POPULATION, repeats)
+    yield _packet("our `exact`", grid, repeats)
 
 
 def chain_ground(repeats: int) -> Iterator[Row]:
