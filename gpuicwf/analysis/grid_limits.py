@@ -35,9 +35,9 @@ class ShortWaves(LocalOperator):
         image = along_axis(self._backend, self.values[0].T, self._short(slices), self._shape, self._axis)
         return (image if self._phase is None else image * self._phase)[None, :, points]
 
-    def between(self, backend: Backend, bras: Array, kets: Array) -> Array:
-        short = self._short(kets)
-        return ((short if bras is kets else self._short(bras)).conj() @ short.T)[None]
+    def between(self, backend: Backend, functions: Array) -> Array:
+        short = self._short(functions)
+        return (short.conj() @ short.T)[None]
 
     def _short(self, slices: Array) -> Array:
         slices = slices if self._phase is None else slices * self._phase.conj()

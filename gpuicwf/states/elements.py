@@ -121,7 +121,7 @@ def _images(factors: Array, slices: Array) -> Array:
 
 def _reduce(products: Products, couplings: Iterable[Coupling]) -> list[ReducedTerm]:
     backend, bases = products.backend, products.bases
-    return [{i: f.between(backend, bases[i], bases[i]) for i, f in c.factors.items()} for c in couplings]
+    return [{i: f.between(backend, bases[i]) for i, f in c.factors.items()} for c in couplings]
 
 
 def _averaged_over_exchanges(products: Products, terms: list[ReducedTerm]) -> list[ReducedTerm]:

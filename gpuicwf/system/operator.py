@@ -33,9 +33,9 @@ class LocalOperator(ABC):
     def apply(self, slices: Array, points: slice = slice(None)) -> Array:
         """O_l on slices [slice, point], as [l, slice, point], at the chosen points only."""
 
-    def between(self, backend: Backend, bras: Array, kets: Array) -> Array:
-        """⟨bras[a]| O_l |kets[b]⟩ as [l, a, b]."""
-        return bras.conj() @ self.apply(kets).transpose(0, 2, 1)
+    def between(self, backend: Backend, functions: Array) -> Array:
+        """⟨functions[a]| O_l |functions[b]⟩ as [l, a, b]."""
+        return functions.conj() @ self.apply(functions).transpose(0, 2, 1)
 
 
 @dataclass(eq=False)
@@ -48,8 +48,8 @@ class Diagonal(LocalOperator):
     def apply(self, slices: Array, points: slice = slice(None)) -> Array:
         return self.values[:, None, points] * slices[:, points]
 
-    def between(self, backend: Backend, bras: Array, kets: Array) -> Array:
-        return backend.contract("lx,px,qx->lpq", self.values, bras.conj(), kets)
+    def between(self, backend: Backend, functions: Array) -> Array:
+        return backend.contract("lx,px,qx->lpq", self.values, functions.conj(), functions)
 
 
 @dataclass(eq=False)

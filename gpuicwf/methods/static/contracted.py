@@ -88,7 +88,7 @@ class Factors:
 
         slow, rest = [own, xp.eye(len(own))], [xp.eye(self.span.shape[1]), in_span(others)]
         for coupling in couplings:
-            slow += list(coupling.factors[self.slow].between(products.backend, functions, functions))
+            slow += list(coupling.factors[self.slow].between(products.backend, functions))
             partners = Coupling({i: f for i, f in coupling.factors.items() if i != self.slow})
             parts = (ReducedOperator.of_couplings(products, [partners.term(k)]) for k in range(coupling.rank))
             rest += map(in_span, parts) if partners.factors else [rest[0]] * coupling.rank
