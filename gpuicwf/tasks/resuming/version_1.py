@@ -33,9 +33,19 @@ _METHODS = {
     "ehrenfest": "Ehrenfest restricted threshold samples classical quantum seed accuracy",
 }
 # A verb counted by its defaults, which later releases may add to.
-_COMMON: dict[str, Any] = {"method": None, "repeats": 1, "members": False}
-_COMMON |= dict.fromkeys(["executor", "folder", "checkpoint"])
-_COMMON |= {"checkpoint_every": 60.0, "resume": False, "backend": "auto", "strict": None, "progress": None}
+_COMMON: dict[str, Any] = {
+    "method": None,
+    "repeats": 1,
+    "members": False,
+    "executor": None,
+    "folder": None,
+    "checkpoint": None,
+    "checkpoint_every": 60.0,
+    "resume": False,
+    "backend": "auto",
+    "strict": None,
+    "progress": None,
+}
 _EVOLVE: dict[str, Any] = {"every": None, "step": None, "densities": (), "populations": None}
 _EVOLVE |= dict.fromkeys(["trajectories", "autocorrelation", "keep"], False)
 _VERBS = {
@@ -80,7 +90,11 @@ def view(value: Any) -> tuple[str, Any] | None:
         return name, [[getattr(value, setting) for setting in settings]]
     if isinstance(value, _Run):
         return "Run", [list(value)]
-    if inspect.isfunction(value) and value.__module__.startswith("gpuicwf.") and value.__name__ in _VERBS:
+    if (
+        inspect.isfunction(value)
+        and value.__module__.startswith("gpuicwf.tasks.")
+        and value.__name__ in _VERBS
+    ):
         return "function", [*_VERBS[value.__name__], value.__name__]
     return None
 
