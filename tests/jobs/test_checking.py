@@ -1,7 +1,6 @@
 import re
 import subprocess
 import sys
-import tracemalloc
 
 import pytest
 
@@ -16,6 +15,7 @@ from gpuicwf.methods.interface import Request
 from gpuicwf.methods.static import forecast
 from gpuicwf.methods.static.forecast import Footprint
 from tests import problems
+from tests.memory import with_peak
 
 PAIR = """\
 [particles.a]
@@ -115,12 +115,7 @@ def test_an_extrapolated_rank_is_near_the_true_one(job, monkeypatch):
 def test_the_footprint_is_near_what_a_static_basis_allocates():
     system, method = problems.oscillators(6), gw.Static(samples=400, estimate=False)
     gw.eigenstates(problems.oscillators(), backend="numpy")
-    tracemalloc.start()
-    try:
-        meta = gw.eigenstates(system, method=method, backend="numpy").meta
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    meta, peak = with_peak(lambda: gw.eigenstates(system, method=method, backend="numpy").meta)
     forecast = Footprint(system, Request()).sampled(400, meta["basis_size"], meta["rank"])
     assert forecast == pytest.approx(peak, rel=0.3)
 
@@ -130,12 +125,9 @@ def test_exact_steps_of_many_lengths_stay_within_the_memory_they_asked_for(monke
     system = gw.System(particles, "a**2/2 + b**2/2")
     start, asked = {"a": "exp(-(a - 1)**2)", "b": "exp(-b**2/2)"}, []
     monkeypatch.setattr(Context, "require_memory", lambda _, needed, *words: asked.append(needed))
-    tracemalloc.start()
-    try:
-        gw.evolve(system, start, until=3, every=0.7, method=gw.Exact(accuracy=1e-2), backend="numpy")
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    _, peak = with_peak(
+        lambda: gw.evolve(system, start, until=3, every=0.7, method=gw.Exact(accuracy=1e-2), backend="numpy")
+    )
     assert peak < max(asked)
 
 

@@ -1,5 +1,3 @@
-import tracemalloc
-
 import numpy as np
 import pytest
 
@@ -8,6 +6,7 @@ from gpuicwf.backend import Backend
 from gpuicwf.linalg.low_rank import low_rank
 from gpuicwf.states.elements import couplings_of
 from gpuicwf.system.operator import LazyTable
+from tests.memory import with_peak
 
 SQUARED_DISTANCE = "((a.x - b.x)**2 + (a.y - b.y)**2 + (a.z - b.z)**2)"
 
@@ -50,12 +49,7 @@ def test_a_stored_table_may_be_zero_outside_some_rows(rank):
 )
 def test_two_particles_in_space_are_coupled_without_their_table(potential, closed_form, threshold, most):
     system = in_space(potential)
-    tracemalloc.start()
-    try:
-        (coupling,) = couplings_of(Backend(), system.potential, threshold)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    (coupling,), peak = with_peak(lambda: couplings_of(Backend(), system.potential, threshold))
     assert peak < 8 * 28**6 / 20
     assert coupling.rank <= most
     first, second = np.random.default_rng(5).integers(28**3, size=(2, 20_000))

@@ -1,10 +1,9 @@
-import tracemalloc
-
 import numpy as np
 import pytest
 
 import gpuicwf as gw
 from gpuicwf import InputError, Particle, System, models
+from tests.memory import with_peak
 
 PARTICLES = {"r": Particle([(-2, 2, 5), (-1, 2, 7)]), "R": Particle((-2, 2, 9))}
 
@@ -46,9 +45,5 @@ def test_solvers_take_a_table_that_is_not_stored(lazily, device, method):
 
 def test_tabulating_takes_little_more_memory_than_the_table():
     system = models.berry(proton_axis=(-1.5, 1.5, 31))
-    tracemalloc.start()
-    try:
-        table = system.potential.pairs["r", "R"]
-        assert tracemalloc.get_traced_memory()[1] < 1.3 * table.nbytes
-    finally:
-        tracemalloc.stop()
+    table, peak = with_peak(lambda: system.potential.pairs["r", "R"])
+    assert peak < 1.3 * table.nbytes
