@@ -39,13 +39,16 @@ _ROUNDING = 1e-14
 class Exact(Method):
     """All particles on the product of their grids, which only small systems can afford.
 
-    `accuracy` bounds the time steps' errors, summed over the run, in the state's norm.
+    `accuracy` bounds the time steps' errors, summed over the run, in the state's norm. With `estimate`
+    off, the grid's own error is not estimated.
     """
 
     kind: ClassVar[str] = "exact"
     accuracy: float = 1e-6
+    estimate: bool = True
 
     def __post_init__(self) -> None:
+        self._set(estimate=checks.flag(self.estimate, "estimate"))
         self._set(accuracy=checks.fraction(self.accuracy, "accuracy", least=1e-12))
 
     def supports(self, verb: str) -> Collection[Feature]:
