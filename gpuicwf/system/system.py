@@ -16,6 +16,7 @@ from gpuicwf.formula.parser import parse
 from gpuicwf.formula.quantities import resolve_parameters
 from gpuicwf.formula.units import Dimension
 from gpuicwf.system.drives import Drives, Field
+from gpuicwf.system.energy_scale import energy_scale
 from gpuicwf.system.grids.grid import row_products
 from gpuicwf.system.groups import as_keywords, check_exchange, read_groups
 from gpuicwf.system.operator import Coupling, Operator
@@ -101,6 +102,11 @@ class System:
     def potential(self) -> Operator:
         """The potential, tabulated on the grids."""
         return self._tabulated(self._terms, self._couplings, "the potential")
+
+    @cached_property
+    def energy_scale(self) -> float:
+        """A rough zero-point energy, such as ω/2. Defaults and thresholds of energy are relative to it."""
+        return energy_scale(self.particles, self.potential)
 
     @cached_property
     def drives(self) -> Drives | None:
@@ -201,7 +207,7 @@ class System:
                     f"{', '.join(group.names)}. Choose another particle, or take it out of the group."
                 )
         rest = copy.copy(self)
-        for cached in ("potential", "drives"):
+        for cached in ("potential", "energy_scale", "drives"):
             rest.__dict__.pop(cached, None)
         rest.particles = {name: other for name, other in self.particles.items() if name != particle}
         rest._fixed = {**self._fixed, particle: position}
