@@ -8,10 +8,9 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from gpuicwf.backend import contraction
+from gpuicwf.backend import contraction, lapack
 from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.backend.reference import Reference
-from gpuicwf.backend.threads import scipy_call
 
 # An array on the backend's device. Host arrays are annotated `np.ndarray`.
 Array: TypeAlias = Any
@@ -90,11 +89,8 @@ class Backend:
         count = len(rows)
         if not 0 < count <= rows.shape[1] or rows.size < _RECURSIVE_QR_SIZE:
             return self._orthonormalised_by_qr(rows)
-        from scipy.linalg import get_lapack_funcs
-
         # For few long rows, LAPACK's recursive QR is over twice as fast as its usual one.
-        with scipy_call(4 * count * rows.size):
-            packed, block, _ = get_lapack_funcs("geqrt", (rows,))(count, rows.T)
+        packed, block = lapack.recursive_qr(rows.T)
         lower, head = np.triu(packed[:count]).T, np.tril(packed[:count], -1) + np.eye(count)
         packed[:count] = head
         basis = (-block @ head.conj().T).T @ packed.T
@@ -107,30 +103,19 @@ class Backend:
 
     def eigh(self, matrix: Array) -> tuple[Array, Array]:
         """The ascending eigenvalues and column eigenvectors of a Hermitian matrix. It may be overwritten."""
-        from scipy.linalg import eigh
-
         # The transpose is Fortran-ordered, so LAPACK works in place; it is also the conjugate.
-        with scipy_call(10 * len(matrix) ** 3):
-            values, vectors = eigh(matrix.T, driver="evd", overwrite_a=True, check_finite=False)
+        values, vectors = lapack.eigh(matrix.T)
         return values, vectors.conj()
 
     def eigh_lowest(self, matrix: Array, count: int) -> tuple[Array, Array]:
         """The lowest values (count,) and vectors, as rows (count, n), of a Hermitian matrix."""
-        from scipy.linalg import eigh
-
-        with scipy_call(4 * len(matrix) ** 3):
-            values, vectors = eigh(matrix, subset_by_index=(0, count - 1), driver="evx", check_finite=False)
+        values, vectors = lapack.eigh_lowest(matrix, count)
         return values, vectors.T
 
     def cholesky(self, matrix: Array) -> Array | None:
         """The lower factor L of matrix = L L†, or None if the matrix is not positive definite."""
-        from scipy.linalg import cholesky
-
-        try:
-            with scipy_call(len(matrix) ** 3 / 3):
-                return cholesky(matrix.T, lower=False, check_finite=False).T
-        except np.linalg.LinAlgError:
-            return None
+        upper = lapack.cholesky(matrix.T)
+        return None if upper is None else upper.T
 
     def solve_lower(self, lower: Array, b: Array, adjoint: bool = False) -> Array:
         """L⁻¹ b, or L⁻† b, for a lower triangular L and a matrix b."""
@@ -140,21 +125,12 @@ class Backend:
         return self._solve_lower(lower, b.astype(lower.dtype, copy=False), adjoint)
 
     def _solve_lower(self, lower: Array, b: Array, adjoint: bool) -> Array:
-        from scipy.linalg import get_blas_funcs
-
         # Solved as xᵀ Lᵀ = bᵀ, whose operands are already Fortran-ordered.
-        trsm = get_blas_funcs("trsm", (lower,))
-        with scipy_call(len(lower) * b.size):
-            return trsm(1.0, lower.T, b.T, side=1, lower=0, trans_a=2 if adjoint else 0).T
+        return lapack.divide(b.T, lower.T, adjoint).T
 
     def congruence(self, lower: Array, matrix: Array) -> Array:
         """L⁻¹ M L⁻† for a Hermitian M of L's type. M may be overwritten."""
-        from scipy.linalg import get_lapack_funcs
-
-        reduce = get_lapack_funcs("hegst" if lower.dtype.kind == "c" else "sygst", (lower,))
-        with scipy_call(len(matrix) ** 3):
-            reduced, _ = reduce(matrix.T, lower.T, lower=0, overwrite_a=1)
-        return self.mirror_lower(reduced.T)
+        return self.mirror_lower(lapack.congruence(matrix.T, lower.T).T)
 
     def mirror_lower(self, matrix: Array) -> Array:
         """Make a matrix Hermitian in place from its lower triangle."""

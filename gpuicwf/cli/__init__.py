@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from gpuicwf.cli.arguments import parser
 from gpuicwf.cli.messages import say, warnings_as_lines
 from gpuicwf.errors import InputError, RunError
+from gpuicwf.stopping import terminable
 
 _FAILED, _BAD_INPUT, _INTERRUPTED, _TERMINATED = 1, 2, 130, 143
 
@@ -18,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     options = vars(parser().parse_args(argv))
     try:
-        with warnings_as_lines():
+        with warnings_as_lines(), terminable(_stopped, interrupts=True):
             options.pop("command")(**options)
         sys.stdout.flush()
     except InputError as error:
@@ -29,11 +30,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         detail = f" ({error})" if str(error) else ""
         return _fail(f"Out of memory{detail}. Use fewer samples, levels or grid points.", _FAILED)
     except KeyboardInterrupt as stop:
-        return _fail(_stopped("Interrupted.", stop), _INTERRUPTED)
+        return _stopped(stop)
     except SystemExit as stop:
         if stop.code != _TERMINATED:
             raise
-        return _fail(_stopped("Terminated.", stop), _TERMINATED)
+        return _stopped(stop)
     except BrokenPipeError:
         # The reader, such as `head`, has seen enough. Python flushes once more on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -41,9 +42,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _stopped(how: str, stop: BaseException) -> str:
-    saved = getattr(stop, "__notes__", [])
-    return " ".join([how, *saved, "Continue it with --resume."]) if saved else how
+def _stopped(stop: BaseException) -> int:
+    is_ctrl_c, saved = isinstance(stop, KeyboardInterrupt), getattr(stop, "__notes__", [])
+    how, status = ("Interrupted.", _INTERRUPTED) if is_ctrl_c else ("Terminated.", _TERMINATED)
+    return _fail(" ".join([how, *saved, "Continue it with --resume."]) if saved else how, status)
 
 
 def _fail(message: str, status: int) -> int:

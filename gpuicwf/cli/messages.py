@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from gpuicwf.errors import AccuracyWarning, BackendWarning
 from gpuicwf.results import plain
+from gpuicwf.stopping import terminable
 
 if TYPE_CHECKING:  # importing it loads NumPy
     from gpuicwf.context import Progress
@@ -82,5 +83,6 @@ def _live_bar() -> Iterator["Progress"]:
         # `update` could not take a task back to an unknown total.
         task.description, task.completed, task.total = plain(text), share or 0, None if share is None else 1
 
-    with display:
+    # The bar hides the cursor, which must come back however the process ends.
+    with display, terminable(lambda _: display.stop()):
         yield show
