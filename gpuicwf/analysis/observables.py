@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuicwf.backend import Array
 from gpuicwf.context import Context
-from gpuicwf.formula.units import Dimension
+from gpuicwf.formula.units import SPEED_OF_LIGHT, Dimension
 from gpuicwf.primitives.adiabatic import adiabatic_states, partners_of, require_room
 from gpuicwf.states.interface import States, Surfaces
 from gpuicwf.system.groups import species_of
@@ -15,8 +15,6 @@ from gpuicwf.system.system import System
 
 # The population that may lie where a surface is not well defined.
 _NOTICEABLE = 1e-3
-# In atomic units: the inverse of the fine-structure constant, CODATA 2022.
-SPEED_OF_LIGHT = 137.035999177
 _CHUNK_ELEMENTS = 2**22
 # The names of the up and of the down electrons.
 Spins = tuple[tuple[str, ...], tuple[str, ...]]

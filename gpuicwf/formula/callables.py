@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuicwf.errors import InputError
+from gpuicwf.errors import InputError, shown
 from gpuicwf.formula.units import Dimension
 
 
@@ -60,7 +60,7 @@ def _call_at(function: Callable[..., Any], points: Sequence[Sequence[Any]], text
         raise InputError(f"`{text}` cannot be evaluated at ({place}): {error}") from error
     array = np.asarray(value)
     if array.size != 1 or array.dtype.kind not in "biufc":
-        found = f"shape {array.shape}" if array.size != 1 else repr(value)
+        found = f"shape {array.shape}" if array.size != 1 else shown(value)
         raise InputError(f"`{text}` must return one number for each point, and returned {found} for one.")
     return array.item()
 

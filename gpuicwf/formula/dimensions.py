@@ -13,9 +13,9 @@ from gpuicwf.formula.expression import COMPARISONS, Node
 from gpuicwf.formula.text import quoted
 from gpuicwf.formula.units import DIMENSIONS, PURE, Dimension, dimension_name, same
 
-_ROOTS = {"sqrt": 1 / 2, "cbrt": 1 / 3, "1/": -1.0}
-_LIKE_A_SUM = ("+", "abs", "real", "imag", "conj", "hypot", "mod", "min", "minimum", "max", "maximum")
-_RATIOS = (*COMPARISONS, "sign", "atan2", "arctan2")
+ROOTS = {"sqrt": 1 / 2, "cbrt": 1 / 3, "1/": -1.0}
+LIKE_A_SUM = ("+", "abs", "real", "imag", "conj", "hypot", "mod", "min", "minimum", "max", "maximum")
+RATIOS = (*COMPARISONS, "sign", "atan2", "arctan2")
 
 
 class Measure(NamedTuple):
@@ -88,17 +88,17 @@ class _Checker(NamedTuple):
         parts = [self.measure(child) for child in node.children]
         if node.kind == "*":
             return _product(node.children, parts)
-        if node.kind in _ROOTS:
-            return _raised(parts[0], _ROOTS[node.kind])
+        if node.kind in ROOTS:
+            return _raised(parts[0], ROOTS[node.kind])
         if node.kind in ("**", "pow"):
             exponent = node.children[1]
             self.require(exponent, parts[1], PURE)
             return Measure() if exponent.variables else _raised(parts[0], exponent.constant.real)
         if node.kind == "where":
             return self.common(node.children[1:], parts[1:])
-        if node.kind in _LIKE_A_SUM:
+        if node.kind in LIKE_A_SUM:
             return self.common(node.children, parts)
-        if node.kind in _RATIOS:
+        if node.kind in RATIOS:
             self.common(node.children, parts)
             return Measure(PURE)
         *arguments, result = node.function.dimensions if node.function else [PURE] * (len(parts) + 1)
@@ -113,6 +113,8 @@ class _Checker(NamedTuple):
             raise InputError(
                 f"In {self.what}, {quoted(node.text)} measures {dimension_name(found.dimension)}, where "
                 f"{dimension_name(wanted)} is needed. Correct the unit, or divide by a quantity that has one."
+                + " Light of the wavelength L has the frequency 2*pi*c/L."
+                * same(found.dimension, (-1, 1))
             )
 
     def common(self, nodes: Sequence[Node], parts: Sequence[Measure]) -> Measure:

@@ -11,9 +11,18 @@ from gpuicwf.formula.dimensions import check_dimensions
 from gpuicwf.formula.expression import COMPARISONS, Node
 from gpuicwf.formula.families import SUMS, Family, Sums
 from gpuicwf.formula.functions import CONSTANTS, FUNCTIONS
-from gpuicwf.formula.text import as_python, quoted
+from gpuicwf.formula.text import NUMBER, as_python, quoted
 from gpuicwf.formula.tokens import LONGEST_NAME, Token, Tokens
-from gpuicwf.formula.units import NAMES, PURE, Dimension, Unit, unit_at
+from gpuicwf.formula.units import (
+    DIMENSIONS,
+    PURE,
+    SPEED_OF_LIGHT,
+    Dimension,
+    Unit,
+    overrules_a_name,
+    unit_at,
+    unknown_unit,
+)
 
 DEEPEST = 60
 LARGEST_EXPONENT = 1000
@@ -27,6 +36,11 @@ class Parameters(dict[str, float]):
         self.functions: dict[str, NamedFunction] = {}
         # For each parameter with a unit: its dimension if known, and the power of an intensity in it.
         self.dimensions: dict[str, tuple[Dimension | None, float]] = {}
+        # How tables and formulas were read, where the user might have meant something else.
+        self.notes: list[str] = []
+
+    def note(self, *notes: str) -> None:
+        self.notes += [note for note in notes if note not in self.notes]
 
     @classmethod
     def of(cls, given: Mapping[str, float]) -> "Parameters":
@@ -43,6 +57,7 @@ def parse(
     what: str,
     dimension: str | None = "any",
     families: Mapping[str, Family] | None = None,
+    check: bool = True,
 ) -> Node:
     """The tree of `text`, with parameters and units replaced by their values and sums expanded.
 
@@ -52,7 +67,7 @@ def parse(
     parser = _Parser(tokens, variables, Parameters.of(parameters), Sums(families or {}, what))
     try:
         tree = parser.formula()
-        if parser.has_units:
+        if parser.has_units and check:
             check_dimensions(tree, what, dimension, tokens.text)
     except InputError as error:
         raise InputError(f"{tokens.place()}{error}") from None
@@ -112,6 +127,11 @@ class _Parser:
                         f"the last number or to the whole. Write a/(b {unit.text}) or (a/b) {unit.text}."
                     )
                 factors.append(Node("unit", unit.text, value=unit.size, dimension=unit.dimension))
+                if "hz" in unit.text.lower() and any(part.text == "pi" for part in factors):
+                    self.parameters.note(
+                        f"In {self.what}, {unit.text} is the energy hν, which has the 2π of ω = 2πν already. "
+                        f"{quoted(self.tokens.since(start))} multiplies by π again."
+                    )
             symbol = self.tokens.take("*", "/")
         return self.node("*", start, *factors) if len(factors) > 1 else factors[0]
 
@@ -119,13 +139,18 @@ class _Parser:
         tokens, token = self.tokens, self.tokens.next
         if token.kind not in ("name", "number"):
             return None
-        unit, spaced = unit_at(tokens.text, token.start, self.names), tokens.text[token.start - 1] == " "
+        alone = token.start < 80 and bool(re.fullmatch(rf"[+-]?{NUMBER} \w+", tokens.text))
+        unit = unit_at(tokens.text, token.start, self.names, alone)
+        spaced = tokens.text[token.start - 1] == " "
         if unit is None:
             if spaced and token.kind == "name" and token.text not in {*self.names, *CONSTANTS, *FUNCTIONS}:
-                raise unknown(f"unit in {self.what} (write * to multiply):", token.text[:LONGEST_NAME], NAMES)
+                raise unknown_unit(f"unit in {self.what} (write * to multiply):", token.text[:LONGEST_NAME])
             return None
-        if re.fullmatch("[A-Za-z]", token.text) and token.text in self.names:
-            fix = f"Write *{token.text} to multiply. For the unit, rename {token.text} or write tesla for T."
+        if token.text in self.names and not overrules_a_name(token.text):
+            word = {"T": " or write tesla", "K": " or write kelvin", "J": " or write joule"}.get(
+                token.text, ""
+            )
+            fix = f"Write *{token.text} to multiply. For the unit, rename {token.text}{word}."
             raise tokens.error(f"{token.text} could be a unit or the name that you gave", fix)
         if unit.text == "T" and not spaced:
             return None
@@ -190,6 +215,11 @@ class _Parser:
             return Node("number", name, value=parameters[name], dimension=dimension, intensity=intensity)
         if built_in in CONSTANTS:
             return Node("number", name, value=CONSTANTS[built_in], dimension=PURE)
+        if name == "c" and self.tokens.next.text != "(":
+            # Noted, since it may as well be a parameter that was forgotten.
+            parameters.note(f"c in {self.what} is the speed of light, {SPEED_OF_LIGHT:.6g} atomic units.")
+            self.has_units = True
+            return Node("number", name, value=SPEED_OF_LIGHT, dimension=DIMENSIONS["velocity"])
         name = name[:LONGEST_NAME]
         if self.tokens.next.text == "(":
             raise unknown(f"function in {self.what}:", name, [*parameters.functions, *FUNCTIONS, *SUMS])

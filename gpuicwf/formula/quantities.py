@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpuicwf import checks
-from gpuicwf.errors import InputError
+from gpuicwf.errors import InputError, shown
 from gpuicwf.formula.callables import NamedFunction
 from gpuicwf.formula.dimensions import measure
 from gpuicwf.formula.expression import Node
@@ -22,7 +22,8 @@ from gpuicwf.formula.ranges import even_points, read_spans
 from gpuicwf.formula.tables import read_table
 from gpuicwf.formula.text import place_of, plain_signs, quoted
 from gpuicwf.formula.tokens import LONGEST_NAME, names_in
-from gpuicwf.formula.units import dimension_name, read_unit
+from gpuicwf.formula.units import DIMENSIONS, PURE, dimension_name, read_unit, same
+from gpuicwf.formula.wavelengths import find_wavelengths, frequency_of
 
 MOST_PARAMETERS = 1000
 MOST_TABLES = 100
@@ -33,6 +34,28 @@ def quantity(given: Any, parameters: Mapping[str, float], what: str, dimension: 
     if not isinstance(given, str):
         return checks.real(given, what)
     return _value(parse(given, [], parameters, what, dimension), given, what)
+
+
+def literal(given: Any, what: str) -> float:
+    """A number with any unit, where the user's names are not at hand and so may hide the built-in ones."""
+    if isinstance(given, str) and (hidden := {"c", "g", "J", "K"}.intersection(names_in(given, units=False))):
+        raise InputError(f"{what} takes numbers with units, and no name such as {min(hidden)}.")
+    return quantity(given, {}, what, "any")
+
+
+def is_length(given: Any, parameters: Mapping[str, float], what: str) -> bool:
+    """Whether this is a formula whose units show that it is a length."""
+    if not isinstance(given, str):
+        return False
+    found = measure(parse(given, [], parameters, what), what)
+    return found.stated and same(found.dimension or PURE, DIMENSIONS["length"])
+
+
+def frequency(given: Any, parameters: Mapping[str, float], what: str) -> float:
+    """An angular frequency in atomic units, from an energy or from the wavelength of light."""
+    if is_length(given, parameters, what):
+        return frequency_of(quantity(given, parameters, what, "length"), what)
+    return quantity(given, parameters, what, "energy")
 
 
 def count(given: Any, parameters: Mapping[str, float], what: str) -> Any:
@@ -54,7 +77,7 @@ def _axis(given: Any, parameters: Mapping[str, float], what: str) -> Any:
     if not checks.is_list(given) or len(given) != 3:
         hint = " Write decimals with a point." if checks.is_list(given) and len(given) > 3 else ""
         raise InputError(
-            f"{what} must be [first, last, count], or one for each axis, not {repr(given)[:80]}.{hint}"
+            f"{what} must be [first, last, count], or one for each axis, not {shown(given)}.{hint}"
         )
     ends = [quantity(end, parameters, what, "length") if isinstance(end, str) else end for end in given[:2]]
     return [*ends, count(given[2], parameters, what)]
@@ -70,12 +93,15 @@ def from_atomic(value: Any, unit: str, dimension: str | None = None) -> Any:
     return value / read_unit(unit, dimension).size
 
 
-def resolve_parameters(given: Any) -> Parameters:
-    """Evaluate named numbers, formulas, tables and callables, which may use one another in any order."""
+def resolve_parameters(given: Any, uses: Mapping[str, Any] | None = None) -> Parameters:
+    """Evaluate named numbers, formulas, tables and callables, which may use one another in any order.
+
+    `uses` is a job's tables, or some of their keys. It shows which lengths are wavelengths for a frequency.
+    """
     if isinstance(given, Parameters):
         return given
     if not isinstance(given, Mapping):
-        raise InputError(f"The parameters must map names to numbers or formulas, not {given!r}.")
+        raise InputError(f"The parameters must map names to numbers or formulas, not {shown(given)}.")
     for name in given:
         check_name(name, "parameter")
     tables = [name for name, value in given.items() if isinstance(value, Mapping | os.PathLike)]
@@ -87,12 +113,26 @@ def resolve_parameters(given: Any) -> Parameters:
     if taken := [name for name in functions if name in (*FUNCTIONS, *SUMS)]:
         raise InputError(f"The parameter name {taken[0]!r} is taken by a function. Choose another.")
     parameters = Parameters({name: 0.0 for name in given if name not in functions})
-    for name in _dependency_order(given):
-        value, what = given[name], f"parameters.{name}"
-        if name in tables:
+    order = _dependency_order(given)
+    formulas = {name: given[name] for name in order if isinstance(given[name], str)}
+    _evaluate(parameters, {name: given[name] for name in order})
+    if wavelengths := find_wavelengths(formulas, parameters, uses or {}):
+        _evaluate(parameters, formulas, wavelengths)
+    return parameters
+
+
+def _evaluate(parameters: Parameters, given: Mapping[str, Any], wavelengths: Collection[str] = ()) -> None:
+    for name, value in given.items():
+        what = f"parameters.{name}"
+        if isinstance(value, Mapping | os.PathLike):
             parameters.functions[name] = read_table(name, value, partial(_table_grid, parameters))
-        elif name in functions:
+        elif callable(value):
             parameters.functions[name] = NamedFunction.of(name, value)
+        elif name in wavelengths and is_length(value, parameters, what):
+            parameters[name] = frequency(value, parameters, what)
+            parameters.dimensions[name] = (DIMENSIONS["energy"], 0.0)
+            energy = from_atomic(parameters[name], "eV")
+            parameters.note(f"{name} = {value} is read as a wavelength, so {name} is ħω = {energy:.6g} eV.")
         elif isinstance(value, str):
             tree = parse(value, [], parameters, what)
             parameters[name] = _value(tree, value, what)
@@ -100,14 +140,13 @@ def resolve_parameters(given: Any) -> Parameters:
                 parameters.dimensions[name] = (found.dimension if found.stated else None, found.intensity)
         else:
             parameters[name] = checks.real(value, what)
-    return parameters
 
 
 def check_name(name: Any, what: str) -> None:
     is_word = isinstance(name, str) and re.fullmatch(r"[^\W\d]\w*", name) and plain_signs(name) == name
     if not is_word or len(name) > LONGEST_NAME:
         raise InputError(
-            f"The {what} name {repr(name)[:80]} must be letters, digits and _, not starting with a digit, "
+            f"The {what} name {shown(name)} must be letters, digits and _, not starting with a digit, "
             f"and at most {LONGEST_NAME} long."
         )
     if name in CONSTANTS:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuicwf import checks
-from gpuicwf.errors import InputError
+from gpuicwf.errors import InputError, shown
 
 AXIS_NAMES = "xyz"
 # The kinetic matrix of a longer axis would take tens of gigabytes.
@@ -19,7 +19,7 @@ Span = tuple[float, float, int]
 
 def read_span(given: Any, what: str, least: int = 2) -> Span:
     if not checks.is_list(given) or len(given) != 3:
-        raise InputError(f"{what} must be (first, last, count), not {given!r}.")
+        raise InputError(f"{what} must be (first, last, count), not {shown(given)}.")
     first = checks.real(given[0], f"{what}: the first point")
     last = checks.real(given[1], f"{what}: the last point")
     count = checks.whole(given[2], f"{what}: the count of points", least)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpuicwf import checks
-from gpuicwf.errors import InputError, unknown
+from gpuicwf.errors import InputError, shown, unknown
 from gpuicwf.formula.callables import NamedFunction, as_double
 from gpuicwf.formula.columns import Columns, read_columns
 from gpuicwf.formula.limits import OutOfRange
@@ -129,7 +129,7 @@ def _read(name: str, options: dict[str, Any], read_grid: Callable[[Any], list[np
 
 def _path(given: Any) -> Path:
     if not isinstance(given, str | os.PathLike):
-        raise InputError(f'A table needs a file, as in {{file = "curve.csv"}}, not {given!r}.')
+        raise InputError(f'A table needs a file, as in {{file = "curve.csv"}}, not {shown(given)}.')
     text = os.fspath(given)
     if not text.isprintable():
         raise InputError(f"The path {quoted(text)} has a control character. Write / between folders.")
@@ -175,7 +175,9 @@ def _chosen_columns(table: Columns, wanted: Any, path: Path) -> np.ndarray:
             )
         return table.values[:, numeric]
     if not checks.is_list(wanted) or not 1 <= len(wanted) <= MOST_ARGUMENTS + 1:
-        raise InputError(f"columns must list a few headings or numbers from 1, as in [1, 3], not {wanted!r}.")
+        raise InputError(
+            f"columns must list a few headings or numbers from 1, as in [1, 3], not {shown(wanted)}."
+        )
     return table.values[:, [_column_index(column, table.names, numeric, path) for column in wanted]]
 
 

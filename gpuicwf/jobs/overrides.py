@@ -11,7 +11,7 @@ import numpy as np
 
 from gpuicwf import checks
 from gpuicwf.errors import InputError, unknown
-from gpuicwf.formula.quantities import count, quantity
+from gpuicwf.formula.quantities import count, is_length, literal
 from gpuicwf.formula.text import Sourced
 from gpuicwf.formula.tokens import names_in
 from gpuicwf.jobs.reading import DEEPEST, check_keys, folded, folded_keys, leaves, standard_toml, table
@@ -113,6 +113,10 @@ def _full_key(written: str, parameters: Mapping[str, Any]) -> str:
     return key
 
 
+class _Length(float):
+    """A scanned parameter's value that is set with its unit, so that a wavelength stays one."""
+
+
 def _spaced(key: str, given: Mapping[str, Any]) -> list[Any]:
     where, given = f"scan.{key}", {name.lower(): value for name, value in given.items()}
     check_keys(given, where, _RANGE, _RANGE)
@@ -120,15 +124,20 @@ def _spaced(key: str, given: Mapping[str, Any]) -> list[Any]:
     if size > MOST_MEMBERS:
         raise InputError(f"{where} has {size} values. Use at most {MOST_MEMBERS}.")
     ends = [given["first"], given["last"]]
-    first, last = (quantity(end, {}, where, "any") for end in ends)
+    first, last = (literal(end, where) for end in ends)
     # So that 0.3 is among the values, and not 0.30000000000000004.
     values = [float(f"{value:.15g}") for value in np.linspace(first, last, size)]
     values = [int(value) for value in values] if all(value.is_integer() for value in values) else values
+    inner: list[Any] = values[1:-1]
+    if key.startswith("parameters.") and any(is_length(end, {}, where) for end in ends):
+        inner = list(map(_Length, inner))
     # The ends stay as written, so that their units are checked against the key.
-    return [ends[0], *values[1:-1], ends[1]]
+    return [ends[0], *inner, ends[1]]
 
 
 def _as_toml(value: Any) -> str:
+    if isinstance(value, _Length):
+        return f'"{value} bohr"'
     if isinstance(value, dict):
         return "{" + ", ".join(f"{_as_toml(key)} = {_as_toml(inner)}" for key, inner in value.items()) + "}"
     if isinstance(value, list):

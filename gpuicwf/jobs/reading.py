@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpuicwf.errors import InputError, unknown
+from gpuicwf.errors import InputError, shown, unknown
 from gpuicwf.formula.text import NUMBER, Source, Sourced, as_python, decoded, plain_signs, quoted, read_bytes
 
 LARGEST_JOB = 2**20
@@ -207,7 +207,7 @@ def table(parent: Mapping[str, Any], name: str, where: str | None = None) -> dic
     """The table of that name, empty if there is none."""
     found, where = parent.get(name, {}), where or name
     if not isinstance(found, dict):
-        raise InputError(f"{where} must be a table, under the heading [{where}], not {found!r}.")
+        raise InputError(f"{where} must be a table, under the heading [{where}], not {shown(found)}.")
     return found
 
 

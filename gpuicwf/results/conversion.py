@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuicwf.analysis.observables import SPEED_OF_LIGHT
-from gpuicwf.errors import InputError, unknown
+from gpuicwf.errors import InputError, shown, unknown
 from gpuicwf.formula.quantities import from_atomic
-from gpuicwf.formula.units import DIMENSIONS, Unit, dimension_name, read_unit, same
+from gpuicwf.formula.units import DIMENSIONS, SPEED_OF_LIGHT, Unit, dimension_name, read_unit, same
 from gpuicwf.results.dataset import ERROR, MEMBERS, STD, Dataset, is_coordinate, quantities
 from gpuicwf.results.units import PURE, TIME, UNSTATED, length_to_the
 
@@ -25,7 +24,7 @@ class Units:
         self._named: dict[str, str] = {}
         for entry in entries:
             if not isinstance(entry, str):
-                raise InputError(f'A unit is text such as "eV" or "dipole=debye", not {entry!r}.')
+                raise InputError(f'A unit is text such as "eV" or "dipole=debye", not {shown(entry)}.')
             for part in entry.split(","):
                 name, _, text = (piece.strip() for piece in part.rpartition("="))
                 self._add(name, read_unit(text))

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from gpuicwf.errors import InputError, RunError
+from gpuicwf.errors import InputError, RunError, shown
 
 STILL = (".png", ".pdf", ".svg")
 MOVING = (".gif",)
@@ -35,7 +35,7 @@ def check_place(path: str | os.PathLike[str]) -> None:
 def picture_format(path: Any, suffixes: tuple[str, ...]) -> str:
     """The format of a picture, such as "png". An unwritable path or another suffix is refused."""
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise InputError(f"Expected the path of a picture, not {path!r}.")
+        raise InputError(f"Expected the path of a picture, not {shown(path)}.")
     if (suffix := Path(path).suffix.lower()) not in suffixes:
         raise InputError(f"Cannot draw to {path}. End its name with one of {', '.join(suffixes)}.")
     check_place(path)

@@ -10,7 +10,7 @@ import numpy as np
 from gpuicwf import checks
 from gpuicwf.analysis.wavefunction import Wavefunction
 from gpuicwf.backend import Backend
-from gpuicwf.errors import InputError
+from gpuicwf.errors import InputError, shown
 from gpuicwf.formula.units import Dimension
 from gpuicwf.results.files import check_place, writing
 from gpuicwf.results.formats import state_file
@@ -53,7 +53,8 @@ class StoredStates:
 
 def check_states_path(path: Any) -> None:
     if not isinstance(path, str | os.PathLike) or "\0" in str(path) or not str(path).lower().endswith(".npz"):
-        raise InputError(f"States are saved in a file whose name ends with .npz, not {str(path)!r}.")
+        name = str(path) if isinstance(path, os.PathLike) else path
+        raise InputError(f"States are saved in a file whose name ends with .npz, not {shown(name)}.")
     check_place(path)
 
 

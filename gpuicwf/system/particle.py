@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpuicwf import checks
-from gpuicwf.errors import InputError
+from gpuicwf.errors import InputError, shown
 from gpuicwf.formula.families import Family
 from gpuicwf.formula.parser import Parameters
 from gpuicwf.formula.quantities import check_name, quantity
@@ -122,7 +122,7 @@ def read_particles(given: Any, parameters: Parameters) -> tuple[dict[str, Partic
     for name, particle in given.items():
         check_name(name, "particle")
         if not isinstance(particle, Particle):
-            raise InputError(f"The particle {name!r} must be a Particle, not {particle!r}.")
+            raise InputError(f"The particle {name!r} must be a Particle, not {shown(particle)}.")
         if particle.count is None:
             particles[name] = particle
         else:

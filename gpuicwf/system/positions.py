@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuicwf.errors import InputError
+from gpuicwf.errors import InputError, shown
 from gpuicwf.system.system import System
 
 Vectors = dict[str, np.ndarray]
@@ -16,7 +16,9 @@ def vectors(system: System, given: Any, names: Sequence[str], what: str) -> Vect
     """The entries for `names`, each with a last axis for the particle's coordinates."""
     if not isinstance(given, Mapping):
         example = '{"R": 1.5}'
-        raise InputError(f"{what} must map particles to numbers or arrays, as in {example}, not {given!r}.")
+        raise InputError(
+            f"{what} must map particles to numbers or arrays, as in {example}, not {shown(given)}."
+        )
     for name in given:
         system.particle_name(name, what)
     if missing := [name for name in names if name not in given]:
@@ -55,7 +57,7 @@ def _vector(given: Any, axes: int, what: str, name: str) -> np.ndarray:
     except ValueError:
         values = np.empty(0)
     if values.dtype.kind not in "iuf" or not values.size or not np.isfinite(values).all():
-        raise InputError(f"The {what} of {name} must be one or more finite real numbers, not {given!r}.")
+        raise InputError(f"The {what} of {name} must be one or more finite real numbers, not {shown(given)}.")
     if axes > 1 and values.shape[-1:] != (axes,):
         raise InputError(
             f"{name} has {axes} axes, so its {what} need a last axis of {axes}, not the shape {values.shape}."

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpuicwf import checks
-from gpuicwf.errors import InputError, unknown
+from gpuicwf.errors import InputError, shown, unknown
 from gpuicwf.formula import callables
 from gpuicwf.formula.families import Family
 from gpuicwf.formula.limits import Function, Variables
@@ -91,7 +91,9 @@ def read_terms(
             return read_terms(_array(given, what), grids, parameters, what)
         parts = (read_terms(part, grids, parameters, what, dimension, families) for part in given)
         return list(itertools.chain(*parts))
-    raise InputError(f"Expected a formula, a callable, an array or a list of them for {what}, not {given!r}.")
+    raise InputError(
+        f"Expected a formula, a callable, an array or a list of them for {what}, not {shown(given)}."
+    )
 
 
 def _only_numbers(given: Any) -> bool:

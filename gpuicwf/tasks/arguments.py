@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from gpuicwf import checks
-from gpuicwf.errors import InputError, unknown
-from gpuicwf.formula.quantities import check_name, count, quantity
+from gpuicwf.errors import InputError, shown, unknown
+from gpuicwf.formula.quantities import check_name, count, frequency, is_length, quantity
 from gpuicwf.formula.ranges import even_points, read_span
 from gpuicwf.results.result import Result
 from gpuicwf.system.operator import Operator
@@ -27,7 +27,7 @@ def duration(system: System, given: Any, what: str) -> float:
 
 
 def points(system: System, given: Any, what: str, dimension: str) -> np.ndarray:
-    """From (first, last, count), or from a NumPy array of the values themselves."""
+    """From (first, last, count), or from a NumPy array of the values. An energy may be a wavelength."""
     if isinstance(given, np.ndarray):
         if given.ndim != 1 or not given.size:
             raise InputError(
@@ -35,8 +35,15 @@ def points(system: System, given: Any, what: str, dimension: str) -> np.ndarray:
             )
         return np.array([checks.real(value, f"Each of the {what}") for value in given])
     if not checks.is_list(given) or len(given) != 3:
-        raise InputError(f"{what} must be (first, last, count) or a NumPy array of values, not {given!r}.")
-    ends = [quantity(end, system.parameters, what, dimension) for end in given[:2]]
+        raise InputError(
+            f"{what} must be (first, last, count) or a NumPy array of values, not {shown(given)}."
+        )
+    if dimension != "energy":
+        ends = [quantity(end, system.parameters, what, dimension) for end in given[:2]]
+    else:
+        ends = [frequency(end, system.parameters, what) for end in given[:2]]
+        # Rising wavelengths are falling frequencies.
+        ends = sorted(ends) if any(is_length(end, system.parameters, what) for end in given[:2]) else ends
     return even_points(*read_span((*ends, count(given[2], system.parameters, what)), what, least=1))
 
 
@@ -46,7 +53,7 @@ def populations(system: System, given: Any) -> tuple[str, int]:
         if key not in ("of", "count"):
             raise unknown("key in populations:", key, ["of", "count"])
     if not isinstance(given, Mapping) or len(given) != 2:
-        raise InputError(f'populations must be a table such as {{of = "r", count = 2}}, not {given!r}.')
+        raise InputError(f'populations must be a table such as {{of = "r", count = 2}}, not {shown(given)}.')
     name = system.particle_name(given["of"], "populations")
     surfaces = whole(system, given["count"], "The count of populations")
     if surfaces > (size := system.particles[name].grid.size):
@@ -60,7 +67,7 @@ def observables(system: System, given: Any, taken: Collection[str] = ()) -> dict
     if given is None:
         return {}
     if not isinstance(given, Mapping):
-        raise InputError(f'observe must map names to formulas, as in {{"bond": "R"}}, not {given!r}.')
+        raise InputError(f'observe must map names to formulas, as in {{"bond": "R"}}, not {shown(given)}.')
     for name in given:
         check_name(name, "observable")
         if name in _TAKEN.split() or name in taken or hasattr(Result, name):

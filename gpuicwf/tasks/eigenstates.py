@@ -12,7 +12,7 @@ from gpuicwf.analysis.grid_limits import GridLimits
 from gpuicwf.analysis.observables import spin_groups, spin_squared
 from gpuicwf.backend import Backend
 from gpuicwf.context import Context, Progress
-from gpuicwf.errors import InputError
+from gpuicwf.errors import InputError, shown
 from gpuicwf.formula.quantities import quantity
 from gpuicwf.formula.units import DIMENSIONS, PURE, Dimension
 from gpuicwf.methods.interface import Method, Request, Solver
@@ -166,7 +166,7 @@ def _path(system: System, given: Any, dimensions: int) -> np.ndarray:
     if not is_triple or not all(checks.is_list(end) and len(end) == dimensions for end in given[:2]):
         raise InputError(
             f"The clamped particle has {dimensions} axes, so positions must be (first point, last point, "
-            f"count) or an array of shape (positions, {dimensions}), not {given!r}."
+            f"count) or an array of shape (positions, {dimensions}), not {shown(given)}."
         )
     first, last = ([quantity(x, system.parameters, "positions", "length") for x in end] for end in given[:2])
     return np.linspace(first, last, arguments.whole(system, given[2], "The count of positions"))

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from gpuicwf.analysis.wavefunction import Wavefunction
 from gpuicwf.context import Context
-from gpuicwf.errors import InputError, unknown
+from gpuicwf.errors import InputError, shown, unknown
 from gpuicwf.formula.text import Sourced
 from gpuicwf.primitives.adiabatic import adiabatic_states, partners_of
 from gpuicwf.results.formats import state_file
+from gpuicwf.results.result import Result
 from gpuicwf.states.products import Products
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.system import System
@@ -29,10 +31,16 @@ def initial_state(context: Context, system: System, given: Any) -> ProductStates
     """None for "ground"; else a saved state or the entries' product, (anti)symmetrised and normalised."""
     if isinstance(given, str) and given == "ground":
         return None
+    for part in given.values() if isinstance(given, Mapping) else [given]:
+        if isinstance(part, Result | Wavefunction):
+            raise InputError(
+                f"initial cannot hold a {type(part).__name__}. To start from a result's state, call "
+                'result.save_states("start.npz") and give initial={"file": "start.npz", "state": 0}.'
+            )
     if not isinstance(given, Mapping):
         raise InputError(
             'initial must be "ground", a table with an entry for each particle, or a saved state as in '
-            f'{{file = "ground.npz"}}, not {given!r}.'
+            f'{{file = "ground.npz"}}, not {shown(given)}.'
         )
     if is_saved(system, given):
         return _normalised(_saved_state(context, system, given))
@@ -160,7 +168,9 @@ def _normalised(state: ProductStates) -> ProductStates:
 
 def _path(given: Any) -> Path:
     if not isinstance(given, str | os.PathLike) or not str(given).isprintable():
-        raise InputError(f'initial needs the path of a file, as in {{file = "ground.npz"}}, not {given!r}.')
+        raise InputError(
+            f'initial needs the path of a file, as in {{file = "ground.npz"}}, not {shown(given)}.'
+        )
     path = (given.source.path.parent if isinstance(given, Sourced) else Path()) / os.path.expanduser(given)
     if not os.path.isfile(path):
         raise InputError(f"There is no state file {path}. Write one with --states or save_states.")

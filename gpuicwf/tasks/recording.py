@@ -12,7 +12,7 @@ from gpuicwf.analysis.observables import Populations, coherence_dimension
 from gpuicwf.backend import Array
 from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.context import Context, require_memory
-from gpuicwf.errors import InputError, RunError
+from gpuicwf.errors import InputError, RunError, shown
 from gpuicwf.formula.units import DIMENSIONS, PURE
 from gpuicwf.methods.interface import Solver
 from gpuicwf.methods.schedule import Schedule
@@ -92,14 +92,16 @@ class Reports:
 def _densities(system: System, given: Any) -> dict[str, tuple[str, ...]]:
     """Each density's name in the result, and its one or two particles."""
     if not checks.is_list(given) and not isinstance(given, str):
-        raise InputError(f"densities must be a list of particles, not {given!r}.")
+        raise InputError(f"densities must be a list of particles, not {shown(given)}.")
     found: dict[str, tuple[str, ...]] = {}
     for entry in [given] if isinstance(given, str) else given:
         names = tuple(
             system.particle_name(i, "densities") for i in (entry if checks.is_list(entry) else [entry])
         )
         if not 1 <= len(names) <= 2 or len(set(names)) < len(names):
-            raise InputError(f"An entry of densities is one particle or two different ones, not {entry!r}.")
+            raise InputError(
+                f"An entry of densities is one particle or two different ones, not {shown(entry)}."
+            )
         label = "_".join(["density", *names])
         if found.setdefault(label, names) != names:
             raise InputError(f"Two of the densities would both be named {label}. Rename a particle.")

@@ -6,7 +6,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from gpuicwf.errors import InputError
+from gpuicwf.errors import InputError, shown
 from gpuicwf.results.dataset import FORMAT_VERSION, Dataset
 from gpuicwf.results.files import check_place, real_path, writing
 from gpuicwf.results.formats import csv_file, json_file, layout, netcdf_file
@@ -54,7 +54,7 @@ def read(path: str | os.PathLike[str]) -> Dataset:
 
 def _format(path: Any) -> ModuleType:
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise InputError(f"Expected the path of a result file, not {path!r}.")
+        raise InputError(f"Expected the path of a result file, not {shown(path)}.")
     suffix = Path(path).suffix.lower()
     if suffix not in _FORMATS:
         raise InputError(f"Cannot tell the format of {path}. End its name with one of {', '.join(_FORMATS)}.")
