@@ -55,7 +55,7 @@ def _spare_running_calls() -> None:
 
 @contextmanager
 def terminable(last_act: LastAct | None = None, interrupts: bool = False) -> Iterator[None]:
-    """Turn SIGTERM into SystemExit(143), so that a run can be saved, unless the program has its own use for it.
+    """Turn SIGTERM into SystemExit(143), so that a run can be saved, unless the program handles it.
 
     If the main thread cannot answer in time, each open block's `last_act` gets that exception, innermost
     first, and the process ends. With `interrupts` that holds for Ctrl-C too, which a library must not decide.
