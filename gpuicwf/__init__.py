@@ -9,7 +9,7 @@ from gpuicwf.version import __version__
 if TYPE_CHECKING:
     from gpuicwf import models, primitives
     from gpuicwf.analysis.wavefunction import Wavefunction
-    from gpuicwf.methods import CIS, Dynamic, Ehrenfest, Exact, HartreeFock, Hermitian, Relaxed, Static
+    from gpuicwf.methods import CIS, Auto, Dynamic, Ehrenfest, Exact, HartreeFock, Hermitian, Relaxed, Static
     from gpuicwf.results.result import Result, load
     from gpuicwf.system.particle import Particle
     from gpuicwf.system.system import System
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 __all__ = [
     "CIS",
     "AccuracyWarning",
+    "Auto",
     "BackendWarning",
     "Dynamic",
     "Ehrenfest",
@@ -55,7 +56,7 @@ _HOMES = {
     "Result": "results.result",
     "load": "results.result",
     **dict.fromkeys(["Dynamic", "Exact", "Hermitian", "Relaxed", "Static"], "methods"),
-    **dict.fromkeys(["CIS", "Ehrenfest", "HartreeFock"], "methods"),
+    **dict.fromkeys(["Auto", "CIS", "Ehrenfest", "HartreeFock"], "methods"),
     **dict.fromkeys(["compare", "eigenstates", "evolve", "scan", "spectrum", "surfaces"], "tasks"),
 }
 

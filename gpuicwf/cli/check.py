@@ -20,7 +20,8 @@ def check(path: Path, overrides: Sequence[str], units: str | None, backend: str,
     for warning in checked.warnings:
         say("warning", warning)
     print(plain(f"{path} is valid: {checked.task} by {checked.method}, on {checked.backend}."))
-    for label, text in (*_scan(checked), *_potential(checked.split), *_forecast(checked)):
+    choice = [("method", checked.reason)] if checked.reason else []
+    for label, text in (*choice, *_scan(checked), *_potential(checked.split), *_forecast(checked)):
         print(f"{label:10}{plain(text)}")
 
 

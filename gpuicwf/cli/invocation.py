@@ -18,7 +18,7 @@ from gpuicwf.results.outcome import check_states_path
 from gpuicwf.results.result import Result
 from gpuicwf.tasks.ensembles.cluster import joined_client, local_client
 from gpuicwf.tasks.ensembles.store import discard, removed_if_empty
-from gpuicwf.tasks.resuming.checkpoint import EVERY, Place, named_place, terminable
+from gpuicwf.tasks.resuming.checkpoint import EVERY, Place, named_place
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,6 @@ class Invocation:
         every = EVERY if self.checkpoint_every is None else self.checkpoint_every
         with (
             removed_if_empty(scratch),
-            terminable(),
             self._client(several) as client,
             nullcontext() if self.quiet else progress_display() as progress,
         ):

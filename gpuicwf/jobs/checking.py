@@ -13,10 +13,10 @@ from gpuicwf.backend import Backend, select_backend
 from gpuicwf.backend.machine import peak_bytes, resident_bytes
 from gpuicwf.backend.report import gemm_rate
 from gpuicwf.errors import InputError
-from gpuicwf.jobs.job import Job, run_of
+from gpuicwf.jobs.job import Job
 from gpuicwf.methods.interface import Range, Split
 from gpuicwf.system.system import System
-from gpuicwf.tasks import arguments
+from gpuicwf.tasks import VERBS, arguments
 from gpuicwf.tasks.dry_run import DryRun
 from gpuicwf.tasks.ensembles.plan import Run
 
@@ -38,7 +38,7 @@ class Checked:
     limit, in bytes: of the process for NumPy, and of the device's arrays for CuPy. `seconds` is for all
     `runs` in turn at `rate` flop/s, and `grounds` says what the forecast rests on. Of a scan's `points`,
     `checked` had a dry run, and the split, size and memory are those of the costliest, `point`. `notes` and
-    `warnings` are messages for the user.
+    `warnings` are messages for the user, and `reason` says why `Auto` chose the method.
     """
 
     task: str
@@ -57,6 +57,7 @@ class Checked:
     point: Point
     notes: list[str]
     warnings: list[str]
+    reason: str = ""
 
 
 def check_job(job: Job, *, backend: str = "auto", strict: bool | None = None, trial: bool = True) -> Checked:
@@ -91,7 +92,7 @@ def check_job(job: Job, *, backend: str = "auto", strict: bool | None = None, tr
         warnings.append("The run will probably need more memory than is free. Use a smaller basis or grid.")
     return Checked(
         task=job.task,
-        method=run.method.kind,
+        method=dry_run.method.kind,
         backend=device.name,
         split=dry_run.work.split,
         size=dry_run.cost.size,
@@ -106,6 +107,7 @@ def check_job(job: Job, *, backend: str = "auto", strict: bool | None = None, tr
         point=point,
         notes=list(notes),
         warnings=warnings,
+        reason=dry_run.reason,
     )
 
 
@@ -120,7 +122,7 @@ def _points(job: Job, notes: dict[str, None]) -> list[Point]:
 
 
 def _run_at(job: Job, point: Point, notes: dict[str, None]) -> Run:
-    return job._plan(notes)(point) if job.axes else run_of(job.task, job.system, job.arguments)
+    return job._plan(notes)(point) if job.axes else Run.of(VERBS[job.task], job.system, job.arguments)
 
 
 def _dry_run(run: Run, point: Point, device: Backend, rate: float, trial: bool) -> DryRun:
@@ -163,7 +165,7 @@ def _process_memory(run: Run, dry_run: DryRun, resident: float, seen: float) -> 
     if seen and len(dry_run.steps) > 1:
         # Steps repeat each other, so the trial has seen nearly all, unless the basis grows.
         low, high = seen, max(high, 1.4 * seen)
-        likely = math.sqrt(low * high) if run.method.finer() else 1.1 * seen
+        likely = math.sqrt(low * high) if dry_run.method.finer() else 1.1 * seen
     elif work.request.in_time and dry_run.cost.size is None:
         # The steps' own tables were not reached, and no method counts them.
         high = max(high, 1.5 * seen)

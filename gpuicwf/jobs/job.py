@@ -11,11 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from gpuicwf.context import Progress
-from gpuicwf.errors import InputError, unknown
+from gpuicwf.errors import InputError, shown, unknown
 from gpuicwf.jobs.overrides import at_point, read_scan, with_overrides
 from gpuicwf.jobs.reading import check_plain, read_tables, table
 from gpuicwf.jobs.tables import Output, read_call, read_output, read_repeats, with_method
-from gpuicwf.methods import usual_method
 from gpuicwf.results.result import Result
 from gpuicwf.system.system import System
 from gpuicwf.tasks import VERBS
@@ -123,7 +122,7 @@ class Job:
                 notes.update(dict.fromkeys(dropped))
             system, task, arguments, own = read_call(tables)
             notes.update(dict.fromkeys(own))
-            return run_of(task, system, arguments)
+            return Run.of(VERBS[task], system, arguments)
 
         return plan
 
@@ -172,12 +171,6 @@ def run_job(path: str | os.PathLike[str], overrides: Iterable[str] = (), **optio
     return load_job(path, overrides).run(**options)
 
 
-def run_of(task: str, system: System, arguments: dict[str, Any]) -> Run:
-    """The run of a task, by the verb's default method if `arguments` has none."""
-    usual = usual_method(system, arguments.get("initial", "ground")) if task == "evolve" else None
-    return Run.of(VERBS[task], system, {"method": usual} | arguments)
-
-
 def _keep_digest(given: Any, ran: Any) -> None:
     """Copy a file's digest from the run's record, unless a scan over files recorded another file there."""
     digested = isinstance(ran, dict) and "sha256" in ran
@@ -188,5 +181,5 @@ def _keep_digest(given: Any, ran: Any) -> None:
 def _title(given: Any) -> str:
     """The title as one line without control characters, which could disturb a terminal."""
     if not isinstance(given, str):
-        raise InputError(f"The title must be text in quotes, not {given!r}.")
+        raise InputError(f"The title must be text in quotes, not {shown(given)}.")
     return " ".join("".join(" " if unicodedata.category(c) == "Cc" else c for c in given).split())

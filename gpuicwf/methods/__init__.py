@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from gpuicwf.errors import InputError
+from gpuicwf.errors import InputError, shown
+from gpuicwf.methods.auto.method import Auto
 from gpuicwf.methods.exact.method import Exact
 from gpuicwf.methods.interface import Method
 from gpuicwf.methods.mean_field.cis import CIS
@@ -13,27 +14,22 @@ from gpuicwf.methods.moving.relaxed import Relaxed
 from gpuicwf.methods.static.method import Static
 from gpuicwf.system.system import System
 
-_ALL = (Static, Dynamic, Relaxed, Hermitian, Exact, HartreeFock, CIS, Ehrenfest)
+_ALL = (Auto, Static, Dynamic, Relaxed, Hermitian, Exact, HartreeFock, CIS, Ehrenfest)
 METHODS: dict[str, type[Method]] = {method.kind: method for method in _ALL}
-
-
-def usual_method(system: Any, initial: Any = "ground") -> Method:
-    """The default for `evolve`: a static basis near the ground state, and a moving one otherwise."""
-    stays = isinstance(initial, str) and not (isinstance(system, System) and system.absorbers)
-    return Static() if stays else Relaxed(tolerance=1e-3)
+# What earlier releases ran where no method was given: the second for `evolve` away from the ground state.
+FORMER_DEFAULTS = (Static(), Relaxed(tolerance=1e-3))
 
 
 def checked_method(method: Any, verb: str, system: System) -> Method:
-    """`method`, if it supports the verb and the system. Otherwise an error names the methods that do."""
+    """`method`, or Auto() for None, if it can do the verb on the system. An error names those that can."""
+    method = Auto() if method is None else method
     if not isinstance(method, Method):
         examples = ", ".join(f"{known.__name__}()" for known in METHODS.values())
-        raise InputError(f"method must be one of {examples}, not {method!r}.")
-    features = system.features(verb)
-    lacking = [text for feature, text in features.items() if feature not in method.supports(verb)]
-    if verb in method.verbs and not lacking:
+        raise InputError(f"method must be one of {examples}, not {shown(method)}.")
+    if (refusal := method.refusal(verb, system)) is None:
         return method
-    candidates = [known() for known in METHODS.values() if verb in known.verbs]
-    able = [other.kind for other in candidates if set(features) <= set(other.supports(verb))]
-    reason = f" with {' and '.join(lacking)}" if verb in method.verbs else ""
+    if method.chooses and Auto().refusal(verb, system) is None:
+        raise InputError(refusal)
+    able = [kind for kind, known in METHODS.items() if not (known.chooses or known().refusal(verb, system))]
     advice = f"These can: {', '.join(able)}." if able else "No method can. Simplify the system."
-    raise InputError(f"The method {method.kind!r} cannot do {verb}{reason}. {advice}")
+    raise InputError(f"{refusal} {advice}")

@@ -12,6 +12,7 @@ import numpy as np
 
 from gpuicwf.backend import Array
 from gpuicwf.context import Context
+from gpuicwf.errors import InputError
 from gpuicwf.linalg.eigensolvers import block_size
 from gpuicwf.linalg.low_rank import low_rank
 from gpuicwf.methods.schedule import Schedule
@@ -20,6 +21,7 @@ from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import Feature, System
 
+IN_TIME = ("spectrum", "evolve")
 # An eigensolver's typical count.
 ITERATIONS = 60
 # A pass over an array takes as long as so many flops in a matrix product, for each element.
@@ -183,6 +185,8 @@ class Method(ABC):
     has_wavefunction: ClassVar[bool] = True
     # Whether a run in time is a series of like steps, so that a few of them forecast the rest.
     takes_steps: ClassVar[bool] = True
+    # Whether it is `Auto`, which has another method do the work.
+    chooses: ClassVar[bool] = False
 
     @abstractmethod
     def solver(self, context: Context, system: System, request: Request) -> Solver: ...
@@ -194,6 +198,23 @@ class Method(ABC):
     def supports(self, verb: str) -> Collection[Feature]:
         """The features allowed beyond potentials, even grids and one-body drives. The rest is refused."""
         return ()
+
+    def check(self, verb: str, system: System) -> None:
+        """Raise an InputError if the system is beyond a limit of the method. This must be quick."""
+        return
+
+    def refusal(self, verb: str, system: System) -> str | None:
+        """Why the method cannot do `verb` on `system`, if it cannot."""
+        if verb not in self.verbs:
+            return f"The method {self.kind!r} cannot do {verb}."
+        features = system.features(verb)
+        if lacking := [text for feature, text in features.items() if feature not in self.supports(verb)]:
+            return f"The method {self.kind!r} cannot do {verb} with {' and '.join(lacking)}."
+        try:
+            self.check(verb, system)
+        except InputError as error:
+            return str(error)
+        return None
 
     @property
     def pair_threshold(self) -> float | None:

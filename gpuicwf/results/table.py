@@ -179,7 +179,8 @@ def subject(result: Dataset) -> list[str]:
     meta, job = result.meta, result.meta.get("job") or {}
     several = any(key in (job.get("scan") or ()) for key in ("method", "method.kind"))
     method = None if several else (job.get("method") or {}).get("kind")
-    return [plain(part) for part in (meta.get("task"), method and f"{method} method") if part]
+    label = f"{meta['method']} method (auto)" if method == "auto" and "method" in meta else f"{method} method"
+    return [plain(part) for part in (meta.get("task"), method and label) if part]
 
 
 def _heading(result: Dataset) -> list[str]:

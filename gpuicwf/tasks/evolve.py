@@ -12,7 +12,7 @@ from gpuicwf.backend import Backend
 from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.context import Context, Progress, require_memory
 from gpuicwf.errors import InputError
-from gpuicwf.methods import METHODS, usual_method
+from gpuicwf.methods import METHODS
 from gpuicwf.methods.interface import Method, Request
 from gpuicwf.methods.schedule import Schedule
 from gpuicwf.results.outcome import Outcome
@@ -68,9 +68,8 @@ def evolve(
     adds the paths of a method that has them, and `autocorrelation` adds ⟨Ψ(0)|Ψ(t)⟩. `result.wavefunction()`
     is the last state, and with `keep` it takes the index of any reported time.
 
-    `method` is by default Static() from the ground state with no absorber, else Relaxed(tolerance=1e-3).
+    `method` is by default Auto().
     """
-    method = usual_method(system, initial) if method is None else method
     if is_ensemble(repeats, members, executor, folder):
         return repeated(evolve, locals())
     call = Call("evolve", locals())

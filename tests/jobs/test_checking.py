@@ -83,7 +83,7 @@ def test_a_scan_is_forecast_at_its_largest_point(job):
 def test_every_method_has_a_forecast(job, kind, device):
     task = STATES if "eigenstates" in METHODS[kind].verbs else MOTION
     checked = check_job(job(task, f"method.kind={kind}", "method.samples=4"), backend="cupy")
-    assert checked.method == kind
+    assert checked.method == ("exact" if kind == "auto" else kind)
     for low, likely, high in (checked.memory, checked.seconds):
         assert 0 < low <= likely <= high < float("inf")
 
@@ -94,7 +94,7 @@ def test_a_long_run_is_not_carried_out(job):
 
 
 def test_the_command_shows_the_split(job, tmp_path, capsys):
-    job(STATES)
+    job(STATES + '[method]\nkind = "static"\n')
     assert main(["check", str(tmp_path / "job.toml"), "--backend", "numpy"]) == 0
     lines = dict(line.split(None, 1) for line in capsys.readouterr().out.splitlines()[1:])
     assert (lines["constant"], lines["one-body"], lines["products"]) == ("3", "a, b", "(a, b): 1 term")

@@ -33,7 +33,7 @@ def test_a_job_without_a_method_takes_the_default(well):
     well.write_text(WELL.partition("[method]")[0])
     result = run_job(well)
     assert result.energy == pytest.approx([1, 3], abs=1e-6)
-    assert result.meta["job"]["method"] == {"kind": "static", **dataclasses.asdict(gw.Static())}
+    assert result.meta["job"]["method"] == {"kind": "auto", **dataclasses.asdict(gw.Auto())}
 
 
 def test_a_displaced_packet_swings_back_and_forth(well):

@@ -99,6 +99,7 @@ CASES = {
 }
 # Each method, and its bound on an error. The smallest effect of a dropped term is 0.1.
 CHOSEN = {
+    "auto": (gw.Auto(estimate=False), 1e-3),
     "exact": (gw.Exact(), 1e-5),
     "static": (gw.Static(tolerance=1e-5, estimate=False), 1e-3),
     "static by the paper's route": (gw.Static(samples=60, levels=7, route="paper", estimate=False), 1e-2),
@@ -180,7 +181,7 @@ def test_motion_is_that_of_the_dense_matrix_or_is_refused(name, case):
         asked = {"observe": {"a": "a", "b": "b"}, "autocorrelation": phases}
         return gw.evolve(system_of(case), start, until=1.5, every=0.75, method=method, **asked)
 
-    if case in NEEDS and method.kind not in ABLE[NEEDS[case]].split():
+    if case in NEEDS and method.kind not in ["auto", *ABLE[NEEDS[case]].split()]:
         with pytest.raises(gw.InputError, match=f"These can: .*{ABLE[NEEDS[case]].split()[0]}"):
             run()
         return

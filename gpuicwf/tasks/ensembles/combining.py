@@ -16,7 +16,7 @@ from gpuicwf.results.result import Result
 from gpuicwf.results.units import scanned_unit
 from gpuicwf.tasks.ensembles.plan import Scanned
 
-_OWN = ("seed", "basis_size", "rank", "error_estimate", "missed_tolerance")
+_OWN = ("method", "seed", "basis_size", "rank", "error_estimate", "missed_tolerance")
 _NUMBER = re.compile(r"(?<![\w.])\d[\d.e+-]*")
 
 
@@ -151,6 +151,8 @@ class MergedRecord:
         self._counts: Counter[tuple[str, str]] = Counter()
 
     def add(self, meta: Mapping[str, Any], point: Mapping[str, str], where: str, saved: bool) -> None:
+        # A member that an earlier release saved names its method only in its job.
+        meta = {"method": meta["job"]["method"]["kind"], **meta}
         for key, value in meta.items():
             known = self._meta.get(key)
             if known is None or (isinstance(value, int | float) and value > known):
@@ -178,6 +180,7 @@ class MergedRecord:
         ]
         return meta | {
             "job": meta["job"] | {"method": method | ({"repeats": repeats} if repeats > 1 else {})},
+            "method": "+".join(sorted({member["method"] for member in self._members})),
             "seed": seed,
             "repeats": repeats,
             "backend": "+".join(sorted({member["backend"] for member in self._members})),

@@ -7,21 +7,22 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from gpuicwf import checks
 from gpuicwf.backend import Backend
 from gpuicwf.context import Progress
-from gpuicwf.errors import AccuracyWarning, InputError, RunError
+from gpuicwf.errors import AccuracyWarning, InputError, RunError, shown
 from gpuicwf.results.dataset import MEMBERS, STD
 from gpuicwf.results.result import Result
 from gpuicwf.tasks.ensembles.combining import MergedRecord, Statistics, joined
 from gpuicwf.tasks.ensembles.execution import Finished, Member, as_completed, check_executor
 from gpuicwf.tasks.ensembles.plan import MOST_MEMBERS, Plan, Run, Scanned
-from gpuicwf.tasks.ensembles.store import Store, Tags, discard, removed_if_empty
+from gpuicwf.tasks.ensembles.store import ForeignMembers, Store, Tags, discard, removed_if_empty
 from gpuicwf.tasks.resuming.checkpoint import EVERY, Checkpoint
 
 _MOST_QUOTED = 10
@@ -96,7 +97,7 @@ class Ensemble:
         place = Checkpoint(options.checkpoint, options.checkpoint_every, resume).place
         self._scratch = Path(f"{place.path}.members") if place and options.folder is None else None
         options = replace(options, folder=self._scratch) if self._scratch else options
-        self._plan, self._axes, self._options = plan, axes, options
+        self._axes, self._options = axes, options
         self._repeats = checks.whole(options.repeats, "repeats")
         checks.flag(options.members, "members")
         check_executor(options.executor)
@@ -104,15 +105,26 @@ class Ensemble:
             raise InputError(
                 f"{count} members are more than {MOST_MEMBERS}. Lower repeats, or split the scan."
             )
+        self._raised: dict[str, Warning] = {}
+        self._failures: dict[int, Exception] = {}
+        self._finished = self._saved = 0
+        try:
+            self._lay_out(plan)
+        except ForeignMembers as error:
+            # An ensemble that an earlier release began goes on by that release's default method.
+            for may_move in (True, False):
+                with suppress(ForeignMembers):
+                    self._lay_out(partial(_formerly, plan, may_move))
+                    return
+            raise InputError(str(error)) from None
+
+    def _lay_out(self, plan: Plan) -> None:
+        axes, folder, self._plan = self._axes, self._options.folder, plan
         self._members: list[tuple[_Point, int | None]] = []
         self._notes: dict[str, None] = {}
         for entries in itertools.product(*(zip(axis.values, axis.labels, strict=True) for axis in axes)):
             self._add_point({axis.key: entry for axis, entry in zip(axes, entries, strict=True)})
-        tags = {point.tags for point, _ in self._members}
-        self._store = None if options.folder is None else Store(options.folder, tags)
-        self._raised: dict[str, Warning] = {}
-        self._failures: dict[int, Exception] = {}
-        self._finished = self._saved = 0
+        self._store = None if folder is None else Store(folder, {point.tags for point, _ in self._members})
 
     def run(self) -> Result:
         with removed_if_empty(self._scratch):
@@ -237,8 +249,12 @@ def check_observables(run: Run, suffixes: tuple[str, ...], reserved: str) -> Non
         if name == reserved or str(name).endswith(suffixes):
             raise InputError(
                 f"The observable name {name!r} would clash with the arrays that combine several runs. Choose "
-                f"one that is not {reserved!r} and does not end in {' or '.join(suffixes)}."
+                f"one that is not {shown(reserved)} and does not end in {' or '.join(suffixes)}."
             )
+
+
+def _formerly(plan: Plan, may_move: bool, values: Mapping[str, Any]) -> Run:
+    return plan(values).as_formerly(may_move)
 
 
 def _listed(labels: Mapping[str, str]) -> str:

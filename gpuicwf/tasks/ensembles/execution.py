@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 from gpuicwf.backend import Backend, environment
 from gpuicwf.context import Progress
-from gpuicwf.errors import AccuracyWarning, BackendWarning, InputError, RunError
+from gpuicwf.errors import AccuracyWarning, BackendWarning, InputError, RunError, shown
 from gpuicwf.results.result import Result
 from gpuicwf.tasks.ensembles.cluster import THREAD_VARIABLES, blas_threads, limit_blas, usable_cores
 from gpuicwf.tasks.ensembles.plan import Run
@@ -125,7 +125,7 @@ _WARNINGS = _WarningLog()
 def check_executor(executor: Any) -> None:
     if executor is not None and not _is_client(executor) and not isinstance(executor, futures.Executor):
         raise InputError(
-            f"executor must be a Dask Client or a concurrent.futures executor, not {executor!r}. "
+            f"executor must be a Dask Client or a concurrent.futures executor, not {shown(executor)}. "
             "Leave it out to run in this process."
         )
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from gpuicwf import checks
-from gpuicwf.errors import InputError
-from gpuicwf.formula.quantities import quantity
-from gpuicwf.methods import Method, Static, checked_method
+from gpuicwf.errors import InputError, shown
+from gpuicwf.formula.quantities import literal
+from gpuicwf.methods import FORMER_DEFAULTS, Auto, Method, checked_method
 from gpuicwf.results.result import Result
 from gpuicwf.system.system import System
 
@@ -31,10 +31,9 @@ class Run:
     @classmethod
     def of(cls, verb: Callable[..., Result], system: Any, arguments: Mapping[str, Any]) -> "Run":
         rest, name = dict(arguments), verb.__name__
-        method = Static() if rest.get("method") is None else rest["method"]
-        rest.pop("method", None)
+        method = rest.pop("method", None)
         if not isinstance(system, System):
-            raise InputError(f"{name} needs a System, not {system!r}.")
+            raise InputError(f"{name} needs a System, not {shown(system)}.")
         return cls(verb, system, rest, checked_method(method, name, system))
 
     @property
@@ -56,6 +55,14 @@ class Run:
         method: Any = self.method
         return dataclasses.replace(self, method=dataclasses.replace(method, seed=seed))
 
+    def as_formerly(self, may_move: bool) -> "Run":
+        """With an earlier release's default in place of today's. That of `scan` was never the moving one."""
+        if self.method != Auto():
+            return self
+        grounded = isinstance(self.arguments.get("initial", "ground"), str) and not self.system.absorbers
+        moves = may_move and self.verb.__name__ == "evolve" and not grounded
+        return dataclasses.replace(self, method=FORMER_DEFAULTS[moves])
+
 
 # From the scanned keys and their values to the run there.
 Plan = Callable[[Mapping[str, Any]], Run]
@@ -72,7 +79,9 @@ class Scanned:
     @classmethod
     def of(cls, key: str, given: Any) -> "Scanned":
         if not checks.is_list(given) or not 0 < len(given) <= MOST_MEMBERS:
-            raise InputError(f"The scan of {key} needs a list of 1 to {MOST_MEMBERS} values, not {given!r}.")
+            raise InputError(
+                f"The scan of {key} needs a list of 1 to {MOST_MEMBERS} values, not {shown(given)}."
+            )
         values = [value.item() if isinstance(value, np.generic) else value for value in given]
         scanned = cls(key, values, [str(value) for value in values])
         coordinate = scanned.coordinate()
@@ -85,5 +94,5 @@ class Scanned:
         if all(isinstance(value, numbers.Real) and not isinstance(value, bool) for value in self.values):
             return np.array(self.values, dtype=None if max(map(abs, self.values)) < 2**63 else float)
         with suppress(InputError):
-            return np.array([quantity(value, {}, self.key, "any") for value in self.values])
+            return np.array([literal(value, self.key) for value in self.values])
         return None

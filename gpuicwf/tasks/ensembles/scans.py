@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from gpuicwf import checks
-from gpuicwf.errors import InputError, unknown
-from gpuicwf.methods import METHODS, Method, Static
+from gpuicwf.errors import InputError, shown, unknown
+from gpuicwf.methods import METHODS, Auto, Method, Static
 from gpuicwf.results.dataset import ERROR, quantities
 from gpuicwf.results.result import Result
 from gpuicwf.system.system import System
@@ -29,12 +29,13 @@ def scan(
     `system` is a System, or a function that builds one. `over` maps each key to a list of values. A key is a
     setting of the method, an argument of the verb, or an argument of that function; the prefix "method.",
     "task." or "parameters." says which. `arguments` are the verb's other keywords, including `repeats`,
-    `members` and those below. Returns one Result with a leading dimension for each key.
+    `members` and those below. Returns one Result with a leading dimension for each key. Without a `method`
+    it is Auto(), or Static() if a key is a setting of the method.
     """
     options = Options.taken_from(arguments)
     if not isinstance(over, Mapping) or not over:
         raise InputError(
-            f'over must map names to lists of values, as in {{"samples": [8, 16]}}, not {over!r}.'
+            f'over must map names to lists of values, as in {{"samples": [8, 16]}}, not {shown(over)}.'
         )
     plan, axes = _planned(verb, system, over, arguments)
     return Ensemble(plan, axes, options).run()
@@ -48,6 +49,7 @@ def _planned(
     for name in arguments:
         if name not in [*taken, "method"]:
             raise unknown(f"argument of {verb.__name__}:", name, taken)
+    # As in a job, settings without a method are the static method's.
     method: Any = Static() if arguments.get("method") is None else arguments["method"]
     settings = [f.name for f in dataclasses.fields(method)] if dataclasses.is_dataclass(method) else []
     known = {"parameters": _parameters(system, over), "method": settings, "task": list(taken)}
@@ -55,6 +57,8 @@ def _planned(
     keys = [axis.key for axis in axes]
     if len(set(keys)) < len(keys):
         raise InputError(f"Two keys of the scan mean the same setting: {', '.join(over)}. Give it once.")
+    if arguments.get("method") is None and not any(key.startswith("method.") for key in keys):
+        method = Auto()
     needed = [name for name, parameter in taken.items() if parameter.default is parameter.empty]
     if missing := [name for name in needed if name not in arguments and f"task.{name}" not in keys]:
         raise InputError(f"{verb.__name__} needs {', '.join(missing)}. Give each as a keyword.")
@@ -74,7 +78,7 @@ def _planned(
 def _arguments_of(verb: Any) -> dict[str, inspect.Parameter]:
     parameters = inspect.signature(verb).parameters if inspect.isfunction(verb) else {}
     if "repeats" not in parameters:
-        raise InputError(f"The first argument must be a verb such as gpuicwf.eigenstates, not {verb!r}.")
+        raise InputError(f"The first argument must be a verb such as gpuicwf.eigenstates, not {shown(verb)}.")
     common = ["system", "method", *(field.name for field in dataclasses.fields(Options))]
     return {name: parameter for name, parameter in parameters.items() if name not in common}
 
@@ -178,7 +182,9 @@ def _distance(values: np.ndarray, row: int, outer: int) -> np.ndarray:
 
 def _labelled(given: Any) -> tuple[list[str], list[Method]]:
     if not isinstance(given, Mapping) and not checks.is_list(given):
-        raise InputError(f'methods must be a list such as [Static(), "exact"], or a dict, not {given!r}.')
+        raise InputError(
+            f'methods must be a list such as [Static(), "exact"], or a dict, not {shown(given)}.'
+        )
     methods = [
         entry if isinstance(entry, Method) else METHODS[checks.choice(entry, "method", list(METHODS))]()
         for entry in (given.values() if isinstance(given, Mapping) else given)

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpuicwf.errors import InputError, RunError
+from gpuicwf.errors import InputError, RunError, shown
 from gpuicwf.results.formats.result_file import check_writable
 from gpuicwf.results.result import Result, load
 from gpuicwf.tasks.ensembles.plan import Run
@@ -22,6 +22,10 @@ from gpuicwf.tasks.resuming.fingerprint import chosen, fingerprint
 _NAME = re.compile(r"member-(?P<tag>(?P<point>[0-9a-f]{12})-[0-9a-f]{16})-\d+\.(json|nc|checkpoint)")
 # Up to this many numbers, JSON is the quicker to write.
 _FEW = 10_000
+
+
+class ForeignMembers(InputError):
+    """The folder holds the members of another job."""
 
 
 class Tags(NamedTuple):
@@ -44,7 +48,7 @@ class Store:
 
     def __init__(self, folder: Any, tags: Collection[Tags]) -> None:
         if not isinstance(folder, str | os.PathLike) or "\0" in str(folder):
-            raise InputError(f"folder must be the path of a folder for the members, not {folder!r}.")
+            raise InputError(f"folder must be the path of a folder for the members, not {shown(folder)}.")
         self.folder = Path(folder).expanduser()
         try:
             self.folder.mkdir(exist_ok=True)
@@ -55,7 +59,7 @@ class Store:
         wanted = {own.new.partition("-")[0]: own for own in tags}
         same = [match["tag"] in wanted[match["point"]] for match in found if match["point"] in wanted]
         if found and not (same and all(same)):
-            raise InputError(
+            raise ForeignMembers(
                 f"The members in {folder} come from a different job. "
                 "Undo the change to continue them, or delete the folder or choose another to start afresh."
             )

@@ -1,8 +1,6 @@
 """A run's checkpoint: when it is read, refused, written and removed."""
 
 import os
-import signal
-import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -13,8 +11,10 @@ from typing import Any
 
 from gpuicwf import checks
 from gpuicwf.context import Context
-from gpuicwf.errors import InputError, RunError
+from gpuicwf.errors import InputError, RunError, shown
+from gpuicwf.methods import FORMER_DEFAULTS, Auto, Method
 from gpuicwf.results.files import check_place, clear_leftovers, writing
+from gpuicwf.stopping import terminable
 from gpuicwf.system.system import System
 from gpuicwf.tasks.resuming import checkpoint_file, version_1
 from gpuicwf.tasks.resuming.fingerprint import as_given, fingerprint
@@ -24,8 +24,8 @@ from gpuicwf.version import __version__
 EVERY = 60.0  # seconds
 
 
-class Terminated(SystemExit):
-    """SIGTERM, as an exception, so that the run can be saved on the way out."""
+class OutOfTime(RunError):
+    """`max_seconds` have passed. The run is saved, as for an interruption."""
 
 
 @dataclass
@@ -57,12 +57,23 @@ class Checkpoint:
     def __init__(self, path: Any, every: Any, resume: Any) -> None:
         self._every, self._resume = checks.real(every, "checkpoint_every"), checks.flag(resume, "resume")
         if self._every < 0:
-            raise InputError(f"checkpoint_every is a number of seconds, 0 or more, not {every!r}.")
+            raise InputError(f"checkpoint_every is a number of seconds, 0 or more, not {shown(every)}.")
         if path is None and self._resume:
             raise InputError('resume needs the checkpoint to continue, as in checkpoint="run.checkpoint".')
         self.place = path if path is None or isinstance(path, Place) else named_place(path)
         self.notes: list[str] = []
         self._warned = False
+
+    def begun_by(self, method: Method) -> Method:
+        """`method`, or an earlier release's default if the run that is to continue began with that."""
+        if self._resume and method == Auto() and self.place and os.path.exists(self.place.path):
+            version, _, found = checkpoint_file.read_record(self.place.path)
+            for former in FORMER_DEFAULTS:
+                if fingerprint(former, version_1.view if version == 1 else as_given) == found.get(
+                    "the method"
+                ):
+                    return former
+        return method
 
     @contextmanager
     def kept(self, context: Context, system: System, job: Mapping[str, Any]) -> Iterator[None]:
@@ -79,13 +90,17 @@ class Checkpoint:
             lambda entries: self._write(place, digests, entries, context),
             self._every,
         )
-        try:
-            with terminable():
-                yield
-        except (KeyboardInterrupt, SystemExit) as stop:
+
+        def save(stop: BaseException) -> None:
             journal.write()
             if place.used and os.path.exists(place.path):
                 stop.add_note(f"The run is saved in {place.path}.")
+
+        try:
+            with terminable(save):
+                yield
+        except (KeyboardInterrupt, SystemExit, OutOfTime) as stop:
+            save(stop)
             raise
         finally:
             journal.close()
@@ -143,26 +158,6 @@ class Checkpoint:
 
 def named_place(path: Any) -> Place:
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise InputError(f'checkpoint must be the path of a file, as in "run.checkpoint", not {path!r}.')
+        raise InputError(f'checkpoint must be the path of a file, as in "run.checkpoint", not {shown(path)}.')
     check_place(path)
     return Place(Path(os.path.realpath(os.path.expanduser(path))))
-
-
-@contextmanager
-def terminable() -> Iterator[None]:
-    """Turn SIGTERM into `Terminated`, unless the program has its own use for it."""
-
-    def stop(number: int, _: Any) -> None:
-        # A batch system signals every process, and a wrapper passes it on: the second must not cut the save.
-        signal.signal(number, signal.SIG_IGN)
-        raise Terminated(128 + number)
-
-    is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
-        yield
-        return
-    signal.signal(signal.SIGTERM, stop)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -1,0 +1,90 @@
+"""The methods among which `Auto` chooses: their settings for a tolerance, and the time that each takes.
+
+Times are counted operations at a nominal rate, so they are the same on every machine. A basis's size cannot
+be known beforehand. Its formula is a fit to the runs of `python -m perf auto`.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gpuicwf.methods.exact.method import Exact
+from gpuicwf.methods.interface import Method, Work
+from gpuicwf.methods.moving.relaxed import Relaxed
+from gpuicwf.methods.static.method import Static
+
+# Flops a second in a matrix product, as on one core.
+RATE = 4e10
+# The default tolerances: of an energy, as a share of the system's energy scale, and of results in time.
+ENERGY_SHARE = 1e-5
+RELATIVE = 1e-3
+# The full grid's state is kept this far within a relative tolerance, since a signal may be faint.
+_EXACT_SHARE = 1e-3
+
+
+class Goal(NamedTuple):
+    """`Auto`'s settings. `tolerance` is an energy or, in time, relative; None is the default."""
+
+    tolerance: float | None
+    max_seconds: float | None
+    seed: int
+    estimate: bool
+
+
+class Candidate(NamedTuple):
+    """A `kind` of method. `configured` sets it up, and `seconds` counts its work, given its bytes.
+
+    One that does not `suit` a work is the last resort. One that `stops_early` has a result at any time.
+    """
+
+    kind: type[Method]
+    configured: Callable[[Goal, Work], Method]
+    seconds: Callable[[Method, Work, float], float]
+    suits: Callable[[Work], bool] = lambda work: True
+    stops_early: bool = False
+
+
+def _exact(goal: Goal, work: Work) -> Method:
+    if not work.request.in_time or goal.tolerance is None:
+        return Exact(estimate=goal.estimate)
+    return Exact(accuracy=max(1e-12, _EXACT_SHARE * goal.tolerance), estimate=goal.estimate)
+
+
+def _exact_seconds(method: Method, work: Work, demanded: float) -> float:
+    return method.cost(dataclasses.replace(work, threshold=None, rate=RATE), demanded, None).seconds.likely
+
+
+def _static(goal: Goal, work: Work) -> Method:
+    energy = goal.tolerance
+    if energy is not None and work.request.in_time:
+        energy *= ENERGY_SHARE / RELATIVE * work.system.energy_scale
+    return Static(tolerance=energy, max_seconds=goal.max_seconds, seed=goal.seed, estimate=goal.estimate)
+
+
+def _static_seconds(method: Method, work: Work, demanded: float) -> float:
+    particles = work.system.particles.values()
+    size = work.request.count * 30 * (len(particles) - 0.8) ** 2 * (10 if work.request.in_time else 1)
+    points = sum(n**3 for p in particles for n in p.grid.shape)
+    return 0.1 + 4e-3 * size + (30 * size**3 + 200 * points) / RATE
+
+
+def _relaxed(goal: Goal, work: Work) -> Method:
+    tolerance = max(1e-6, goal.tolerance or RELATIVE)
+    return Relaxed(tolerance=tolerance, seed=goal.seed, estimate=goal.estimate)
+
+
+def _relaxed_seconds(method: Method, work: Work, demanded: float) -> float:
+    count = len(work.system.particles)
+    return 1 + math.sqrt(work.steps) * count**4 / 10
+
+
+def _stays_near_the_ground(work: Work) -> bool:
+    return work.request.start is None and not (work.request.in_time and work.system.absorbers)
+
+
+CANDIDATES = (
+    Candidate(Exact, _exact, _exact_seconds),
+    Candidate(Static, _static, _static_seconds, _stays_near_the_ground, stops_early=True),
+    Candidate(Relaxed, _relaxed, _relaxed_seconds, lambda work: not _stays_near_the_ground(work)),
+)

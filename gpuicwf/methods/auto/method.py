@@ -1,0 +1,126 @@
+"""The `Auto` method: the quickest of the methods that can do a job and control their error."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from gpuicwf import checks
+from gpuicwf.backend import Backend
+from gpuicwf.context import Context
+from gpuicwf.errors import InputError
+from gpuicwf.formula.quantities import quantity
+from gpuicwf.methods.auto.candidates import CANDIDATES, ENERGY_SHARE, RELATIVE, Candidate, Goal
+from gpuicwf.methods.interface import IN_TIME, Method, Request, Solver, Work
+from gpuicwf.methods.limits import demanded_bytes
+from gpuicwf.system.system import Feature, System
+
+
+class Choice(NamedTuple):
+    """The method that is to run, and a sentence that says why."""
+
+    method: Method
+    reason: str
+
+
+class _Offer(NamedTuple):
+    candidate: Candidate
+    method: Method
+    seconds: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Method):
+    """The default: whichever of Exact, Static and Relaxed should be the quickest for the job.
+
+    `tolerance` is about what is reported. For `eigenstates` and `surfaces` it is an energy, such as "1 meV",
+    and by default 1e-5 of the system's zero-point energy. For `evolve` and `spectrum` it is relative, and by
+    default 1e-3: to an observable's range, to 1 for probabilities and the autocorrelation, and in the 1-norm
+    for densities and spectra. After `max_seconds` the run gives the best result that it has, or an error if
+    it has none. `seed` fixes the random choices, and `estimate` allows work that only estimates the errors.
+    The result's meta["method"] names the method that ran, and a note says why.
+    """
+
+    kind: ClassVar[str] = "auto"
+    chooses: ClassVar[bool] = True
+    _has_unit: ClassVar[bool] = False
+    tolerance: float | None = None
+    max_seconds: float | None = None
+    seed: int = 0
+    estimate: bool = True
+
+    def __post_init__(self) -> None:
+        self._set(
+            seed=checks.whole(self.seed, "seed", least=0), estimate=checks.flag(self.estimate, "estimate")
+        )
+        if self.max_seconds is not None:
+            self._set(max_seconds=checks.positive(self.max_seconds, "max_seconds"))
+        if (given := self.tolerance) is not None:
+            self._set(tolerance=checks.positive(quantity(given, {}, "tolerance", "energy"), "tolerance"))
+            try:
+                quantity(given, {}, "tolerance")
+            except InputError:
+                self._set(_has_unit=True)
+
+    def supports(self, verb: str) -> Collection[Feature]:
+        return {feature for c in CANDIDATES if verb in c.kind.verbs for feature in c.kind().supports(verb)}
+
+    def check(self, verb: str, system: System) -> None:
+        if verb in IN_TIME and self.tolerance is not None and (self._has_unit or self.tolerance >= 1):
+            raise InputError(f"For {verb} the tolerance is relative. Give a number below 1, without a unit.")
+        refusals = {c.kind.kind: c.kind().refusal(verb, system) for c in CANDIDATES if verb in c.kind.verbs}
+        if all(refusals.values()):
+            raise _none_can(refusals)
+
+    def tolerance_for(self, verb: str, system: System) -> float:
+        """The tolerance in force: an energy, or a relative one in time."""
+        return self.tolerance or (RELATIVE if verb in IN_TIME else ENERGY_SHARE * system.energy_scale)
+
+    def solver(self, context: Context, system: System, request: Request) -> Solver:
+        raise TypeError("Auto has no solver of its own. Use that of the method which `choose` returns.")
+
+    def choose(self, backend: Backend, verb: str, work: Work) -> Choice:
+        """The choice depends on the machine only where its memory rules a method out."""
+        offers, refusals = list[_Offer](), dict[str, str | None]()
+        for candidate in (c for c in CANDIDATES if verb in c.kind.verbs):
+            try:
+                method = candidate.configured(Goal(**self.settings()), work)
+                if refusal := method.refusal(verb, work.system):
+                    raise InputError(refusal)
+                seconds = candidate.seconds(method, work, demanded_bytes(method, backend, work))
+                offers.append(_Offer(candidate, method, seconds))
+            except InputError as error:
+                refusals[candidate.kind.kind] = str(error)
+        if not offers:
+            raise _none_can(refusals)
+        offers = sorted([o for o in offers if o.candidate.suits(work)] or offers, key=lambda o: o.seconds)
+        best, points = offers[0], math.prod(p.grid.size for p in work.system.particles.values())
+        grid = f"the full grid has {points if points < 10**6 else f'about 1e{math.log10(points):.0f}'} points"
+        early = next((offer for offer in offers if offer.candidate.stops_early), best)
+        if early is not best and best.seconds > max(self.max_seconds or math.inf, 1.0):
+            why = f"{best.method.kind} would not end within max_seconds, and a basis can stop growing"
+            best = early
+        elif len(offers) > 1:
+            why = f"it should be quicker than {' and '.join(offer.method.kind for offer in offers[1:])}"
+        else:
+            why = f"{' and '.join(refusals)} cannot do this job" if refusals else "no other suits this job"
+        return Choice(best.method, f"auto chose the {best.method.kind} method: {grid}, and {why}.")
+
+    def tightened(self, kind: str, work: Work, factor: float) -> Method:
+        """The method of that `kind`, set up for a relative tolerance that is `factor` times smaller."""
+        goal = Goal(**self.settings())._replace(tolerance=(self.tolerance or RELATIVE) / factor)
+        return _candidate(kind).configured(goal, work)
+
+    @staticmethod
+    def stops_early(kind: str) -> bool:
+        """Whether the method of that `kind` keeps to `max_seconds` by itself."""
+        return _candidate(kind).stops_early
+
+
+def _candidate(kind: str) -> Candidate:
+    return next(candidate for candidate in CANDIDATES if candidate.kind.kind == kind)
+
+
+def _none_can(refusals: dict[str, str | None]) -> InputError:
+    reasons = " ".join(f"({kind}) {refusal}" for kind, refusal in refusals.items())
+    return InputError(f"No method that controls its error can do this job. {reasons}")

@@ -1,0 +1,95 @@
+"""The errors of a run's arrays: from a coarser run or the state's own error, and against a tolerance."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpuicwf.analysis.spread import spread
+from gpuicwf.errors import InputError
+from gpuicwf.results.outcome import Outcome
+from gpuicwf.system.system import System
+
+# An estimate is called out when it exceeds both this share of the signal and this share of the array's size.
+_ALARMING_SHARE = 0.25
+_ALARMING_SIZE = 1e-3
+# A mean that moves by less than so many times its error counts as constant.
+_CONSTANT = 3
+# Without a state, an observable's spread is taken as this share of that over the whole grid.
+_OCCUPIED = 0.2
+_PROBABILITIES = ("norm", "absorbed", "population", "autocorrelation", "spin_squared")
+
+
+class Accuracy:
+    """The `outcome` of a run on `system`, beside that of a coarser run if there is an `other`."""
+
+    def __init__(self, system: System, observe: Any, outcome: Outcome, other: Outcome | None) -> None:
+        self._system, self._observe, self._outcome, self._other = system, observe or {}, outcome, other
+
+    def changes(self) -> dict[str, float]:
+        """The largest difference between the two runs in each array."""
+        return {name: float(self._change(name).max()) for name in self._outcome.measured if self._other}
+
+    def implied(self, known: Mapping[str, float]) -> dict[str, float]:
+        """The errors that follow from the `known` one of the state, or from an eigenstate's residual.
+
+        An error ε in the state's norm moves a mean by up to 2ε times the observable's spread.
+        """
+        if "state" in known:
+            state = known["state"]
+        elif "energy" in known and "energy" in self._outcome.arrays:
+            state = min(1.0, known["energy"] / self._gap(known["energy"]))
+        else:
+            return {}
+        return {name: 2 * state * self.size(name) for name in self._outcome.measured if name not in known}
+
+    def is_alarming(self, name: str, error: float) -> bool:
+        values, axes, _ = self._outcome.arrays[name]
+        signal = np.ptp(np.abs(values)) if "time" in axes else np.abs(values).max()
+        return bool(error > _ALARMING_SHARE * signal and error > _ALARMING_SIZE * self.size(name))
+
+    def relative(self, name: str, error: float) -> float:
+        """`error` as a tolerance in time counts it: see `Auto`."""
+        values, axes, _ = self._outcome.arrays[name]
+        if name in self._observe:
+            moved = float(np.ptp(values))
+            return error / (moved if moved > _CONSTANT * error else self.size(name) or np.inf)
+        if self._other and (name == "absorption" or name.startswith("density_")):
+            summed = tuple(k for k, axis in enumerate(axes) if axis != "time")
+            return float(self._change(name).sum(summed).max() / (np.abs(values).sum(summed).max() or np.inf))
+        return error / (self.size(name) or np.inf)
+
+    def size(self, name: str) -> float:
+        """What an array is measured against: an observable's spread, 1 for a probability, or its peak."""
+        if name in self._observe:
+            # A surface's observable may have a pole where the clamped particle never goes.
+            with suppress(InputError):
+                size = spread(self._system.operator(self._observe[name], name), self._probabilities)
+                return size if self._outcome.wavefunction else _OCCUPIED * size
+        elif name in _PROBABILITIES:
+            return 1.0
+        return float(np.abs(self._outcome.arrays[name].values).max())
+
+    def _change(self, name: str) -> np.ndarray:
+        assert self._other is not None
+        return np.abs(self._outcome.arrays[name].values - self._other.arrays[name].values)
+
+    def _gap(self, residual: float) -> float:
+        """The least distance between levels that are told apart, or failing that the zero-point energy."""
+        gaps = np.diff(self._outcome.arrays["energy"].values)
+        gaps = gaps[gaps > 1e3 * residual]
+        return float(gaps.min()) if gaps.size else self._system.energy_scale
+
+    @cached_property
+    def _probabilities(self) -> dict[str, np.ndarray]:
+        """Each particle's mean probabilities in the last state and the landmarks, or even ones."""
+        stored = self._outcome.wavefunction.states if self._outcome.wavefunction else {}
+        states = [s for s in (*self._outcome.landmarks, *list(stored.values())[-1:]) if s is not None]
+        found = {}
+        for name, particle in self._system.particles.items():
+            own = [s.backend.to_host(s.probabilities(name))[0].clip(0) for s in states]
+            summed = np.sum(own, axis=0) + np.full(particle.grid.size, 1e-300)
+            found[name] = summed / summed.sum()
+        return found

@@ -1,0 +1,86 @@
+"""A call by `Auto`: choose the method, keep to the time limit, and hold the result to the tolerance."""
+
+import math
+import time
+from typing import Any
+
+from gpuicwf.context import Progress
+from gpuicwf.errors import InputError
+from gpuicwf.methods import METHODS, Auto
+from gpuicwf.methods.interface import IN_TIME
+from gpuicwf.tasks.interception import first_work
+from gpuicwf.tasks.resuming.checkpoint import OutOfTime
+from gpuicwf.tasks.solving import MOST_REFINEMENTS, Solved, Solving
+
+# A run that misses the tolerance is repeated with settings that are tighter by a factor between these.
+_TIGHTER = (4.0, 64.0)
+# A stage that is this far on may finish after max_seconds.
+_NEARLY_DONE = 0.9
+
+
+class TimeLimit:
+    """Passes a call's progress on, and ends the run once it is `due`, so many seconds after it began."""
+
+    def __init__(self, progress: Progress | None) -> None:
+        self._progress, self._began, self.due = progress, time.monotonic(), math.inf
+
+    def __call__(self, stages: str, share: float | None) -> None:
+        if share is not None and share < _NEARLY_DONE and time.monotonic() > self._began + self.due:
+            raise OutOfTime(
+                f"The run had no result after max_seconds = {self.due:g}, with {share:.0%} of the stage "
+                f"{stages!r} done. Raise max_seconds or the tolerance."
+            )
+        if self._progress is not None:
+            self._progress(stages, share)
+
+
+def automatic(
+    auto: Auto, solving: Solving, carried: dict[Any, Any], limit: TimeLimit
+) -> tuple[Solved, list[str]]:
+    """The runs by the method that `auto` chooses, and notes. In time, a given tolerance may need several."""
+    verb, context, journal = solving.verb, solving.context, solving.context.journal
+    work = first_work(solving.compute, auto, context.backend)
+
+    def choose() -> tuple[str, dict[str, Any], str]:
+        method, reason = auto.choose(context.backend, verb, work)
+        return method.kind, method.settings(), reason
+
+    # The choice is saved, since a run may continue with other memory, or under another release.
+    kind, settings, reason = journal.once("choice", choose)
+    limit.due = math.inf if auto.stops_early(kind) else auto.max_seconds or math.inf
+    solved = solving.solved(METHODS[kind](**settings))
+    tolerance, tighter, limit.due = auto.tolerance_for(verb, work.system), 1.0, auto.max_seconds or math.inf
+    for count in range(MOST_REFINEMENTS if auto.tolerance and verb in IN_TIME else 0):
+        excess = _worst(solved, verb)[1] / tolerance
+        tighter *= min(max(2 * excess, _TIGHTER[0]), _TIGHTER[1])
+        if excess <= 1 or context.facts.get("missed_tolerance"):
+            break
+        with solving.replacing(OutOfTime, InputError):
+            if (method := auto.tightened(kind, work, tighter)) == solved.method:
+                raise InputError("The method has no tighter settings.")
+            journal.once(f"attempt {count}", carried.clear)
+            solved = solving.solved(method, f"attempt {count}: ")
+
+    notes, (name, error) = [reason], _worst(solved, verb)
+    if error > tolerance:
+        relative = " in relative terms" * (verb in IN_TIME)
+        missed = f"{name} errs by about {error:.2g}{relative}, which misses the tolerance of {tolerance:.2g}."
+        if auto.tolerance is None:
+            notes.append(f"By its estimate, {missed} That is the default, which is only aimed at.")
+        else:
+            context.facts["missed_tolerance"] = True
+            context.warn(f"By its estimate, {missed}")
+    # A program finds the same keys in `meta`, whichever method ran.
+    usual: dict[str, Any] = {"missed_tolerance": False, "history": []}
+    usual |= dict.fromkeys(["steps", "lost_norm", "energy_drift"] if verb == "evolve" else [])
+    context.facts |= {key: value for key, value in usual.items() if key not in context.facts}
+    return solved, notes
+
+
+def _worst(solved: Solved, verb: str) -> tuple[str, float]:
+    """The array that the tolerance is hardest on, and its error in the tolerance's terms."""
+    if verb not in IN_TIME:
+        return "energy", solved.estimates.get("energy", 0.0)
+    known = (name for name in solved.outcome.measured if name in solved.estimates)
+    errors = {name: solved.accuracy.relative(name, solved.estimates[name]) for name in known}
+    return max(errors.items(), key=lambda entry: entry[1], default=("", 0.0))
