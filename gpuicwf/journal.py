@@ -18,6 +18,8 @@ Entries = Mapping[str, Any]
 _PAUSE = 0.25
 # Noting and writing each wait at least this many times as long as they took.
 _THRIFT = 20
+# An entry that the checkpoints of earlier releases lack.
+_CENTRED = "centred tables"
 
 
 class Keeper(Protocol):
@@ -39,6 +41,8 @@ class Journal:
         self._entries: dict[str, Any] = {}
         self._loops: dict[str, tuple[tuple[Any, ...], bool]] = {}
         self._unwritten: Entries | None = None
+        # Whether the stored matrices include the large constants of the potential's tables.
+        self.keeps_offsets = False
 
     @property
     def is_open(self) -> bool:
@@ -47,6 +51,9 @@ class Journal:
     def open(self, keeper: Keeper, entries: Entries, write: Callable[[Entries], None], every: float) -> None:
         """Go on from `entries`, and `write` them every so many seconds; with 0, at every safe point."""
         self._keeper, self._entries, self._write, self._every = keeper, dict(entries), write, every
+        self.keeps_offsets = bool(entries) and _CENTRED not in entries
+        if not entries:
+            self._entries[_CENTRED] = True
         self._note_due = time.monotonic() + min(every, _PAUSE)
         self._write_due = time.monotonic() + every
 

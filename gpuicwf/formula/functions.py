@@ -4,6 +4,7 @@ On a grid of spacing 0.1, abs(x − y) <= 0.1 must hold for all neighbours alike
 1/cos(pi*x) must be poles and not 1e16.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -35,13 +36,18 @@ def add(terms: Iterable[Rounded]) -> Rounded:
     return Rounded(np.where(noise, 0.0, total), np.where(noise, 1.0, np.fmax(size / magnitude, 1.0)))
 
 
-def is_real(values: np.ndarray) -> np.ndarray:
-    """A mask of the values that are real to rounding. A huge value elsewhere does not widen the tolerance."""
+def is_real(values: np.ndarray, floor: float = 0.0) -> np.ndarray:
+    """A mask of the values that are real to the rounding of themselves, their neighbours, or `floor`.
+
+    The neighbours serve where the real part passes through zero. A huge value further off does not count.
+    """
     if not np.iscomplexobj(values):
         return np.ones(np.shape(values), dtype=bool)
-    size = np.abs(values.real)
-    floor = min(1.0, np.fmax.reduce(size.ravel(), initial=0))
-    return ~(np.abs(values.imag) > 1e-13 * np.maximum(size, floor))
+    own = np.abs(values.real)
+    size = np.fmax(own, floor)
+    for axis, step in itertools.product(range(own.ndim), (-1, 1)):
+        size = np.fmax(size, own.take(np.arange(own.shape[axis]) + step, axis, mode="clip"))
+    return ~(np.abs(values.imag) > 1e-13 * size)
 
 
 def _with_exact_zeros(wave: Callable[[Any], Any], angle: Any) -> Any:

@@ -20,8 +20,9 @@ _AGREEMENT = 1e-8
 _ROUGH_AGREEMENT = 1e-3
 # Slopes of rays are powers of these, so that no coordinate, sum or difference stays at its value.
 _SLOPE_RATIOS = (0.77, -0.71)
-# A pole that rounding has missed is at least this large.
-_SUSPICIOUS = 1e6
+# A pole that rounding has missed is this many times the lower quartile, and among so many largest values.
+_SUSPICIOUS = 1e4
+_MOST_SUSPECTS = 64
 
 
 class OutOfRange(InputError):
@@ -54,7 +55,7 @@ def select(variables: Variables, chosen: np.ndarray) -> Variables:
 
 def missed_poles(function: Function, variables: Variables, values: np.ndarray, scale: float) -> np.ndarray:
     """A mask of poles that rounding left finite: huge values that fall off within 1e-9 of the scale."""
-    suspect = np.array(np.isfinite(values) & (np.abs(values) > _SUSPICIOUS))
+    suspect = _outstanding(values)
     if not variables or not suspect.any():
         return np.zeros_like(suspect)
     points = select(variables, suspect)
@@ -66,6 +67,17 @@ def missed_poles(function: Function, variables: Variables, values: np.ndarray, s
             falling.append((np.abs(values[suspect]) > 5 * near) & (near > 5 * far))
     suspect[suspect.copy()] = np.any(falling, axis=0)
     return suspect
+
+
+def _outstanding(values: np.ndarray) -> np.ndarray:
+    """A mask of the few largest values, if they tower over most. Of too few to judge by, all are marked."""
+    sizes = np.where(np.isfinite(values), np.abs(values), 0.0).ravel()
+    some = np.sort(sizes[:: 1 + 2 * (len(sizes) // 512)])
+    large = np.flatnonzero(sizes > (_SUSPICIOUS * some[len(some) // 4] if len(some) >= 4 else 0.0))
+    mask = np.zeros(len(sizes), dtype=bool)
+    # One of each value, so that a flat wall cannot crowd out a pole.
+    mask[large[np.unique(sizes[large], return_index=True)[1][-_MOST_SUSPECTS:]]] = True
+    return mask.reshape(values.shape)
 
 
 def _limit(function: Function, points: Variables, scale: float) -> np.ndarray:

@@ -163,11 +163,11 @@ def with_method(tables: dict[str, Any], entry: str) -> tuple[dict[str, Any], lis
 
 def _resolved(kind: str, key: str, value: Any, annotation: Any, parameters: Mapping[str, float]) -> Any:
     allowed = typing.get_args(annotation) or (annotation,)
-    if not isinstance(value, str) or str in allowed:
+    if not isinstance(value, str) or (str in allowed and float not in allowed):
         return value
     if float in allowed:
         # A moving basis measures its error in the state's norm.
-        is_energy = key == "tolerance" and kind != "relaxed"
+        is_energy = key == "threshold" or (key == "tolerance" and kind != "relaxed")
         return quantity(value, parameters, f"method.{key}", "energy" if is_energy else None)
     return count(value, parameters, f"method.{key}") if int in allowed else value
 

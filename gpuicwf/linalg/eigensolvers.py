@@ -17,8 +17,8 @@ MOST_ITERATIONS = 2000
 _DIRECT_SIZE = 400
 _DIRECT_SHARE = 0.02
 _TOLERANCE = 1e-10
-# The tolerance is relative to the scale, so behind higher walls it would not resolve the low states.
-_LARGEST_SCALE = 1e4
+# The tolerance is relative to the matrix's size. Above so many units it would not resolve the low states.
+_LARGEST_SIZE = 3e4
 
 
 def block_size(count: int) -> int:
@@ -71,8 +71,9 @@ def davidson(
     monitor: Monitor = UNMONITORED,
     project: Callable[[Array], Array] | None = None,
     iterations: int = MOST_ITERATIONS,
+    unit: float = 1.0,
 ) -> tuple[Array, Array]:
-    """Block Davidson from `start`: the lowest ε [count] and v [count, n], with ‖Hv − εv‖ ≤ tolerance.
+    """Block Davidson from `start`: the lowest ε [count] and v [count, n], with ‖Hv − εv‖ ≤ tolerance·unit.
 
     `precondition(residuals, values)` approximates (H − ε)⁻¹ row by row. The whole block is iterated, which
     is what makes degenerate levels come out complete. `project` confines the search to a subspace that H
@@ -107,7 +108,7 @@ def davidson(
         values, mixing = values[:block], mixing[:, :block].T
         vectors = mixing @ space[:size]
         residuals = mixing @ image[:size] - values[:, None] * vectors
-        norms = backend.to_host(row_norms(backend, residuals))
+        norms = backend.to_host(row_norms(backend, residuals)) / unit
         if (norms <= wanted)[: block_size(count)].all():
             return values[:count], vectors[:count]
         share = math.log(norms[:count].max() + tolerance) / math.log(min(tolerance, 0.1))
@@ -134,8 +135,9 @@ def davidson(
             copies = (part.copy() for part in (space[:size], image[:size], small[:size, :size]))
             monitor.restarted(block, Restart._make([done, *copies, previous, fresh, applied]))
     raise RunError(
-        f"The eigensolver stalled at a residual of {norms[:count].max():.1e}, short of {tolerance:.1e}. "
-        "A potential with very high walls can cause this: cap it with min(), or narrow the grid."
+        f"The eigensolver stalled at a residual of {norms[:count].max() * unit:.1e}, short of "
+        f"{tolerance * unit:.1e}. A potential with very high walls can cause this: "
+        "cap it with min(), or narrow the grid."
     )
 
 
@@ -144,20 +146,23 @@ def _directions(backend: Backend, vectors: Array, basis: Array) -> Array:
     return new_directions(backend, vectors / norms[:, None], basis, 1e-10)
 
 
-def lowest_of_dense(backend: Backend, matrix: Array, count: int) -> tuple[Array, Array]:
-    """The lowest eigenvalues [count] and vectors [count, n], by shift and invert where that is faster."""
+def lowest_of_dense(backend: Backend, matrix: Array, count: int, unit: float = 1.0) -> tuple[Array, Array]:
+    """The lowest eigenvalues [count] and vectors [count, n], by shift and invert where that is faster.
+
+    `unit` is about the spacing of those eigenvalues.
+    """
     xp = backend.xp
     size, block = len(matrix), block_size(count)
     if size > _DIRECT_SIZE and block <= _DIRECT_SHARE * size:
         scale = float(xp.maximum(xp.abs(matrix.diagonal()).max(), xp.linalg.norm(matrix) / size**0.5))
-        if 0 < scale <= _LARGEST_SCALE:
+        if 0 < scale <= _LARGEST_SIZE * unit:
             # Where the iteration stalls, the direct solver still answers.
             with suppress(RunError):
-                return _iterate(backend, matrix, count, scale)
+                return _iterate(backend, matrix, count, scale, unit)
     return backend.eigh_lowest(matrix, count)
 
 
-def _iterate(backend: Backend, matrix: Array, count: int, scale: float) -> tuple[Array, Array]:
+def _iterate(backend: Backend, matrix: Array, count: int, scale: float, unit: float) -> tuple[Array, Array]:
     size, block = len(matrix), block_size(count)
     start = backend.to_device(np.random.default_rng(0).standard_normal((block, size))).astype(matrix.dtype)
     lower = _factor_below_spectrum(backend, matrix, start[0], 1e-6 * scale)
@@ -168,7 +173,7 @@ def _iterate(backend: Backend, matrix: Array, count: int, scale: float) -> tuple
     def apply(vectors: Array) -> Array:
         return vectors @ matrix.T
 
-    return davidson(backend, apply, invert, invert(start, None), count, _TOLERANCE * scale)
+    return davidson(backend, apply, invert, invert(start, None), count, _TOLERANCE * scale / unit, unit=unit)
 
 
 def _factor_below_spectrum(backend: Backend, matrix: Array, start: Array, least_margin: float) -> Array:

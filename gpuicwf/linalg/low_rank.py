@@ -15,7 +15,7 @@ from gpuicwf.context import require_memory
 from gpuicwf.errors import InputError
 from gpuicwf.system.operator import LazyTable
 
-# Singular values below this are dropped. It bounds the change in any element of a pair's table.
+# By default, singular values below this share of the problem's scale are dropped. No entry changes by more.
 THRESHOLD = 1e-10
 _FULL_SVD_SIZE = 400
 _SKETCH = 64

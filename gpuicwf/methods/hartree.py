@@ -32,13 +32,17 @@ Densities = dict[str, Array]
 
 @dataclass(frozen=True)
 class MeanField:
-    """A Hartree solution: each particle's `energies` (on the host) and `orbitals` [level, point]."""
+    """A Hartree solution: each particle's `energies` (on the host) and `orbitals` [level, point].
+
+    `scale` is the system's energy scale.
+    """
 
     energy: float
     energies: dict[str, np.ndarray]
     orbitals: dict[str, Array]
     species: list[Group]
     densities: Densities
+    scale: float
 
     @property
     def ground(self) -> tuple[int, ...]:
@@ -55,7 +59,7 @@ class MeanField:
     def lowest_configurations(self, count: int) -> np.ndarray:
         """The `count` products of least energy, as levels [product, particle]."""
         # Rounded, so that degenerate configurations are ranked alike on every backend.
-        gaps = [np.round(levels - levels[0], 9) for levels in self.energies.values()]
+        gaps = [np.round((levels - levels[0]) / self.scale, 9) for levels in self.energies.values()]
         queue, seen, found = [(0.0, self.ground)], {self.ground}, list[tuple[int, ...]]()
         while queue and len(found) < count:
             found.append(levels := heapq.heappop(queue)[1])
@@ -109,7 +113,7 @@ def solve_mean_fields(
         if (densities := _iterate(hamiltonian, start, known, sweeps)) is not None:
             known.append(densities)
             found.append(_solution(hamiltonian, densities, levels))
-    return sorted(found, key=lambda field: round(field.energy, 7))
+    return sorted(found, key=lambda field: round(field.energy / field.scale, 7))
 
 
 def _starts(hamiltonian: Hamiltonian, guesses: Mapping[str, np.ndarray | None]) -> list[Densities]:
@@ -138,7 +142,7 @@ def _iterate(
     for sweep in range(sweeps if hamiltonian.potentials else 0):
         previous, densities = densities, {}
         for group, (energies, orbitals) in _solve(hamiltonian, previous, _AVERAGED_LEVELS, _ROUGH).items():
-            density = _occupations(xp, energies, _filled(group)) @ xp.abs(orbitals) ** 2
+            density = _occupations(xp, energies / hamiltonian.scale, _filled(group)) @ xp.abs(orbitals) ** 2
             before = previous[group.names[0]]
             densities |= dict.fromkeys(group.names, before + (_MIXING if sweep else 1.0) * (density - before))
         if any(distance(densities, other) < _SAME for other in known):
@@ -180,7 +184,7 @@ def _solution(hamiltonian: Hamiltonian, densities: Densities, levels: int) -> Me
     home = {name: group for group in solutions for name in group.names}
     orbitals = {name: solutions[home[name]][1] for name in hamiltonian.one_body}
     energies = {name: hamiltonian.backend.to_host(solutions[home[name]][0]) for name in orbitals}
-    field = MeanField(0.0, energies, orbitals, list(solutions), densities)
+    field = MeanField(0.0, energies, orbitals, list(solutions), densities, hamiltonian.scale)
     filled = {name: orbitals[name][level] for name, level in zip(orbitals, field.ground, strict=True)}
     return dataclasses.replace(field, energy=hamiltonian.product_energy(filled))
 
@@ -195,7 +199,7 @@ def local_minima(hamiltonian: Hamiltonian, count: int) -> list[dict[str, int]]:
         for name, table in own.items():
             felt = table + to_host(hamiltonian.conditional_potentials(name, points, _STARTS))
             # Rounded, so that mirror images are ranked alike on every backend.
-            points[name] = felt.round(9).argmin(axis=1)
+            points[name] = (felt / hamiltonian.scale).round(9).argmin(axis=1)
         if all((points[name] == before[name]).all() for name in own):
             break
     depths = sum(table[points[name]] for name, table in own.items())
@@ -205,7 +209,7 @@ def local_minima(hamiltonian: Hamiltonian, count: int) -> list[dict[str, int]]:
     places = np.array([axis for name in own for axis in np.unravel_index(points[name], shapes[name])]).T
     near = np.array([max(1, size // 20) for shape in shapes.values() for size in shape])
     chosen: list[int] = []
-    for start in np.argsort(np.round(depths, 9), kind="stable"):
+    for start in np.argsort(np.round(depths / hamiltonian.scale, 9), kind="stable"):
         if len(chosen) < count and (np.abs(places[chosen] - places[start]) > near).any(axis=1).all():
             chosen.append(start)
     return [{name: int(indices[start]) for name, indices in points.items()} for start in chosen]

@@ -84,7 +84,7 @@ def _coupling_potentials(system: System, name: str, points: Mapping[str, np.ndar
     total = np.zeros((count, len(own)))
     if not points:
         return total
-    for (first, second), table in system.potential.pairs.items():
+    for (first, second), table in system.centred_potential.pairs.items():
         if name == first:
             total += _block(table, own, points[second]).T
         elif name == second:

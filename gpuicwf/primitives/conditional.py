@@ -40,7 +40,7 @@ def conditional_slices(
                 spread = spread or float(sum(values[-1] - values[0] for values, _ in exact)) / len(exact)
                 states = xp.stack([vectors for _, vectors in exact])
                 # All digits take two passes, since one resolves only half of them.
-                for floor in (1e-12, 1e-12) if least else (0.1 * tolerance * spread,):
+                for floor in (1e-12, 1e-12) if least else (0.03 * tolerance * min(spread / own.scale, 30),):
                     basis = xp.concatenate(
                         [basis, new_directions(backend, states.reshape(-1, own.size), basis, floor)]
                     )

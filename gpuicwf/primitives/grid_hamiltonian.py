@@ -21,6 +21,7 @@ _DENSE_SIZE = 600
 # In a magnetic field, a search that takes this many iterations starts again with a wider block.
 _PATIENCE = 300
 _WIDENING = 6
+# Of a residual, in units of the energy scale.
 TOLERANCE = 1e-9
 
 
@@ -92,7 +93,7 @@ class GridHamiltonian:
 
     With a vector potential, `angles` holds q ∫A_k dx_k for each axis, flat, and `phases` holds the
     U_k = exp(i angles[k]) of T = Σ U_k T_k U_k†. Without one both are None. `matrices` are the terms
-    that are not diagonal. `lowest` stays in `subspace`.
+    that are not diagonal. `lowest` stays in `subspace`. Tolerances are in units of the energy `scale`.
     """
 
     backend: Backend
@@ -101,6 +102,7 @@ class GridHamiltonian:
     angles: Sequence[Array] | None = None
     subspace: ExchangeSubspace | None = None
     matrices: Sequence[GridTerm] = ()
+    scale: float = 1.0
 
     def __post_init__(self) -> None:
         self.phases = None if self.angles is None else [self.backend.xp.exp(1j * a) for a in self.angles]
@@ -109,7 +111,14 @@ class GridHamiltonian:
         self.size = math.prod(self.shape)
 
     @classmethod
-    def of(cls, backend: Backend, system: System, potential: Operator, names: Sequence[str]) -> Self:
+    def of(
+        cls,
+        backend: Backend,
+        system: System,
+        potential: Operator,
+        names: Sequence[str],
+        scale: float | None = None,
+    ) -> Self:
         """H of the particles `names` on the product of their grids. `potential` involves no others."""
         particles = {name: system.particles[name] for name in names}
         sizes = {name: particle.grid.size for name, particle in particles.items()}
@@ -125,7 +134,8 @@ class GridHamiltonian:
         subspace = ExchangeSubspace(backend, particles, groups) if groups else None
         diagonal, others = potential.split()
         matrices = [GridTerm(sizes, term.on(backend)) for term in others]
-        return cls(backend, kinetic, on_full_grid(backend, sizes, diagonal), angles, subspace, matrices)
+        table = on_full_grid(backend, sizes, diagonal)
+        return cls(backend, kinetic, table, angles, subspace, matrices, scale or system.energy_scale)
 
     def plus(self, potential: Array) -> "GridHamiltonian":
         """A copy with `potential` [point] added."""
@@ -184,7 +194,7 @@ class GridHamiltonian:
         energies, allowed = part.energies, subspace.ordered if subspace else xp.arange(self.size)
         lowest = allowed[xp.argsort(energies[allowed])[: block_size(block)]]
         # At least a typical gap, so that no denominator vanishes.
-        spread = xp.maximum(energies[lowest[-1]] - energies[lowest[0]], 1e-6)
+        spread = xp.maximum(energies[lowest[-1]] - energies[lowest[0]], 1e-6 * self.scale)
         denominators = xp.maximum(energies - energies[lowest[0]], 0.0) + spread
 
         def precondition(residuals: Array, _: Array) -> Array:
@@ -195,9 +205,11 @@ class GridHamiltonian:
         start = noise * (spread / denominators) ** 2
         start *= 0.3 / xp.linalg.norm(start, axis=1)[:, None]
         start[xp.arange(len(lowest)), lowest] += 1
-        tolerance = max(tolerance, 1e-14 * float(xp.abs(self.potential).max() + energies.max()))
+        tolerance = max(tolerance, 1e-14 * float(xp.abs(self.potential).max() + energies.max()) / self.scale)
         start, project = part.from_modes(start), subspace.project if subspace else None
-        return davidson(backend, self.apply, precondition, start, count, tolerance, monitor, project, limit)
+        return davidson(
+            backend, self.apply, precondition, start, count, tolerance, monitor, project, limit, self.scale
+        )
 
     def bounds(self) -> tuple[float, float]:
         """An interval that holds the whole spectrum, if there are no `matrices`."""
@@ -217,7 +229,7 @@ class GridHamiltonian:
         xp, part, subspace = self.backend.xp, self.separable_part(), self.subspace
         ascending = xp.sort(part.energies)
         # Two levels further up, since the nearest may be degenerate.
-        gap = xp.maximum(ascending[min(filled + 1, len(ascending) - 1)] - ascending[0], 1e-6)
+        gap = xp.maximum(ascending[min(filled + 1, len(ascending) - 1)] - ascending[0], 1e-6 * self.scale)
         inverse = 1 / (part.energies - ascending[0] + gap / 2)
 
         def precondition(vectors: Array) -> Array:

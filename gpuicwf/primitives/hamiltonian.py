@@ -15,19 +15,27 @@ from gpuicwf.system.operator import Coupling
 from gpuicwf.system.system import System
 
 
-def own_hamiltonian(backend: Backend, system: System, name: str) -> GridHamiltonian:
-    """A particle's kinetic energy and one-body terms."""
-    return GridHamiltonian.of(backend, system, system.potential.among([name]), [name])
+def own_hamiltonian(backend: Backend, system: System, name: str, centre: bool = True) -> GridHamiltonian:
+    """A particle's kinetic energy and one-body terms, with `centre` less any large constant in them."""
+    potential = system.centred_potential if centre else system.potential
+    return GridHamiltonian.of(backend, system, potential.among([name]), [name])
 
 
 class Hamiltonian:
-    """H = constant + Σ_i one_body[i] + Σ couplings (Eq. 2), with pair tables factorised to `threshold`."""
+    """H = constant + Σ_i one_body[i] + Σ couplings (Eq. 2), with pair tables factorised to `threshold`.
 
-    def __init__(self, backend: Backend, system: System, threshold: float = THRESHOLD) -> None:
-        self.backend = backend
-        self.constant, self.groups = system.potential.constant, system.groups
-        self.one_body = {name: own_hamiltonian(backend, system, name) for name in system.particles}
-        self.couplings = [c for c in couplings_of(backend, system.potential, threshold) if len(c.factors) > 1]
+    `scale` is the system's energy scale. With `centre`, large constants in the tables join `constant`.
+    """
+
+    def __init__(
+        self, backend: Backend, system: System, threshold: float | None = None, centre: bool = True
+    ) -> None:
+        self.backend, self.scale = backend, system.energy_scale
+        self.operator = operator = system.centred_potential if centre else system.potential
+        self.constant, self.groups = operator.constant, system.groups
+        self.one_body = {name: own_hamiltonian(backend, system, name, centre) for name in system.particles}
+        couplings = couplings_of(backend, operator, threshold or THRESHOLD * self.scale)
+        self.couplings = [coupling for coupling in couplings if len(coupling.factors) > 1]
 
     @property
     def potentials(self) -> list[dict[str, Array]]:

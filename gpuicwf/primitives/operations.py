@@ -73,9 +73,9 @@ def conditional_eigenstates(
     )
     with device.memory_guard():
         potentials = device.to_device(system.conditional_potentials(particle, places))
-        return certain_eigenstates(
-            GridHamiltonian.of(device, system, Operator(), [particle]), potentials, count
-        )
+        # The system's own scale would tabulate a potential that may be too large, or have poles on the grids.
+        free = GridHamiltonian.of(device, system, Operator(), [particle], scale=1.0)
+        return certain_eigenstates(free, potentials, count)
 
 
 @_with_backend
@@ -113,12 +113,8 @@ def matrix_elements(
                     f"The slices of {name} have the shape {array.shape}, not {wanted}: [product, point]."
                 )
         require_memory(64.0 * count**2, device.free_bytes(), f"A basis of {count} products", "Give fewer.")
-        # In the unit of the softest kinetic energy, so that the pair tables are cut alike at any scale.
-        unit = min(1 / (p.mass * axis.spacing**2) for p in system.particles.values() for axis in p.grid.axes)
-        products, hamiltonian = (
-            Products.of(device, arrays, system.groups),
-            Hamiltonian(device, system, 1e-2 * THRESHOLD * unit),
-        )
+        products = Products.of(device, arrays, system.groups)
+        hamiltonian = Hamiltonian(device, system, 0.1 * THRESHOLD * system.energy_scale)
         overlap = device.mirror_lower(products.overlap(products))
         return overlap, hamiltonian.reduced(products).matrix(products) + hamiltonian.constant * overlap
 

@@ -12,7 +12,8 @@ from gpuicwf.backend import Array, Backend
 from gpuicwf.linalg.low_rank import THRESHOLD, low_rank
 from gpuicwf.states.products import Products
 from gpuicwf.system.groups import exchanges
-from gpuicwf.system.operator import Coupling, Operator
+from gpuicwf.system.offsets import some_entries
+from gpuicwf.system.operator import Coupling, LazyTable, Operator
 
 _TILE_ROWS = 2048
 _TILE_COLUMNS = 384
@@ -136,22 +137,28 @@ def _averaged_over_exchanges(products: Products, terms: list[ReducedTerm]) -> li
     return [{name: join([part[name] for part in alike]) for name in alike[0]} for alike in parts.values()]
 
 
-def couplings_of(backend: Backend, operator: Operator, threshold: float = THRESHOLD) -> list[Coupling]:
+def couplings_of(backend: Backend, operator: Operator, threshold: float | None = None) -> list[Coupling]:
     """An operator's terms on the device, without its constant and its one-body tables.
 
     A pair's table is factorised as in Eq. 60. The diagonal terms of one set of particles make one coupling.
+    Without a `threshold`, as for an observable of any size, each table's own entries set it.
     """
     diagonal, couplings = operator.split()
     parts: dict[tuple[str, ...], list[Iterable[np.ndarray]]] = defaultdict(list)
     for term in diagonal.products:
         parts[tuple(term.factors)].append(term.tables.values())
     for names, table in operator.pairs.items():
-        parts[names].append(low_rank(table, threshold))
+        parts[names].append(low_rank(table, _own_threshold(table) if threshold is None else threshold))
     joined = []
     for names, stacks in parts.items():
         tables = map(np.concatenate, zip(*stacks, strict=True))
         joined.append(Coupling.of(dict(zip(names, tables, strict=True))))
     return [coupling.on(backend) for coupling in (*joined, *couplings) if coupling.rank]
+
+
+def _own_threshold(table: np.ndarray | LazyTable) -> float:
+    """A stored table is kept down to its rounding. For the others each digit is dear."""
+    return THRESHOLD * float(np.abs(some_entries(table)).max()) if isinstance(table, LazyTable) else 0.0
 
 
 def terms_of(backend: Backend, operator: Operator) -> list[Coupling]:

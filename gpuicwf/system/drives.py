@@ -70,8 +70,9 @@ class Field:
         def function(at: limits.Variables) -> np.ndarray:
             return part.evaluate(at) if isinstance(part, Node) else callables.call(part, [[at["t"]]], "field")
 
-        values = limits.evaluate(function, {"t": times}, scale=0.1)
-        if (bad := times[~np.isfinite(values) | ~is_real(values)]).size:
+        values = limits.evaluate(function, {"t": times}, scale=1e-3 * (np.abs(times).max(initial=0) or 1))
+        size = np.abs(values.real).max(initial=0, where=np.isfinite(values)) if np.iscomplexobj(values) else 0
+        if (bad := times[~np.isfinite(values) | ~is_real(values, size)]).size:
             raise InputError(f"The field has no finite real value at t = {bad[0]:g}. Correct it there.")
         return values.real
 

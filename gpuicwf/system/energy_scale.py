@@ -27,7 +27,7 @@ class Well(NamedTuple):
 
 
 def energy_scale(particles: Mapping[str, Particle], potential: Operator) -> float:
-    """The largest zero-point energy of one particle, with the others held in a minimum of the potential.
+    """The largest zero-point energy of one particle, alone or with the others held in a minimum.
 
     It is about ω/2 for an oscillator and 3/mL² for a free particle on a grid of length L.
     """
@@ -36,13 +36,14 @@ def energy_scale(particles: Mapping[str, Particle], potential: Operator) -> floa
     sampled = dict.fromkeys([*(names[k] for k in spaced), min(names, key=lambda name: particles[name].mass)])
     own = {name: potential.one_body.get(name, np.zeros(p.grid.size)) for name, p in particles.items()}
     wells = {name: lowest_well(particles[name], own[name]) for name in sampled}
+    alone = max(well.energy for well in wells.values())
     points = {name: wells[name].point if name in wells else int(own[name].argmin()) for name in names}
     for _ in range(_SWEEPS if potential.pairs or potential.products else 0):
         for name in sampled:
             wells[name] = lowest_well(particles[name], own[name] + _felt(potential, name, points))
             points[name] = wells[name].point
     slowest = min((well.energy for well in wells.values() if well.bound), default=math.inf)
-    return min(max(well.energy for well in wells.values()), _SPREAD * slowest)
+    return min(max(alone, *(well.energy for well in wells.values())), _SPREAD * slowest)
 
 
 def lowest_well(particle: Particle, table: np.ndarray) -> Well:

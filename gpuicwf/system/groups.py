@@ -16,7 +16,8 @@ KEYS = {1: "symmetric", -1: "antisymmetric"}
 # The potential is compared at about this many points, and at least this often at each point of a grid.
 _POINTS = 2**14
 _LEAST_ROUNDS = 4
-_AGREEMENT = 1e-10
+# Shares of the terms' size above its least, and of their whole size, which a constant may dominate.
+_AGREEMENT, _ROUNDING = 1e-10, 1e-13
 # Flat grid indices for each particle.
 Points = dict[str, np.ndarray]
 
@@ -66,9 +67,11 @@ def as_keywords(groups: tuple[Group, ...]) -> dict[str, list[list[str]]]:
 
 def check_exchange(group: Group, particles: Mapping[str, Particle], terms: Sequence[Term]) -> None:
     """Refuse a group whose exchange changes H. Exchanges of neighbours generate all the others."""
-    grids = {name: particle.grid for name, particle in particles.items()}
+    grids, member = {name: particle.grid for name, particle in particles.items()}, particles[group.names[0]]
+    unit = min(1 / (member.mass * axis.spacing**2) for axis in member.grid.axes)
     for first, second in itertools.pairwise(group.names):
-        problem = _unlike(particles[first], particles[second]) or _asymmetry(first, second, grids, terms)
+        problem = _unlike(particles[first], particles[second])
+        problem = problem or _asymmetry(first, second, grids, terms, unit)
         if problem:
             raise InputError(
                 f"{first} and {second} are listed as {KEYS[group.sign]}, but {problem}. "
@@ -85,8 +88,13 @@ def _unlike(first: Particle, second: Particle) -> str | None:
     return None
 
 
-def _asymmetry(first: str, second: str, grids: Mapping[str, Grid], terms: Sequence[Term]) -> str | None:
-    """How the exchange changes the sum of the terms. One by one, a pair term could hide a one-body part."""
+def _asymmetry(
+    first: str, second: str, grids: Mapping[str, Grid], terms: Sequence[Term], unit: float
+) -> str | None:
+    """How the exchange changes the sum of the terms. One by one, a pair term could hide a one-body part.
+
+    Where the terms pass through zero, the grid's `unit` of energy stands in for their size.
+    """
     terms = _without_mirror_images(first, second, terms)
     if not terms:
         return None
@@ -99,7 +107,8 @@ def _asymmetry(first: str, second: str, grids: Mapping[str, Grid], terms: Sequen
         change, size = np.abs(after - before), size + exchanged_size
     # Poles are left to the tabulation, which knows whether a particle is clamped away from them.
     judged = np.isfinite(size)
-    wrong = judged & (change > _AGREEMENT * (size + min(1.0, size[judged].max(initial=0))))
+    least, floor = size[judged].min(initial=1e300), min(unit, size[judged].max(initial=0))
+    wrong = judged & (change > _AGREEMENT * (size - least + floor) + _ROUNDING * size)
     if not wrong.any():
         return None
     worst = np.where(wrong, change, 0).argmax()

@@ -19,6 +19,7 @@ from gpuicwf.system.drives import Drives, Field
 from gpuicwf.system.energy_scale import energy_scale
 from gpuicwf.system.grids.grid import row_products
 from gpuicwf.system.groups import as_keywords, check_exchange, read_groups
+from gpuicwf.system.offsets import centred
 from gpuicwf.system.operator import Coupling, Operator
 from gpuicwf.system.particle import Particle, implied_groups, read_particles
 from gpuicwf.system.tabulation import Tabulator
@@ -107,6 +108,11 @@ class System:
     def energy_scale(self) -> float:
         """A rough zero-point energy, such as ω/2. Defaults and thresholds of energy are relative to it."""
         return energy_scale(self.particles, self.potential)
+
+    @cached_property
+    def centred_potential(self) -> Operator:
+        """The potential, with the large constants of its tables gathered in its own `constant`."""
+        return centred(self.potential, self.energy_scale)
 
     @cached_property
     def drives(self) -> Drives | None:
@@ -207,7 +213,7 @@ class System:
                     f"{', '.join(group.names)}. Choose another particle, or take it out of the group."
                 )
         rest = copy.copy(self)
-        for cached in ("potential", "energy_scale", "drives"):
+        for cached in ("potential", "energy_scale", "centred_potential", "drives"):
             rest.__dict__.pop(cached, None)
         rest.particles = {name: other for name, other in self.particles.items() if name != particle}
         rest._fixed = {**self._fixed, particle: position}

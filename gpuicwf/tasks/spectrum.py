@@ -23,8 +23,8 @@ from gpuicwf.tasks.call import Call
 from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated, with_options
 from gpuicwf.tasks.resuming.checkpoint import EVERY
 
-# A weaker kick leaves a signal that rounding would swamp.
-_WEAKEST_KICK = 1e-7
+# A kick that turns the ground state's phase by less leaves a signal that rounding would swamp.
+_WEAKEST_KICK = 3e-8
 _MOST_CYCLES = 1e7
 
 
@@ -92,8 +92,13 @@ def _kick(system: System, given: Any) -> tuple[float, Operator]:
             "Give a list with one entry for each axis."
         )
     strength = float(np.linalg.norm(parts))
-    if strength < _WEAKEST_KICK:
-        raise InputError(f"The kick must be at least {_WEAKEST_KICK:g} in size, not {strength:g}. Try 1e-4.")
+    # The dipole of a zero-point motion.
+    size = max(abs(p.charge) / (p.mass * system.energy_scale) ** 0.5 for p in system.particles.values()) or 1
+    if strength * size < _WEAKEST_KICK:
+        raise InputError(
+            f"The kick must be at least {_WEAKEST_KICK / size:.2g} for this system, not {strength:g}. "
+            f"Try {1e-4 / size:.0e}."
+        )
     along = Operator()
     for part, dipole in zip(parts, dipoles, strict=True):
         for name, table in dipole.one_body.items() if part else ():

@@ -28,9 +28,10 @@ _TOLERANCE = 1e-7
 class CIS(MeanFieldMethod):
     """The lowest states among Hartree-Fock's and its single excitations into the whole grid.
 
-    The Hartree-Fock state mixes with none of them, and is not always the lowest. There is no error estimate.
+    The Hartree-Fock state mixes with none of them, and is not always the lowest.
     With `restricted`, particles or groups that differ only in name share their ground-state orbitals.
-    A pair potential's singular values below `threshold` are dropped.
+    A pair potential's singular values below `threshold` are dropped, as in `HartreeFock`. The method's own
+    error is not estimated, and `estimate` switches the estimate of the grid's.
     """
 
     kind: ClassVar[str] = "cis"
@@ -95,7 +96,8 @@ class Singles:
 
         start = layout.join(smooth_noise(self.fock, inverses, min(block_size(count), self.dimension)))
         backend, monitor, start = self.fock.backend, Monitor(advance), self._project(start)
-        return davidson(backend, self.apply, precondition, start, count, _TOLERANCE, monitor, self._project)
+        search = self.apply, precondition, start, count, _TOLERANCE, monitor, self._project
+        return davidson(backend, *search, unit=self.quantum.hamiltonian.scale)
 
     def apply(self, vectors: Array) -> Array:
         """H − E₀, from the derivative of the Fock operator's image as the kets alone move along a vector.

@@ -17,6 +17,7 @@ from gpuicwf.methods.mean_field.motion import MeanFieldMotion, MeanFieldState, P
 from gpuicwf.methods.mean_field.nuclei import LEAST_POINTS, Nuclei
 from gpuicwf.methods.mean_field.quantum import InOrbitals, OnJointGrid, Quantum
 from gpuicwf.methods.schedule import Schedule
+from gpuicwf.methods.thresholds import Relative
 from gpuicwf.states.interface import States
 from gpuicwf.states.trajectories import EhrenfestEnsemble
 from gpuicwf.system.operator import Operator
@@ -35,7 +36,8 @@ class Ehrenfest(MeanFieldMethod):
     Each trajectory carries a state of the others, which `quantum` makes "exact" on their joint grid or
     "hartree-fock". In the latter, `restricted` lets like particles share their ground-state orbitals.
     `accuracy` bounds the time steps' error in a typical trajectory, and a pair potential's singular values
-    below `threshold` are dropped. No number of samples makes the method exact, so it has no error estimate.
+    below `threshold` are dropped: in hartree or with a unit, and by default 1e-7 of the system's energy
+    scale. No number of samples makes the method exact, so `estimate` switches only the grid's error estimate.
     """
 
     kind: ClassVar[str] = "ehrenfest"
@@ -47,7 +49,7 @@ class Ehrenfest(MeanFieldMethod):
     quantum: str = "exact"
     seed: int = 0
     accuracy: float = 1e-2
-    threshold: float = 1e-7
+    threshold: float | str = Relative(1e-7)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -18,6 +18,7 @@ from gpuicwf.methods.interface import Method
 from gpuicwf.methods.mean_field.blocks import Block, Orbitals, normalised, outside
 from gpuicwf.methods.mean_field.fock import Fock, Scales
 from gpuicwf.methods.mean_field.quantum import Quantum
+from gpuicwf.methods.thresholds import Relative, in_hartree, read_energy, tables
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.system.system import Feature, System
 
@@ -26,6 +27,7 @@ VECTORS_HELD = 2 * _MEMORY + 12
 # The preconditioner is rebuilt after each of these numbers of iterations.
 _ROUNDS = (12, 60, *[200] * 10)
 _LONGEST_STEP = 0.7
+# These three and _AGREEMENT are in units of the energy scale.
 _ROUNDING = 1e-13
 _TOLERANCE = 1e-8
 # Along a nearly flat direction the energy converges long before the residual does.
@@ -66,13 +68,13 @@ class Descent:
 
     def __init__(self, fock: Fock, scales: Scales = None, equivalents: Sequence[int] | None = None) -> None:
         self.fock, self.scales, self.equivalents = fock, scales, equivalents or range(len(fock.blocks))
-        self.layout, self.xp = Layout(fock), fock.backend.xp
+        self.layout, self.xp, self.unit = Layout(fock), fock.backend.xp, fock.own[0].scale
 
     def run(self, start: Orbitals, tolerance: float) -> tuple[Array, Orbitals]:
-        """Each row's energy and orbitals, once the Fock operator's residual is below `tolerance`."""
+        """Each row's energy and orbitals, once the Fock operator's residual is below `tolerance` units."""
         xp, tangent = self.xp, self.layout.tangent
         scales = (xp.abs(own.potential).max() + sum(k.trace() for k in own.kinetic) for own in self.fock.own)
-        tolerance = max(tolerance, 1e-14 * max(map(float, scales)))
+        tolerance = max(tolerance * self.unit, 1e-14 * max(map(float, scales)))
         point, energy, gradient = self._evaluate(self.layout.join(start))
         for iterations in _ROUNDS:
             precondition, history = self._preconditioner(point), deque[tuple[Array, ...]](maxlen=_MEMORY)
@@ -86,7 +88,8 @@ class Descent:
                 curvature = _dot(step, change) * active
                 history.append((step, change, (curvature > 0) / xp.maximum(curvature, 1e-200)))
                 point, gradient = moved, following
-        if not (residual := float(_dot(gradient, gradient).max()) ** 0.5) <= max(tolerance, _TOLERATED):
+        residual = float(_dot(gradient, gradient).max()) ** 0.5
+        if not residual <= max(tolerance, _TOLERATED * self.unit):
             raise RunError(
                 f"The mean field stalled at a residual of {residual:.1e}. A potential with very high walls "
                 "can cause this: cap it with min(), or narrow the grid."
@@ -99,7 +102,7 @@ class Descent:
         length = _LONGEST_STEP / xp.maximum(_dot(direction, direction) ** 0.5, _LONGEST_STEP)
         for _ in range(30):
             found = self._evaluate(point + length * direction)
-            short = found[1] <= energy + 1e-3 * length * slope + _ROUNDING * (1 + xp.abs(energy))
+            short = found[1] <= energy + 1e-3 * length * slope + _ROUNDING * (self.unit + xp.abs(energy))
             if bool(short.all()):
                 break
             length = xp.where(short, length, 0.3 * length)
@@ -163,7 +166,7 @@ def _equivalent_blocks(quantum: Quantum, threshold: float) -> list[int]:
     count = max(_COMPARED_POINTS, *(own.size for own in hamiltonian.one_body.values()))
     points = {name: random.permutation(count) % own.size for name, own in hamiltonian.one_body.items()}
     before = _potential(hamiltonian, points)
-    slack = 10 * threshold * len(hamiltonian.couplings) + _AGREEMENT * (1 + np.abs(before))
+    slack = 10 * threshold * len(hamiltonian.couplings) + _AGREEMENT * (hamiltonian.scale + np.abs(before))
 
     def traits(block: Block) -> tuple[object, ...]:
         particle = quantum.system.particles[block.names[0]]
@@ -197,11 +200,16 @@ class MeanFieldMethod(Method):
     """The options and setup common to Hartree-Fock, CIS and Ehrenfest."""
 
     restricted: bool = True
-    threshold: float = THRESHOLD
+    threshold: float | str = Relative(THRESHOLD)
+    estimate: bool = True
 
     def __post_init__(self) -> None:
         self._set(restricted=checks.flag(self.restricted, "restricted"))
-        self._set(threshold=checks.fraction(self.threshold, "threshold", least=1e-14))
+        self._set(threshold=read_energy(self.threshold, "threshold"))
+        self._set(estimate=checks.flag(self.estimate, "estimate"))
+
+    def threshold_for(self, system: System) -> float:
+        return in_hartree(self.threshold, system)
 
     def supports(self, verb: str) -> Collection[Feature]:
         return "absorber", "vector potential", "uneven grid"
@@ -209,13 +217,12 @@ class MeanFieldMethod(Method):
     def _tables(self, context: Context, system: System) -> Hamiltonian:
         squares = sum(count**2 for particle in system.particles.values() for count in particle.grid.shape)
         context.require_memory(48.0 * squares, "The kinetic energy", "Use fewer points on the longest axis.")
-        with context.stage("tables"):
-            return Hamiltonian(context.backend, system, self.threshold)
+        return tables(context, system, self.threshold_for(system))
 
     def _equivalents(self, quantum: Quantum) -> Sequence[int]:
         """For each block, the one whose ground-state orbitals it shares."""
-        count = len(quantum.fock.blocks)
-        return _equivalent_blocks(quantum, self.threshold) if self.restricted and count > 1 else range(count)
+        count, threshold = len(quantum.fock.blocks), self.threshold_for(quantum.system)
+        return _equivalent_blocks(quantum, threshold) if self.restricted and count > 1 else range(count)
 
     def _ground(self, context: Context, quantum: Quantum) -> tuple[Array, Orbitals]:
         """The Hartree-Fock energy [1] and one row of orbitals: the best descent from a Hartree solution."""
@@ -228,7 +235,8 @@ class MeanFieldMethod(Method):
                 found.append(Descent(fock, equivalents=equivalents).run(start, _TOLERANCE))
         lowest = min(float(energy[0]) for energy, _ in found)
         # The first of equals, so that rounding does not choose between mirror images.
-        energy, orbitals = next(f for f in found if float(f[0][0]) <= lowest + 1e-9 * (1 + abs(lowest)))
+        level = lowest + _AGREEMENT * (quantum.hamiltonian.scale + abs(lowest))
+        energy, orbitals = next(f for f in found if float(f[0][0]) <= level)
         return energy + quantum.hamiltonian.constant, orbitals
 
 

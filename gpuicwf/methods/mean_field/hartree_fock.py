@@ -23,12 +23,14 @@ from gpuicwf.system.system import System
 
 @dataclass(frozen=True, kw_only=True)
 class HartreeFock(MeanFieldMethod):
-    """The best single product, (anti)symmetrised over the groups. It has no error estimate.
+    """The best single product, (anti)symmetrised over the groups.
 
     With `restricted`, particles or groups that differ only in name share their ground-state orbitals.
     Bosons that start in different states keep one orbital each, which is the extended method.
     `accuracy` bounds the time steps' error in the state's norm, summed over the run.
-    A pair potential's singular values below `threshold` are dropped.
+    A pair potential's singular values below `threshold` are dropped. It is in hartree or has a unit, and is
+    by default 1e-10 of the system's energy scale. The method's own error is not estimated, and `estimate`
+    switches the estimate of the grid's.
     """
 
     kind: ClassVar[str] = "hartree-fock"

@@ -22,8 +22,8 @@ from gpuicwf.system.operator import Operator
 # A response needs three digits.
 _RESPONSE_ACCURACY = 1e-3
 _OVERTONES = 4
-# Too long for most systems, as `SplitSteps` wants it.
-_FIRST_DT = 2.0
+# Times the energy scale. Too long for most systems, as `SplitSteps` wants it.
+_FIRST_DT = 1.0
 _ROUNDING = 1e-13
 
 
@@ -174,7 +174,7 @@ class Propagation:
         def distance(first: MeanFieldState, second: MeanFieldState) -> float:
             return self._size(motion.difference(first, second))
 
-        steps = SplitSteps(motion, schedule, self.start, _FIRST_DT, self.accuracy, distance, _ROUNDING)
+        steps = SplitSteps(motion, schedule, self.start, self._first_dt, self.accuracy, distance, _ROUNDING)
         leg_began = {"state": self.start}
         with context.stage("propagating"), context.journal.following("steps", leg_began, steps):
             if not schedule.done:
@@ -212,12 +212,16 @@ class Propagation:
         both = MeanFieldState(orbitals, *(xp.concatenate([a, b]) for a, b in pairs if a is not None))
         accuracy, found = max(self.accuracy, _RESPONSE_ACCURACY), {"changes": [change(both)]}
         floor = _ROUNDING * (1 + 1 / signal)  # errors relative to the signal magnify rounding
-        steps = SplitSteps(motion, Schedule.of(times), both, _FIRST_DT, accuracy, distance, floor)
+        steps = SplitSteps(motion, Schedule.of(times), both, self._first_dt, accuracy, distance, floor)
         with context.stage("propagating"), journal.following("steps", found, steps):
             while steps.ahead:
                 found["changes"] += map(change, self._advance(steps))
         context.record(steps=steps.steps)
         return times, context.backend.to_host(xp.concatenate(found["changes"]))
+
+    @property
+    def _first_dt(self) -> float:
+        return _FIRST_DT / self.motion.quantum.hamiltonian.scale
 
     def _advance(self, steps: SplitSteps) -> list[MeanFieldState]:
         self.context.journal.safe_point()

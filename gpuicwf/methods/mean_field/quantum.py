@@ -106,7 +106,7 @@ class OnJointGrid(QuantumParticles):
 
     def __init__(self, hamiltonian: Hamiltonian, system: System, names: Sequence[str]) -> None:
         super().__init__(hamiltonian, system, names)
-        own = GridHamiltonian.of(self.backend, system, system.potential.among(names), names)
+        own = GridHamiltonian.of(self.backend, system, hamiltonian.operator.among(names), names)
         # A coupling among the quantum particles is now part of `own`, and only keeps its place in the list.
         tables = [coupling.tables for coupling in hamiltonian.couplings]
         couplings = [self._joined(factors) if factors.keys() - set(names) else {} for factors in tables]

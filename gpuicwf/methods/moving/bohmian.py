@@ -11,6 +11,7 @@ from gpuicwf.methods.moving.gates import Gate
 from gpuicwf.methods.moving.motion import CoherentMotion, Drift, Motion, SplitHamiltonian, TrialSlices
 from gpuicwf.methods.moving.trajectories import Trajectories
 from gpuicwf.methods.schedule import Leg, Schedule
+from gpuicwf.methods.thresholds import paper_step
 from gpuicwf.primitives.pseudoinverse import pseudoinverse_times
 from gpuicwf.states.interface import States
 from gpuicwf.states.products import Products
@@ -18,7 +19,6 @@ from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.states.trajectories import BohmianEnsemble
 
 _TRIAL_SLICES = 8
-_DEFAULT_DT = 0.01
 _STEPS_PER_DRIVEN_LEG = 32
 
 
@@ -95,13 +95,19 @@ class RungeKutta:
             kinetic = sum(abs(matrix).sum(axis=1).max() for matrix in own.kinetic)
             potential = abs(motion.terms.one_body(name, own.potential, [])).max()
             largest = max(largest, float(kinetic + potential))
-        self._longest = min(schedule.step or _DEFAULT_DT, 2 / largest)
+        step = schedule.step or paper_step(motion.hamiltonian.scale, motion.kinetic_energy())
+        self._longest = min(step, 2 / largest)
 
     def run(self, start: float, stop: float, leg: Leg, time: float | None = None) -> Iterator[float]:
         longest = min(self._longest, leg.duration / _STEPS_PER_DRIVEN_LEG if leg.driven else math.inf)
         steps, motion = count_steps(stop - start, longest), self.motion
         dt = (stop - start) / steps
-        for step in range(0 if time is None else round((time - start) / dt), steps):
+        done = 0.0 if time is None else (time - start) / dt
+        if time is not None and abs(done - round(done)) > 1e-6:
+            # The checkpoint comes from a release with another step.
+            yield from self.run(time, stop, leg)
+            return
+        for step in range(round(done), steps):
             amplitudes = self.schedule.amplitudes(start + dt * (step + RUNGE_KUTTA_TIMES), leg.driven)
             here = [*motion.state.slices.values(), *motion.paths.places.values(), motion.state.weights]
             motion.replace(self._unpack(runge_kutta(partial(self._rate, amplitudes.tolist()), here, dt)))

@@ -45,7 +45,7 @@ class Bohmian(Moving):
     ) -> tuple[SplitHamiltonian, ProductStates, ProductStates, Trajectories]:
         """The Hamiltonian, the starting state, `levels` products for each sample, and their trajectories."""
         flips = mirrored_axes(system, self.mirror)
-        terms = self._terms(context, system, request, self.samples * levels, self.threshold)
+        terms = self._terms(context, system, request, self.samples * levels)
         backend, states = context.backend, self._start(context, system, request, self.accuracy)
         with context.stage("slices"):
             start = plain_sum(states)
@@ -67,7 +67,8 @@ class Dynamic(Bohmian):
     its own "slices" or from the whole "ansatz". `mirror` lists coordinates whose joint reflection pairs the
     samples. `cutoff` regularises the overlap matrix. The "fast" `route` takes split steps whose error in norm
     is about `accuracy`; "paper" takes RK4 steps with a pseudoinverse. `threshold` is the least singular value
-    kept of a pair potential, in hartree. With `estimate`, a coarser run estimates the error.
+    kept of a pair potential: in hartree or with a unit, and by default 1e-4 of the system's energy scale.
+    With `estimate`, a coarser run estimates the error.
     """
 
     kind: ClassVar[str] = "dynamic"
@@ -102,8 +103,8 @@ class Hermitian(Bohmian):
     """`samples` independent trajectories (Eq. 29): dynamic ICWF without its coefficients, so never exact.
 
     They are drawn from |Ψ|² with `seed`, in pairs reflected in the coordinates that `mirror` lists. The steps
-    err by about `accuracy` in norm. `threshold` is the least singular value kept of a pair potential, in
-    hartree. With `estimate`, a coarser run estimates the sampling error.
+    err by about `accuracy` in norm. `threshold` is the least singular value kept of a pair potential, as
+    in `Dynamic`. With `estimate`, a coarser run estimates the sampling error.
     """
 
     kind: ClassVar[str] = "hermitian"

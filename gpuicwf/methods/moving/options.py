@@ -11,13 +11,12 @@ from gpuicwf.methods.interface import Cost, Method, Request, Work, counted_cost
 from gpuicwf.methods.moving.gates import gates_of
 from gpuicwf.methods.moving.motion import SplitHamiltonian
 from gpuicwf.methods.static.method import Static
-from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.methods.thresholds import Relative, in_hartree, read_energy, tables
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.system import System
 
-_THRESHOLD = 1e-4
-# An energy errs by the square of the state's error, times a gap of about this size.
-_GAP = 0.01
+# An energy errs by the square of the state's error, times a gap of about this share of the energy scale.
+_GAP = 0.02
 _GROUND_PRODUCTS = 1000
 _PHASE_PRODUCTS = 32
 
@@ -30,7 +29,7 @@ class Moving(Method):
     samples: int = 64
     seed: int = 0
     accuracy: float = 1e-2
-    threshold: float = _THRESHOLD
+    threshold: float | str = Relative(1e-4)
     estimate: bool = True
 
     def __post_init__(self) -> None:
@@ -38,35 +37,35 @@ class Moving(Method):
             samples=checks.whole(self.samples, "samples"),
             seed=checks.whole(self.seed, "seed", least=0),
             accuracy=checks.fraction(self.accuracy, "accuracy", least=1e-10),
-            threshold=checks.fraction(self.threshold, "threshold", least=1e-14),
+            threshold=read_energy(self.threshold, "threshold"),
             estimate=checks.flag(self.estimate, "estimate"),
         )
+
+    def threshold_for(self, system: System) -> float:
+        return in_hartree(self.threshold, system)
 
     def coarser(self, in_time: bool) -> Self | None:
         coarse = dataclasses.replace(
             self,
             samples=math.ceil(self.samples / 2),
             accuracy=min(0.9, 4 * self.accuracy),
-            # Up to the default its error is not worth a second set of tables.
-            threshold=min(0.99, 4 * self.threshold) if self.threshold > _THRESHOLD else self.threshold,
+            # The default's error is not worth a second set of tables.
+            threshold=self.threshold if isinstance(self.threshold, Relative) else 4 * float(self.threshold),
         )
         return coarse if self.estimate else None
 
     def cost(self, work: Work, demanded: float, trial: Context | None) -> Cost:
         return counted_cost(work, demanded, self.samples, passes=10 + self.samples // 4)
 
-    def _terms(
-        self, context: Context, system: System, request: Request, products: int, threshold: float
-    ) -> SplitHamiltonian:
+    def _terms(self, context: Context, system: System, request: Request, products: int) -> SplitHamiltonian:
         """The Hamiltonian's tables and gates, after a check that so many `products` fit in memory."""
         points = sum(particle.grid.size for particle in system.particles.values())
         axes = sum(count**2 for particle in system.particles.values() for count in particle.grid.shape)
         needed = 16.0 * (products * (10 * points + products * (8 + 2 * len(system.particles))) + 3 * axes)
         context.require_memory(needed, f"A moving basis of {products} products", "Lower samples.")
-        key = ("tables", threshold)
+        key = ("tables", threshold := self.threshold_for(system))
         if key not in request.shared:
-            with context.stage("tables"):
-                request.shared[key] = Hamiltonian(context.backend, system, threshold)
+            request.shared[key] = tables(context, system, threshold)
         # A gate keeps the factors that it last needed, and they shape the steps that follow.
         if key not in request.carried:
             request.carried[key] = gates_of(request.shared[key], threshold)
@@ -79,7 +78,7 @@ class Moving(Method):
 
         def solved() -> tuple[Any, float]:
             inner = Context(context.backend, journal=context.journal)
-            tolerance = max(1e-10, _GAP * accuracy**2)
+            tolerance = Relative(max(1e-10, _GAP * accuracy**2))
             method = Static(tolerance=tolerance, cutoff=1e-12, max_products=_GROUND_PRODUCTS, seed=self.seed)
             with context.journal.following("context", inner):
                 ground = method.solver(inner, system, Request()).lowest()[1]
@@ -87,7 +86,7 @@ class Moving(Method):
 
         with context.stage("ground state"):
             ground, error = context.journal.once("ground state", solved)
-        if error > max(1e-9, accuracy**2):
+        if error > max(1e-9, accuracy**2) * system.energy_scale:
             context.warn(
                 f"The ground state is less accurate than the steps: its energy errs by about {error:.1g}. "
                 "The error estimate leaves that out."

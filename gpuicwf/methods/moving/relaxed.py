@@ -26,7 +26,8 @@ from gpuicwf.system.system import Feature, System
 _SPARE = 2
 _FIRST_FIT_SWEEPS = 12
 _MOST_PRODUCTS = 256
-# Shares of the tolerance: a negligible product's weight, the steps' accuracy and the pairs' threshold.
+# Shares of the tolerance: a negligible product's weight, the steps' accuracy and the pairs' threshold,
+# which is in units of the energy scale.
 _NEGLIGIBLE = 0.1
 _STEPS = 0.5
 _THRESHOLD = 1e-4
@@ -117,8 +118,9 @@ class Relaxed(Moving):
     """Up to `samples` refitted products, or as many as keep the state's error within `tolerance` in norm.
 
     The steps err by about `accuracy` in norm, and `threshold` is the least singular value kept of a pair
-    potential, in hartree; a tolerance sets the first and tightens the second. `cutoff` regularises the fits,
-    and `seed` draws new products. With `estimate`, a coarser run estimates the error.
+    potential: in hartree or with a unit, and by default 1e-4 of the system's energy scale. A tolerance sets
+    the first and tightens the second. `cutoff` regularises the fits, and `seed` draws new products. With
+    `estimate`, a coarser run estimates the error.
     """
 
     kind: ClassVar[str] = "relaxed"
@@ -138,13 +140,17 @@ class Relaxed(Moving):
     def supports(self, verb: str) -> Collection[Feature]:
         return "absorber", "vector potential", "uneven grid"
 
+    def threshold_for(self, system: System) -> float:
+        tightened = _THRESHOLD * (self.tolerance or math.inf) * system.energy_scale
+        return min(super().threshold_for(system), tightened)
+
     def solver(self, context: Context, system: System, request: Request) -> MovingSolver:
-        most, negligible, accuracy, threshold = self.samples, 0.0, self.accuracy, self.threshold
+        most, negligible, accuracy = self.samples, 0.0, self.accuracy
         level = self._level if self.tolerance is not None and self.estimate else 0
         if self.tolerance is not None:
             most, negligible = max(most, _MOST_PRODUCTS), _NEGLIGIBLE * self.tolerance
-            accuracy, threshold = _STEPS * self.tolerance, min(threshold, _THRESHOLD * self.tolerance)
-        terms = self._terms(context, system, request, most, threshold)
+            accuracy = _STEPS * self.tolerance
+        terms = self._terms(context, system, request, most)
         states = self._start(context, system, request, accuracy)
         # Exchanges commute with H, so they can wait until the state is reported. An absorber's yield cannot.
         deferred = request.start is not None and len(states.products) == 1 and not system.absorbers

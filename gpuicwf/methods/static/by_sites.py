@@ -76,7 +76,8 @@ class BySites:
         grower, xp = self.grower, self.backend.xp
         local, span = min(math.ceil(self._local), len(grower.basis)), xp.zeros((0, len(grower.basis)))
         # Improved states enter the span to the tolerance. Those above only serve to correct them.
-        floors = np.where(np.arange(local) < self._surfaces, 0.1 * grower.limits.tolerance**0.5, 0.05)
+        improved = 0.05 * min(1.0, grower.limits.tolerance / self.hamiltonian.scale) ** 0.5
+        floors = np.where(np.arange(local) < self._surfaces, improved, 0.05)
         floors = self.backend.to_device(floors[:, None])
         for clamped in self._clamped(self._places):
             with grower.context.stage("conditional states"):

@@ -165,7 +165,7 @@ class Corrections:
         for name, k in zip(field.energies, field.ground, strict=True):
             levels = self.backend.to_host(xp.sort(self._levels[name]))
             self._ground += float(levels[k])
-            self.gaps[name] = float(levels[min(k + 2, len(levels) - 1)] - levels[k]) / 2 + 1e-9
+            self.gaps[name] = float(levels[min(k + 2, len(levels) - 1)] - levels[k]) / 2 + 1e-9 * field.scale
         self.gap = float(np.mean(list(self.gaps.values())))
 
     def fit(

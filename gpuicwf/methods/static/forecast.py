@@ -108,7 +108,7 @@ class StaticCost:
     def _probe_samples(self, context: Context) -> Cost:
         method, system, start = self.method, self.work.system, time.perf_counter()
         samples = min(self._samples, max(1, _PROBED_PRODUCTS // method.levels))
-        hamiltonian = Hamiltonian(context.backend, system, method.pair_threshold)
+        hamiltonian = Hamiltonian(context.backend, system, method.threshold_for(system))
         products = method._products(context, system, hamiltonian, self.work.request, samples)
         more = self._samples / samples
         setup = (time.perf_counter() - start) * math.sqrt(more)
@@ -137,7 +137,10 @@ class StaticCost:
         if known:
             (first, before), (last, error) = known[0], known[-1]
             slope = math.log(before / error) / math.log(last / first) if last > 1.2 * first else 2.0
-            power, left = min(max(slope, _POWERS[0]), _POWERS[1]), max(1.0, error / (method.tolerance or 1))
+            power, left = (
+                min(max(slope, _POWERS[0]), _POWERS[1]),
+                max(1.0, error / context.facts["energy_tolerance"]),
+            )
             sizes = (min(method.max_products, reached * left ** (1 / (power * k))) for k in (2, 1, 0.5))
             size, grounds = Range(*sizes), "and the fall of its error is extrapolated"
         return self._grown(size, taken, f"a trial grew {reached} products, {grounds}", reached)

@@ -127,7 +127,7 @@ class Grower:
         error = f"about {estimate:.1g}" if math.isfinite(estimate) else "unknown"
         self.context.facts["missed_tolerance"] = True
         self.context.warn(
-            f"The tolerance of {self.limits.tolerance:g} was missed: the error is {error}, "
+            f"The tolerance of {self.limits.tolerance:.3g} was missed: the error is {error}, "
             f"and growth stopped at {cause}"
         )
         return True
@@ -182,7 +182,9 @@ class LowestGrowth:
         """Diagonalise, and fit products to the residuals of the unsettled states. False at the end."""
         grower, count = self.grower, self.count
         with grower.context.stage("diagonalising"):
-            values, rows = lowest_of_dense(grower.backend, grower.basis.matrix, len(self.tried))
+            values, rows = lowest_of_dense(
+                grower.backend, grower.basis.matrix, len(self.tried), grower.field.scale
+            )
         energies = grower.backend.to_host(values)
         self.histories = self.histories or [
             History([self.head_start * (k < count)], [energy]) for k, energy in enumerate(energies.tolist())

@@ -22,6 +22,7 @@ from gpuicwf.methods.static.nested import NestedBasis
 from gpuicwf.methods.static.refinement import ByProducts, RefinementWeights, Refiner, TimeGrowth
 from gpuicwf.methods.static.routes import Eigenbasis, FastRoute
 from gpuicwf.methods.static.sampling import configuration_products
+from gpuicwf.methods.thresholds import tables
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.primitives.pseudoinverse import DenseOrthogonaliser
 from gpuicwf.states.interface import States
@@ -47,6 +48,8 @@ class GrowingSolver:
     request: Request
     limits: Limits
     threshold: float
+    # The method's tolerance as given. Unlike that of `limits`, it is the same for all systems of one run.
+    setting: float
 
     def lowest(self) -> tuple[Array, States]:
         return self._route(None).lowest()
@@ -63,13 +66,12 @@ class GrowingSolver:
 
     @cached_property
     def _hamiltonian(self) -> Hamiltonian:
-        with self.context.stage("tables"):
-            return Hamiltonian(self.context.backend, self.system, self.threshold)
+        return tables(self.context, self.system, self.threshold)
 
     def _route(self, weigh: Callable[[FastRoute, float], RefinementWeights] | None) -> FastRoute:
         """The route on a basis grown for the lowest states, or for a run in time as `weigh` directs."""
         shared, carried = self.request.shared, self.request.carried
-        if "coarser" in carried and carried["tolerance"] != self.limits.tolerance:
+        if "coarser" in carried and carried["tolerance"] != self.setting:
             # Asked again for the error estimate, which is under the first run's Hamiltonian.
             self.threshold = carried["threshold"]
             if "hamiltonian" in shared:
@@ -117,7 +119,7 @@ class GrowingSolver:
         return route
 
     def _carry(self, basis: GrownBasis) -> None:
-        self.request.carried.update(coarser=basis, tolerance=self.limits.tolerance, threshold=self.threshold)
+        self.request.carried.update(coarser=basis, tolerance=self.setting, threshold=self.threshold)
 
     def _initial_grower(self) -> Grower:
         """A grower with the initial state, and the lowest configurations of every mean-field solution."""
@@ -153,13 +155,15 @@ class GrowingSolver:
 
     def _route_on(self, grown: GrownBasis) -> FastRoute:
         context, request = self.context, self.request
-        common = context, self.system, self._hamiltonian, request
+        common, scale = (context, self.system, self._hamiltonian, request), self.system.energy_scale
         if isinstance(grown, NestedBasis):
             orthogonaliser = DenseOrthogonaliser(context.backend, grown.transform)
-            solved = Eigenbasis.of(context, request, grown.products, orthogonaliser, grown.matrix.copy())
+            solved = Eigenbasis.of(
+                context, request, grown.products, orthogonaliser, grown.matrix.copy(), scale
+            )
             return FastRoute(*common, *solved, grown)
         basis, matrix = contract(context, self._hamiltonian, *grown)
-        solved = Eigenbasis.of(context, request, basis.factors.rest.products, None, matrix)
+        solved = Eigenbasis.of(context, request, basis.factors.rest.products, None, matrix, scale)
         return ContractedRoute(*common, *solved, grown, basis=basis)
 
     def _report(self, grower: Grower, estimate: float, size: int) -> None:

@@ -23,39 +23,45 @@ from gpuicwf.methods.static.forecast import Footprint, StaticCost
 from gpuicwf.methods.static.grower import Limits
 from gpuicwf.methods.static.growth import GrowingSolver
 from gpuicwf.methods.static.routes import Eigenbasis, FastRoute, PaperRoute
+from gpuicwf.methods.thresholds import Relative, in_hartree, read_energy, tables
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.primitives.pseudoinverse import CholeskyOrthogonaliser, canonical_orthogonaliser
 from gpuicwf.states.products import Products
 from gpuicwf.system.system import Feature, System
 
-_TOLERANCE = 1e-5
-# The share of a tolerance by which a pair potential may be changed.
+_TOLERANCE = Relative(1e-5)
+# A pair potential may be changed by this share of the tolerance, or of that share of the energy scale.
 _THRESHOLD_SHARE = 1e-2
+# Rounding hides an energy's changes below these shares of the energy scale, and of the potential's constant.
+_ROUNDING, _CONSTANT_ROUNDING = 1e-13, 1e-16
 
 
 @dataclass(frozen=True, kw_only=True)
 class Static(Method):
     """Static ICWF: a sum of fixed products (Eq. 9), grown to a tolerance or sampled as in the paper.
 
-    By default the basis grows until energies are within `tolerance`, 1e-5 hartree, and stops short at
+    By default the basis grows until energies are within `tolerance`, and stops short at
     `max_products` or after `max_seconds`. With `samples` and no tolerance it has that many random positions
     times `levels` conditional eigenstates (Eq. 8). Then `products` is "mixed", or "paper" to keep all
     particles of a product in one level, and `route` is "fast" to diagonalise H, or "paper" for the
     pseudoinverse, imaginary time and Runge-Kutta steps. Products that the others span to within `cutoff` in
     squared norm are dropped, and so are the pair potentials' singular values below `threshold` (Eq. 60).
     `seed` fixes the random choices. With `estimate`, a smaller basis estimates the errors.
+
+    `tolerance` and `threshold` are in hartree, or text such as "1 Hz". The default tolerance is 1e-5 of the
+    system's energy scale, about its zero-point energy.
     """
 
     kind: ClassVar[str] = "static"
     takes_steps: ClassVar[bool] = False
-    tolerance: float | None = None
+    tolerance: float | str | None = None
     samples: int | None = None
     levels: int = 3
     cutoff: float = 1e-8
     seed: int = 0
     products: str = "mixed"
     route: str = "fast"
-    threshold: float | None = None
+    threshold: float | str | None = None
     max_products: int = 8000
     max_seconds: float | None = None
     estimate: bool = True
@@ -73,12 +79,12 @@ class Static(Method):
         if self.samples is not None:
             self._set(samples=checks.whole(self.samples, "samples"))
         if self.threshold is not None:
-            self._set(threshold=checks.fraction(self.threshold, "threshold", least=1e-14))
+            self._set(threshold=read_energy(self.threshold, "threshold"))
         if self.max_seconds is not None:
             self._set(max_seconds=checks.positive(self.max_seconds, "max_seconds"))
         if self.tolerance is not None or self.samples is None:
             tolerance = _TOLERANCE if self.tolerance is None else self.tolerance
-            self._set(tolerance=checks.fraction(tolerance, "tolerance", least=1e-10))
+            self._set(tolerance=read_energy(tolerance, "tolerance"))
             if "paper" in (self.products, self.route):
                 raise InputError(
                     "The paper's products and route have a fixed basis. Give samples, and no tolerance."
@@ -86,20 +92,29 @@ class Static(Method):
 
     @property
     def pair_threshold(self) -> float:
-        """`threshold`, or its default, which follows the tolerance."""
-        return self.threshold or max(THRESHOLD, _THRESHOLD_SHARE * (self.tolerance or 0.0))
+        return float(self.threshold or max(THRESHOLD, _THRESHOLD_SHARE * float(self.tolerance or 0.0)))
+
+    def threshold_for(self, system: System) -> float:
+        """`threshold` in hartree, or its default, which follows the tolerance."""
+        if self.threshold is not None:
+            return float(self.threshold)
+        if self.tolerance is None:
+            return THRESHOLD * system.energy_scale
+        tolerance = in_hartree(self.tolerance, system)
+        return _THRESHOLD_SHARE * min(tolerance, _THRESHOLD_SHARE * system.energy_scale)
 
     def supports(self, verb: str) -> Collection[Feature]:
         return "vector potential", "uneven grid", "matrix term", "coupled drive", "matrix drive"
 
     def solver(self, context: Context, system: System, request: Request) -> Solver:
         if self.tolerance is not None:
-            limits = self._limits(context, system, request, self.tolerance)
-            return GrowingSolver(context, system, request, limits, self.pair_threshold)
+            limits = self._limits(context, system, request)
+            return GrowingSolver(
+                context, system, request, limits, self.threshold_for(system), float(self.tolerance)
+            )
         assert self.samples is not None
         self._check_size(context, system, request, self.samples)
-        with context.stage("tables"):
-            hamiltonian = Hamiltonian(context.backend, system, self.pair_threshold)
+        hamiltonian = tables(context, system, self.threshold_for(system))
         products = self._products(context, system, hamiltonian, request, self.samples)
         context.record(basis_size=len(products))
         if self.route == "paper":
@@ -116,7 +131,7 @@ class Static(Method):
         def solved() -> Eigenbasis:
             x = CholeskyOrthogonaliser(context.backend, lower)
             matrix = orthonormal_hamiltonian(context, hamiltonian, products, x, len(lower), request.count)
-            return Eigenbasis.of(context, request, products, x, matrix)
+            return Eigenbasis.of(context, request, products, x, matrix, hamiltonian.scale)
 
         # The products are saved with their states, since made anew they might differ in sign.
         return FastRoute(context, system, hamiltonian, request, *context.journal.once("diagonalised", solved))
@@ -125,7 +140,7 @@ class Static(Method):
         if not self.estimate:
             return None
         if self.tolerance is not None:
-            return dataclasses.replace(self, tolerance=min(0.9, 8 * self.tolerance))
+            return dataclasses.replace(self, tolerance=type(self.tolerance)(8 * float(self.tolerance)))
         assert self.samples is not None
         # More samples reveal neither too few levels for a run in time, nor the floor that the cutoff sets.
         levels = math.ceil(2 * self.levels / 3) if in_time else self.levels
@@ -137,7 +152,7 @@ class Static(Method):
     def cost(self, work: Work, demanded: float, trial: Context | None) -> Cost:
         return StaticCost(self, work).probed(trial) if trial else StaticCost(self, work).bounded()
 
-    def _limits(self, context: Context, system: System, request: Request, tolerance: float) -> Limits:
+    def _limits(self, context: Context, system: System, request: Request) -> Limits:
         if request.count > self.max_products:
             raise InputError(
                 f"{request.count} states need more than max_products = {self.max_products}. Raise it."
@@ -150,7 +165,25 @@ class Static(Method):
             remedy = "No more fit in memory. Raise the tolerance."
         # All the positions of a surface share one deadline.
         deadline = request.shared.setdefault("deadline", time.monotonic() + (self.max_seconds or math.inf))
-        return Limits(tolerance, self.cutoff, self.seed, min(self.max_products, fitting), deadline, remedy)
+        most = min(self.max_products, fitting)
+        return Limits(self._reachable(context, system), self.cutoff, self.seed, most, deadline, remedy)
+
+    def _reachable(self, context: Context, system: System) -> float:
+        """The tolerance in hartree, raised with a warning if rounding does not allow it."""
+        tolerance = in_hartree(self.tolerance, system)
+        floor = _ROUNDING * system.energy_scale
+        least = max(floor, _CONSTANT_ROUNDING * abs(system.centred_potential.constant))
+        if tolerance < least:
+            cause = (
+                "Raise the tolerance." if least == floor else "Take the large constant out of the potential."
+            )
+            context.facts["missed_tolerance"] = True
+            context.warn(
+                f"The tolerance of {tolerance:.3g} is beyond rounding, which for this system is about "
+                f"{least:.1g} hartree. {cause}"
+            )
+        context.record(energy_tolerance=max(tolerance, floor))
+        return max(tolerance, floor)
 
     def _products(
         self, context: Context, system: System, hamiltonian: Hamiltonian, request: Request, samples: int

@@ -15,6 +15,8 @@ from gpuicwf.states.elements import terms_of
 from gpuicwf.system.operator import Operator
 
 _MOST_SOURCES = 24
+# An operator's size is its spread in the lowest of so many states, unless that is far below the others'.
+_LOW_STATES = 16
 _LEAST_PER_ROUND = 32
 _CHECKS, _CHECKS_PER_PULSE = 128, 32
 # Lines above the highest frequency fade from the error over this share of it.
@@ -86,7 +88,8 @@ class TimeGrowth:
         wanted, energies = self.weigh(earlier), backend.to_host(earlier.energies)
         mean = float(np.average(energies - energies[0], weights=wanted.weights))
         typical = max(mean, grower.corrections.gap)
-        sources = [_principal(earlier, source, 1e-2 * typical * tolerance) for source in wanted.sources]
+        pairs = zip(wanted.operators, wanted.sources, strict=True)
+        sources = [_principal(earlier, *pair, 1e-2 * typical * tolerance) for pair in pairs]
         wanted = replace(wanted, sources=sources)
         effort = min(max(_LEAST_PER_ROUND, history.next_effort), grower.limits.most - len(grower.basis))
         route = refiner.refined(earlier, wanted, typical, effort)
@@ -114,13 +117,15 @@ def shared_out(weights: np.ndarray, total: int, random: np.random.Generator) -> 
     return np.diff(np.floor(total * running / running[-1] + random.uniform(0.001, 0.999)).astype(int))
 
 
-def _principal(route: FastRoute, columns: Array, floor: float) -> Array:
-    """Few columns with the same Σ |c⟩⟨c|, down to `floor`. They are real if the basis is."""
-    xp = route.backend.xp
+def _principal(route: FastRoute, operator: Operator, columns: Array, floor: float) -> Array:
+    """Few columns with the same Σ |c⟩⟨c|, real if the basis is. The rest have ‖Oc‖² below about `floor`."""
+    xp, low = route.backend.xp, route.matrix(operator)[:_LOW_STATES]
+    variances = (abs(low) ** 2 * (1 - xp.eye(*low.shape))).sum(axis=1)
+    variance = xp.maximum(variances[0], 1e-2 * variances.mean())
     if route.vectors.dtype.kind != "c" and columns.dtype.kind == "c":
         columns = xp.concatenate([columns.real, columns.imag], axis=1)
     weights, mixing = xp.linalg.eigh(columns.conj().T @ columns)
-    return columns @ mixing[:, max(int((weights <= floor).sum()), len(weights) - _MOST_SOURCES) :]
+    return columns @ mixing[:, max(int((weights * variance <= floor).sum()), len(weights) - _MOST_SOURCES) :]
 
 
 def kick_weights(

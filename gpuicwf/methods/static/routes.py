@@ -16,11 +16,11 @@ from gpuicwf.linalg.integrators import RUNGE_KUTTA_TIMES, count_steps, runge_kut
 from gpuicwf.methods.interface import Request
 from gpuicwf.methods.schedule import Leg, Schedule
 from gpuicwf.methods.static.fixed_basis import FixedBasis
+from gpuicwf.methods.thresholds import paper_step
 from gpuicwf.primitives.pseudoinverse import DenseOrthogonaliser, Orthogonaliser
 from gpuicwf.states.products import Products
 
 _TIMES_AT_ONCE = 256
-_DT = 0.01
 _STEPS_PER_PULSE = 32
 _MOST_DOUBLINGS = 60
 
@@ -38,12 +38,18 @@ class Eigenbasis(NamedTuple):
 
     @classmethod
     def of(
-        cls, context: Context, request: Request, products: Products, orthogonaliser: Any, matrix: Array
+        cls,
+        context: Context,
+        request: Request,
+        products: Products,
+        orthogonaliser: Any,
+        matrix: Array,
+        scale: float,
     ) -> "Eigenbasis":
         """Diagonalise `matrix`, X†HX, which may be overwritten. An orthonormal basis has X = None."""
         with context.stage("diagonalising"):
             if not request.in_time:
-                energies, rows = lowest_of_dense(context.backend, matrix, request.count)
+                energies, rows = lowest_of_dense(context.backend, matrix, request.count, scale)
                 return cls(products, orthogonaliser, energies, rows.T)
             energies, vectors = context.backend.eigh(matrix)
             transform = orthogonaliser.coefficients(vectors) if orthogonaliser else vectors
@@ -97,10 +103,10 @@ class PaperRoute(FixedBasis):
 
     @cached_property
     def _bound(self) -> float:
-        return self._norm_bound(self.elements)
+        return self._norm_bound(self.elements) + 1e-12 * self.hamiltonian.scale
 
     def _norm_bound(self, matrix: Array) -> float:
-        return float(self.backend.xp.linalg.norm(matrix @ matrix)) ** 0.5 + 1e-12
+        return float(self.backend.xp.linalg.norm(matrix @ matrix)) ** 0.5
 
     def _apply(self, column: Array) -> Array:
         return self.backend.matmul(self.elements, column[:, None])[:, 0]
@@ -140,6 +146,8 @@ class PaperRoute(FixedBasis):
         """Eq. 21 by RK4."""
         backend, shift, column = self.backend, self._mean_energy(column), column[:, None]
         reach = sum(map(self._norm_bound, drives))
+        spread = float(backend.xp.linalg.norm(backend.matmul(self.elements, column) - shift * column))
+        step = schedule.step or paper_step(self.hamiltonian.scale, spread)
 
         def rate(amplitudes: np.ndarray, state: list[Array], k: int) -> list[Array]:
             image = backend.matmul(self.elements, state[0]) - shift * state[0]
@@ -148,7 +156,7 @@ class PaperRoute(FixedBasis):
             return [-1j * image]
 
         for start, stop, reported, leg in schedule.intervals():
-            longest = min(schedule.step or _DT, 1 / self._bound)
+            longest = min(step, 1 / self._bound)
             if leg.driven:
                 strongest = np.abs(schedule.amplitudes(np.linspace(start, stop, 35)[1:-1])).max()
                 longest = min(longest, leg.duration / _STEPS_PER_PULSE, 0.1 / (reach * strongest + 1e-300))

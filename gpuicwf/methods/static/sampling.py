@@ -48,7 +48,8 @@ def sampling_regions(
 
     The square root broadens a density: far samples differ more, and so add more to the basis.
     """
-    gap = np.mean([energies[1] - energies[0] for energies in fields[0].energies.values()]) + 1e-9
+    gap = np.mean([energies[1] - energies[0] for energies in fields[0].energies.values()])
+    gap += 1e-9 * fields[0].scale
     regions = []
     for field in fields:
         densities = {

@@ -74,7 +74,8 @@ def _check_same(path: Path, record: Mapping[str, Any], system: System) -> None:
             f"{', '.join(here)}. Give both jobs the same particles."
         )
     for name, grid in here.items():
-        if not _same(there[name], grid):
+        spacing = min(axis.spacing for axis in system.particles[name].grid.axes)
+        if not _same(there[name], grid, min(1e-11 * spacing, 0.5)):
             raise InputError(
                 f"The state in {path} has the grid {there[name]} for {name}, and this system has {grid}. "
                 "Give both jobs the same grids."
@@ -87,9 +88,11 @@ def _check_same(path: Path, record: Mapping[str, Any], system: System) -> None:
         )
 
 
-def _same(first: Any, second: Any) -> bool:
-    """Of two descriptions of grids, but for the rounding of their numbers."""
+def _same(first: Any, second: Any, slack: float) -> bool:
+    """Of two descriptions of grids, but for the rounding of their numbers, or `slack` near zero."""
     if isinstance(first, list) and isinstance(second, list):
-        return len(first) == len(second) and all(map(_same, first, second))
+        return len(first) == len(second) and all(
+            _same(a, b, slack) for a, b in zip(first, second, strict=True)
+        )
     numbers = all(isinstance(value, int | float) for value in (first, second))
-    return math.isclose(first, second, rel_tol=1e-12, abs_tol=1e-12) if numbers else first == second
+    return math.isclose(first, second, rel_tol=1e-12, abs_tol=slack) if numbers else first == second

@@ -1,0 +1,46 @@
+"""The methods' settings that are energies: a user's own in hartree, and defaults that follow the system."""
+
+from typing import Any
+
+from gpuicwf import checks
+from gpuicwf.context import Context
+from gpuicwf.formula.quantities import quantity
+from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.system.system import System
+
+
+class Relative(float):
+    """A default: so many times the system's energy scale, where a plain number is so many hartree."""
+
+
+# Checkpoints and ensemble folders know a setting by its type's name, and the stored ones have floats.
+Relative.__name__ = "float"
+
+
+def read_energy(given: Any, what: str) -> float:
+    """A positive energy, from a number or from text such as "1 Hz"."""
+    if isinstance(given, Relative):
+        return given
+    return checks.positive(quantity(given, {}, what, "energy"), what)
+
+
+def in_hartree(setting: Any, system: System) -> float:
+    return setting * system.energy_scale if isinstance(setting, Relative) else float(setting)
+
+
+def tables(context: Context, system: System, threshold: float) -> Hamiltonian:
+    """The Hamiltonian with its pairs factorised to `threshold`, in hartree, which goes on record."""
+    scale = system.energy_scale
+    context.record(energy_scale=scale, pair_threshold=threshold)
+    if threshold > 2 * scale and system.potential.pairs:
+        context.warn(
+            f"The threshold of {threshold:.2g} hartree exceeds the system's own energies, about {scale:.1g}, "
+            "so it may drop much of the interaction. Lower it, or leave it out."
+        )
+    with context.stage("tables"):
+        return Hamiltonian(context.backend, system, threshold, centre=not context.journal.keeps_offsets)
+
+
+def paper_step(scale: float, energy: float) -> float:
+    """The default Runge-Kutta step for a state that moves with this `energy`: for H₂, the paper's 0.01."""
+    return 0.01 / max(3.5 * scale, energy)
