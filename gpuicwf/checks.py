@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from gpuicwf.errors import InputError, unknown
+from gpuicwf.errors import InputError, shown, unknown
 
 
 def real(value: Any, what: str) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not _is_moderate(value):
-        raise InputError(f"{what} must be a finite real number, not {repr(value)[:80]}.")
+        raise InputError(f"{what} must be a finite real number, not {shown(value)}.")
     return float(value)
 
 
@@ -48,7 +48,7 @@ def whole(value: Any, what: str, least: int = 1, most: float = math.inf) -> int:
 
 def flag(value: Any, what: str) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{what} must be true or false, not {value!r}.")
+        raise InputError(f"{what} must be true or false, not {shown(value)}.")
     return bool(value)
 
 

@@ -28,6 +28,11 @@ class Context:
         self._progress = progress
         self._stages: list[str] = []
 
+    @property
+    def keeps_offsets(self) -> bool:
+        """Whether the run continues from stored matrices that include the tables' large constants."""
+        return self.journal.keeps_offsets
+
     @contextmanager
     def within(self, name: str) -> Iterator[None]:
         """Name a piece of work in the progress, without timing it."""

@@ -43,11 +43,13 @@ def is_real(values: np.ndarray, floor: float = 0.0) -> np.ndarray:
     """
     if not np.iscomplexobj(values):
         return np.ones(np.shape(values), dtype=bool)
-    own = np.abs(values.real)
+    own, imaginary = np.abs(values.real), np.abs(values.imag)
     size = np.fmax(own, floor)
+    # An imaginary part far below a value's rounding does not come from it: that value is a wall.
+    own = np.where((imaginary > 0) & (imaginary < 1e-18 * own), 0.0, own)
     for axis, step in itertools.product(range(own.ndim), (-1, 1)):
         size = np.fmax(size, own.take(np.arange(own.shape[axis]) + step, axis, mode="clip"))
-    return ~(np.abs(values.imag) > 1e-13 * size)
+    return ~(imaginary > 1e-13 * size)
 
 
 def _with_exact_zeros(wave: Callable[[Any], Any], angle: Any) -> Any:

@@ -52,11 +52,11 @@ def read_call(tables: Mapping[str, Any]) -> tuple[System, str, dict[str, Any], l
     if "method" in tables:
         arguments["method"], method_notes = _read_method(table(tables, "method"), system.parameters)
         notes += method_notes
-    return system, task, arguments, notes
+    return system, task, arguments, [*system.parameters.notes, *notes]
 
 
 def _read_system(tables: Mapping[str, Any]) -> System:
-    parameters = resolve_parameters(table(tables, "parameters"))
+    parameters = resolve_parameters(table(tables, "parameters"), tables)
     described = table(tables, "particles")
     if not described or isinstance(described.get("grid"), list):
         raise InputError("The job needs a table [particles.NAME] for each particle, with its grid.")

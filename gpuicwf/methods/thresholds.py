@@ -28,6 +28,11 @@ def in_hartree(setting: Any, system: System) -> float:
     return setting * system.energy_scale if isinstance(setting, Relative) else float(setting)
 
 
+def pair_threshold(method: Any, system: System) -> float | None:
+    """The least singular value that `method` keeps of a pair's table, in hartree. None uses it whole."""
+    return method._threshold(system) if hasattr(method, "_threshold") else None
+
+
 def tables(context: Context, system: System, threshold: float) -> Hamiltonian:
     """The Hamiltonian with its pairs factorised to `threshold`, in hartree, which goes on record."""
     scale = system.energy_scale
@@ -38,7 +43,7 @@ def tables(context: Context, system: System, threshold: float) -> Hamiltonian:
             "so it may drop much of the interaction. Lower it, or leave it out."
         )
     with context.stage("tables"):
-        return Hamiltonian(context.backend, system, threshold, centre=not context.journal.keeps_offsets)
+        return Hamiltonian(context.backend, system, threshold, centre=not context.keeps_offsets)
 
 
 def paper_step(scale: float, energy: float) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from gpuicwf import checks
-from gpuicwf.errors import InputError
+from gpuicwf.errors import InputError, shown
 from gpuicwf.formula import callables, limits
 from gpuicwf.formula.expression import COMPARISONS, Node
 from gpuicwf.formula.functions import is_real
@@ -57,7 +57,7 @@ class Field:
         if isinstance(part, numbers.Real):
             return Node("number", repr(part), value=checks.real(part, "The field"))
         if not callable(part):
-            raise InputError(f"The field must be a formula in t or a callable, not {part!r}.")
+            raise InputError(f"The field must be a formula in t or a callable, not {shown(part)}.")
         return part
 
     def __call__(self, times: np.ndarray) -> np.ndarray:

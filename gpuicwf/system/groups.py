@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuicwf.errors import InputError, unknown
+from gpuicwf.errors import InputError, shown, unknown
 from gpuicwf.system.grids.grid import Grid, coordinates_at
 from gpuicwf.system.particle import Particle
 from gpuicwf.system.terms import Term
@@ -39,7 +39,9 @@ def read_groups(
         key = KEYS[sign]
         given = () if given is None else given
         if not isinstance(given, list | tuple) or not all(isinstance(names, list | tuple) for names in given):
-            raise InputError(f'{key} must be a list of groups of names, as in [["r1", "r2"]], not {given!r}.')
+            raise InputError(
+                f'{key} must be a list of groups of names, as in [["r1", "r2"]], not {shown(given)}.'
+            )
         for names in (*implied[sign], *given):
             for name in names:
                 if not isinstance(name, str) or name not in particles:

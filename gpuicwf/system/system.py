@@ -14,6 +14,7 @@ from gpuicwf.errors import InputError, unknown
 from gpuicwf.formula.dimensions import observed_dimension
 from gpuicwf.formula.parser import parse
 from gpuicwf.formula.quantities import resolve_parameters
+from gpuicwf.formula.tokens import names_in
 from gpuicwf.formula.units import Dimension
 from gpuicwf.system.drives import Drives, Field
 from gpuicwf.system.energy_scale import energy_scale
@@ -54,7 +55,8 @@ class System:
         symmetric: Sequence[Sequence[str]] = (),
         antisymmetric: Sequence[Sequence[str]] = (),
     ) -> None:
-        self.parameters = resolve_parameters({} if parameters is None else parameters)
+        formulas = {"potential": potential, "field": field, "vector_potential": vector_potential}
+        self.parameters = resolve_parameters({} if parameters is None else parameters, formulas)
         self.particles, self._families = read_particles(particles, self.parameters)
         self._declared = dict(particles)
         implied = implied_groups(particles, self._families)
@@ -130,7 +132,7 @@ class System:
         """The physical dimension of an observable, if its formula shows it. Parameters may have any unit."""
         variables = [label for name, grid in self._grids.items() for label in grid.coordinate_names(name)]
         with suppress(InputError):
-            if isinstance(given, str):
+            if isinstance(given, str) and self.parameters.keys().isdisjoint(names_in(given, units=False)):
                 formula = parse(given, variables, {}, "an observable", families=self._families)
                 return observed_dimension(formula)
         return None

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpuicwf import checks
-from gpuicwf.errors import InputError
+from gpuicwf.errors import InputError, shown
 from gpuicwf.formula import callables, limits
 from gpuicwf.formula.functions import is_real
 from gpuicwf.formula.limits import Function, Variables
@@ -49,7 +49,7 @@ class VectorPotential:
         if not callable(part):
             raise InputError(
                 f"Each component of {_WHAT} must be a formula in {', '.join(self._axes)} or a callable, "
-                f"not {part!r}."
+                f"not {shown(part)}."
             )
         names = self._arguments(part)
         return lambda at: callables.call(part, [[at[name]] for name in names], "vector potential")

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from gpuicwf import checks
 from gpuicwf.backend import Array
 from gpuicwf.context import Context
-from gpuicwf.errors import InputError
+from gpuicwf.errors import InputError, shown
 from gpuicwf.methods.interface import Cost, Request, Response, Work, counted_cost
 from gpuicwf.methods.mean_field.blocks import blocks_of
 from gpuicwf.methods.mean_field.ground import VECTORS_HELD, MeanFieldMethod, bytes_per_row
@@ -55,7 +55,7 @@ class Ehrenfest(MeanFieldMethod):
         super().__post_init__()
         classical = [self.classical] if isinstance(self.classical, str) else self.classical
         if not checks.is_list(classical) or not all(isinstance(name, str) for name in classical):
-            raise InputError(f'classical must list particles, as in ["R"], not {classical!r}.')
+            raise InputError(f'classical must list particles, as in ["R"], not {shown(classical)}.')
         self._set(
             samples=checks.whole(self.samples, "samples"),
             classical=tuple(classical),

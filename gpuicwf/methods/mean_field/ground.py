@@ -208,7 +208,7 @@ class MeanFieldMethod(Method):
         self._set(threshold=read_energy(self.threshold, "threshold"))
         self._set(estimate=checks.flag(self.estimate, "estimate"))
 
-    def threshold_for(self, system: System) -> float:
+    def _threshold(self, system: System) -> float:
         return in_hartree(self.threshold, system)
 
     def supports(self, verb: str) -> Collection[Feature]:
@@ -217,11 +217,11 @@ class MeanFieldMethod(Method):
     def _tables(self, context: Context, system: System) -> Hamiltonian:
         squares = sum(count**2 for particle in system.particles.values() for count in particle.grid.shape)
         context.require_memory(48.0 * squares, "The kinetic energy", "Use fewer points on the longest axis.")
-        return tables(context, system, self.threshold_for(system))
+        return tables(context, system, self._threshold(system))
 
     def _equivalents(self, quantum: Quantum) -> Sequence[int]:
         """For each block, the one whose ground-state orbitals it shares."""
-        count, threshold = len(quantum.fock.blocks), self.threshold_for(quantum.system)
+        count, threshold = len(quantum.fock.blocks), self._threshold(quantum.system)
         return _equivalent_blocks(quantum, threshold) if self.restricted and count > 1 else range(count)
 
     def _ground(self, context: Context, quantum: Quantum) -> tuple[Array, Orbitals]:

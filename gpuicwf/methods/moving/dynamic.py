@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuicwf import checks
 from gpuicwf.context import Context
-from gpuicwf.errors import InputError
+from gpuicwf.errors import InputError, shown
 from gpuicwf.methods.interface import Request
 from gpuicwf.methods.moving.bohmian import GuidedMotion, IndependentMotion, RungeKutta
 from gpuicwf.methods.moving.fitting import Sum, project
@@ -34,7 +34,7 @@ class Bohmian(Moving):
         super().__post_init__()
         mirror = [self.mirror] if isinstance(self.mirror, str) else self.mirror
         if not checks.is_list(mirror) or not all(isinstance(name, str) for name in mirror):
-            raise InputError(f'mirror must list coordinates, as in ["r.x", "R.x"], not {mirror!r}.')
+            raise InputError(f'mirror must list coordinates, as in ["r.x", "R.x"], not {shown(mirror)}.')
         self._set(mirror=tuple(mirror))
 
     def supports(self, verb: str) -> Collection[Feature]:

@@ -41,7 +41,7 @@ class Moving(Method):
             estimate=checks.flag(self.estimate, "estimate"),
         )
 
-    def threshold_for(self, system: System) -> float:
+    def _threshold(self, system: System) -> float:
         return in_hartree(self.threshold, system)
 
     def coarser(self, in_time: bool) -> Self | None:
@@ -63,7 +63,7 @@ class Moving(Method):
         axes = sum(count**2 for particle in system.particles.values() for count in particle.grid.shape)
         needed = 16.0 * (products * (10 * points + products * (8 + 2 * len(system.particles))) + 3 * axes)
         context.require_memory(needed, f"A moving basis of {products} products", "Lower samples.")
-        key = ("tables", threshold := self.threshold_for(system))
+        key = ("tables", threshold := self._threshold(system))
         if key not in request.shared:
             request.shared[key] = tables(context, system, threshold)
         # A gate keeps the factors that it last needed, and they shape the steps that follow.

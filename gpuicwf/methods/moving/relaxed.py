@@ -140,9 +140,9 @@ class Relaxed(Moving):
     def supports(self, verb: str) -> Collection[Feature]:
         return "absorber", "vector potential", "uneven grid"
 
-    def threshold_for(self, system: System) -> float:
+    def _threshold(self, system: System) -> float:
         tightened = _THRESHOLD * (self.tolerance or math.inf) * system.energy_scale
-        return min(super().threshold_for(system), tightened)
+        return min(super()._threshold(system), tightened)
 
     def solver(self, context: Context, system: System, request: Request) -> MovingSolver:
         most, negligible, accuracy = self.samples, 0.0, self.accuracy

@@ -108,7 +108,7 @@ class StaticCost:
     def _probe_samples(self, context: Context) -> Cost:
         method, system, start = self.method, self.work.system, time.perf_counter()
         samples = min(self._samples, max(1, _PROBED_PRODUCTS // method.levels))
-        hamiltonian = Hamiltonian(context.backend, system, method.threshold_for(system))
+        hamiltonian = Hamiltonian(context.backend, system, method._threshold(system))
         products = method._products(context, system, hamiltonian, self.work.request, samples)
         more = self._samples / samples
         setup = (time.perf_counter() - start) * math.sqrt(more)

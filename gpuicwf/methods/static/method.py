@@ -94,7 +94,7 @@ class Static(Method):
     def pair_threshold(self) -> float:
         return float(self.threshold or max(THRESHOLD, _THRESHOLD_SHARE * float(self.tolerance or 0.0)))
 
-    def threshold_for(self, system: System) -> float:
+    def _threshold(self, system: System) -> float:
         """`threshold` in hartree, or its default, which follows the tolerance."""
         if self.threshold is not None:
             return float(self.threshold)
@@ -110,11 +110,11 @@ class Static(Method):
         if self.tolerance is not None:
             limits = self._limits(context, system, request)
             return GrowingSolver(
-                context, system, request, limits, self.threshold_for(system), float(self.tolerance)
+                context, system, request, limits, self._threshold(system), float(self.tolerance)
             )
         assert self.samples is not None
         self._check_size(context, system, request, self.samples)
-        hamiltonian = tables(context, system, self.threshold_for(system))
+        hamiltonian = tables(context, system, self._threshold(system))
         products = self._products(context, system, hamiltonian, request, self.samples)
         context.record(basis_size=len(products))
         if self.route == "paper":
