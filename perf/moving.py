@@ -9,7 +9,8 @@ import numpy as np
 import gpuicwf as gw
 from gpuicwf.backend import select_backend
 from gpuicwf.context import Context
-from gpuicwf.methods.exact.method import GridSteps
+from gpuicwf.methods.exact.route import Problem
+from gpuicwf.methods.exact.split import SplitOperator
 from gpuicwf.methods.interface import Request
 from gpuicwf.methods.moving.fitting import Table, coupled, overlaps
 from gpuicwf.methods.moving.solver import MovingSolver
@@ -100,13 +101,13 @@ def exact() -> None:
     assert request.start is not None
     solver: Any = gw.Exact().solver(context, system, request)
     schedule = Schedule.of(np.array([0, _BERRY_UNTIL]))
-    states = [request.start.on_grid().astype(complex)]
-    stepper = GridSteps(solver, schedule, states[0], relaxed.accuracy)
+    stepper = SplitOperator(Problem(context, system, solver.hamiltonian, schedule, relaxed.accuracy), {})
+    states, undriven = [request.start.on_grid().astype(complex)], np.zeros((1, len(stepper.nodes), 0))
     # One step against two of half its length tells which length the accuracy allows. The search for that
     # length, and the step doubling with which the exact method checks itself, are not charged to it.
-    whole = stepper.step(states[0], 0, _TRIED, False)
-    halfway = stepper.step(states[0], 0, _TRIED / 2, False)
-    cost = _seconds(lambda: states.append(stepper.step(halfway, 0, _TRIED / 2, False)))
+    whole = stepper.step(states[0], _TRIED, undriven)
+    halfway = stepper.step(states[0], _TRIED / 2, undriven)
+    cost = _seconds(lambda: states.append(stepper.step(halfway, _TRIED / 2, undriven)))
     error = np.linalg.norm(whole - states[-1]) * _BERRY_UNTIL / _TRIED
     length = _TRIED * (relaxed.accuracy / error) ** 0.25
     totals.append(cost * _BERRY_UNTIL / length)

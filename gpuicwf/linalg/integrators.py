@@ -1,17 +1,22 @@
-"""Time integrators that know nothing of particles: Runge-Kutta, and the Chebyshev series."""
+"""Time integrators that know nothing of particles: Runge-Kutta, and the Chebyshev and Faber series."""
 
-import cmath
 import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from gpuicwf.backend import Array
+from gpuicwf.backend import Array, Backend
 
 Arrays = list[Array]
 # Longer times go in pieces, which bounds the table of coefficients and the wait between reports.
 _LONGEST_PHASE = 500.0
+# With damping, single terms exceed their sum. Up to this exponent, rounding does not show.
+_LARGEST_GAIN = 5.0
+# Terms are gathered for one matrix product, if several times are wanted.
+_GATHERED = 8
 # A step's start, middle and end, as shares of it. The ends lie just inside, since a drive may jump there.
 RUNGE_KUTTA_TIMES = np.array([1e-9, 0.5, 1 - 1e-9])
 
@@ -29,41 +34,110 @@ def runge_kutta(rate: Callable[[Arrays, int], Arrays], state: Arrays, dt: float)
     return [y + dt / 6 * (a + 2 * (b + c) + d) for y, a, b, c, d in zip(state, *slopes, strict=True)]
 
 
+class Spectrum(NamedTuple):
+    """Bounds on H − iΓ: H lies between `low` and `high`, and Γ between 0 and `damping`."""
+
+    low: float
+    high: float
+    damping: float = 0.0
+
+    @property
+    def ellipse(self) -> tuple[complex, float, float]:
+        """The centre and the real and imaginary half axes of the smallest ellipse around the bounds."""
+        real, imaginary = ((self.high - self.low) / 2) ** (2 / 3), (self.damping / 2) ** (2 / 3)
+        size = math.sqrt(real + imaginary)
+        return complex(self.high + self.low, -self.damping) / 2, real * size, imaginary * size
+
+    @property
+    def reach(self) -> float:
+        """The longest time for one series."""
+        centre, real, imaginary = self.ellipse
+        return 1 / max((real + imaginary) / _LONGEST_PHASE, (imaginary + centre.imag) / _LARGEST_GAIN, 1e-300)
+
+    def terms(self, time: float, accuracy: float) -> float:
+        """About how often a series applies H."""
+        _, real, imaginary = self.ellipse
+        phase, digits = (real + imaginary) * time, -math.log10(accuracy)
+        return phase + 1.7 * digits ** (2 / 3) * phase ** (1 / 3) + digits / 4
+
+
+def faber_series(
+    backend: Backend,
+    apply: Callable[[Array], Array],
+    spectrum: Spectrum,
+    rows: Array,
+    times: tuple[float, ...],
+    accuracy: float,
+) -> tuple[Array, float]:
+    """exp(−iHt) rows as [time, row, point], and a bound on the error as a share of a row's norm.
+
+    exp(−iHt) = Σ c_k(t) F_k(z), with z = (H − centre)/radius and F_{k+1} = z F_k − γ F_{k−1}. These are the
+    Faber polynomials of an ellipse (Huisinga and others, 1999), and without damping they are Chebyshev's.
+    `apply` returns a new array. The times must be within the spectrum's `reach`.
+    """
+    centre, real, imaginary = spectrum.ellipse
+    coefficients, tail = _coefficients(spectrum, times, accuracy)
+
+    def polynomials() -> Iterator[Array]:
+        older = newer = rows.astype(complex, copy=False)
+        for order in itertools.count():
+            yield newer
+            image = apply(newer)
+            image -= centre * newer
+            image *= 2 / (real + imaginary)
+            if order:
+                factor = (real - imaginary) / (real + imaginary) * (2 if order == 1 else 1)
+                image -= older if factor == 1 else factor * older
+            older, newer = newer, image
+
+    terms, total = polynomials(), backend.xp.zeros((len(times), *rows.shape), dtype=complex)
+    if len(times) == 1:
+        for coefficient in coefficients[0].tolist():
+            total += coefficient * next(terms)
+        return total, tail
+    table = backend.to_device(coefficients)
+    for first in range(0, table.shape[1], _GATHERED):
+        weights = table[:, first : first + _GATHERED]
+        gathered = backend.xp.stack(list(itertools.islice(terms, weights.shape[1])))
+        total += (weights @ gathered.reshape(len(gathered), -1)).reshape(total.shape)
+    return total, tail
+
+
 def chebyshev_series(
+    backend: Backend,
     apply: Callable[[Array], Array],
     bounds: tuple[float, float],
     rows: Array,
     time: float,
     accuracy: float,
-    advance: Callable[[float], None] = lambda share: None,
 ) -> tuple[Array, float]:
-    """exp(−iH time) on each row, and a bound on the error as a share of its norm, at most `accuracy`.
+    """exp(−iH time) on each row, for any time, and a bound on the error, at most `accuracy`.
 
     The series is that of Tal-Ezer and Kosloff (1984). `apply` is a Hermitian H whose whole spectrum lies
     within `bounds`: outside them the series diverges.
     """
-    middle, radius = (bounds[1] + bounds[0]) / 2, (bounds[1] - bounds[0]) / 2
-    pieces = max(1, math.ceil(radius * abs(time) / _LONGEST_PHASE))
-    coefficients, tail = _series(radius * time / pieces, accuracy / pieces)
-    for piece in range(pieces):
-        older, newer, total = None, rows, coefficients[0] * rows
-        for coefficient in coefficients[1:]:
-            image = apply(newer) - middle * newer
-            older, newer = newer, image / radius if older is None else image * (2 / radius) - older
-            total += coefficient * newer
-        rows = total * cmath.exp(-1j * middle * time / pieces)
-        advance((piece + 1) / pieces)
+    spectrum = Spectrum(*bounds)
+    pieces, tail = max(1, math.ceil(abs(time) / spectrum.reach)), 0.0
+    for _ in range(pieces):
+        found, tail = faber_series(backend, apply, spectrum, rows, (time / pieces,), accuracy / pieces)
+        rows = found[0]
     return rows, tail * pieces
 
 
-@functools.lru_cache(maxsize=32)
-def _series(phase: float, accuracy: float) -> tuple[list[complex], float]:
-    """The c_k of exp(−i phase x) = Σ c_k T_k(x), and the sum of those left out, since |T_k| ≤ 1."""
-    from scipy.special import jv
-
-    # J_k(z) dies within some z^(1/3) orders of k = z. At the end of this range it is below 1e-25.
-    orders = np.arange(int(abs(phase) + 15 * abs(phase) ** (1 / 3)) + 30)
-    terms = np.where(orders, 2, 1) * np.array([1, -1j, -1, 1j])[orders % 4] * jv(orders, phase)
-    tails = np.append(np.abs(terms)[::-1].cumsum()[::-1], 0.0)
+@functools.lru_cache(maxsize=64)
+def _coefficients(spectrum: Spectrum, times: tuple[float, ...], accuracy: float) -> tuple[np.ndarray, float]:
+    """The c_k as [time, k], from a Fourier series along the ellipse. ‖F_k‖ ≤ 2 bounds what is left out."""
+    centre, real, imaginary = spectrum.ellipse
+    phase = (real + imaginary) * max(map(abs, times))
+    count = 2 ** math.ceil(math.log2(3 * phase + 100))
+    angles = np.arange(count) * (2 * np.pi / count)
+    values = np.exp(
+        -1j * np.outer(times, real * np.cos(angles) + 1j * (imaginary * np.sin(angles) + centre.imag))
+    )
+    terms = np.fft.fft(values)[:, : count // 2] / count * np.exp(-1j * centre.real * np.array(times))[:, None]
+    sizes = np.abs(terms).max(axis=0)
+    # Smaller terms are the transform's own rounding.
+    sizes[sizes < 2e-16 * (1 + math.sqrt(phase)) * np.abs(values).max()] = 0
+    tails = 2 * np.append(sizes[::-1].cumsum()[::-1], 0.0)
     kept = max(1, int((tails > accuracy).sum()))
-    return terms[:kept].tolist(), float(tails[kept])
+    return terms[:, :kept], float(tails[kept])

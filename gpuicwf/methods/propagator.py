@@ -28,8 +28,8 @@ class Propagator:
         self.backend, self.xp = hamiltonian.backend, hamiltonian.backend.xp
         self._bounds = (0.0, 0.0) if modes else hamiltonian.bounds()
         self._vectors: dict[type, Array] = {}
-        # Enough for a checked pair of split steps. A magnetic field's sweeps use three times the lengths.
-        self._matrices = functools.lru_cache(12 if hamiltonian.phases is None else 36)(self._axis_matrices)
+        # Enough for a checked pair of split steps.
+        self._matrices = functools.lru_cache(maxsize=12)(self._axis_matrices)
         self._kicks = functools.lru_cache(maxsize=8)(self._simpson_kicks)
 
     @classmethod
@@ -46,7 +46,8 @@ class Propagator:
         """exp(−iH₀ dt) rows."""
         phases = self.hamiltonian.phases
         if not self.modes:
-            return chebyshev_series(self.hamiltonian.apply, self._bounds, rows, dt, _SERIES_ERROR)[0]
+            apply = self.hamiltonian.apply
+            return chebyshev_series(self.backend, apply, self._bounds, rows, dt, _SERIES_ERROR)[0]
         if len(self.modes) > 1:
             return along_axes(self.backend, self.matrices(dt, dtype), rows)
         # Along a line every vector potential is a pure gauge.

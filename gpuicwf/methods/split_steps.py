@@ -1,4 +1,4 @@
-"""Fourth-order split-operator steps, with dt set by step doubling. The exact and mean-field methods use them.
+"""Fourth-order split-operator steps, and their control by step doubling for the mean-field methods.
 
 For H = A + B(t), a step is Π_j exp(−i KICKS[j] B(t_j) dt) exp(−i DRIFTS[j] A dt).
 """
@@ -26,6 +26,11 @@ KICK_TIMES = np.cumsum([0, *DRIFTS]).clip(1e-9, 1 - 1e-9)
 # A backward kick turns damping into growth. Up to this exponent, the kicks around it undo that.
 _LARGEST_GAIN = 0.5
 _STEPS_PER_DRIVEN_LEG = 4
+
+
+def longest_damped_step(damping: float) -> float:
+    """The longest step that is stable with an absorbing potential −iΓ of up to this Γ in the kicks."""
+    return _LARGEST_GAIN / (-min(KICKS) * damping + 1e-300)
 
 
 class Splitting(Protocol):
@@ -61,7 +66,7 @@ class SplitSteps:
     def __post_init__(self) -> None:
         self.time, self.steps, self.error = 0.0, 0, 0.0
         self._intervals = list(self.schedule.intervals())
-        stable = _LARGEST_GAIN / (-min(KICKS) * self.splitting.strongest_damping + 1e-300)
+        stable = longest_damped_step(self.splitting.strongest_damping)
         self._longest = min(self.schedule.step or math.inf, stable)
 
     @property
@@ -76,8 +81,8 @@ class SplitSteps:
         leg, dt = ahead[0].leg, min(self.dt, self._longest)
         if leg.driven:
             dt = min(dt, leg.duration / _STEPS_PER_DRIVEN_LEG)
-        middle = _towards(start, ahead[0].stop, dt)
-        end = next((_towards(middle, i.stop, dt) for i in ahead if i.stop > middle), middle)
+        middle = towards(start, ahead[0].stop, dt)
+        end = next((towards(middle, i.stop, dt) for i in ahead if i.stop > middle), middle)
         if not 0.5 < (end - middle) / (middle - start) < 2:
             middle, end = (start + middle) / 2, middle
         if (pair := self._attempt(start, middle, end, leg.driven)) is None:
@@ -121,7 +126,7 @@ class SplitSteps:
         return first, second
 
 
-def _towards(time: float, stop: float, dt: float) -> float:
+def towards(time: float, stop: float, dt: float) -> float:
     """The end of the first of the fewest equal steps to `stop`."""
     steps = count_steps(stop - time, dt)
     return stop if steps <= 1 else time + (stop - time) / steps

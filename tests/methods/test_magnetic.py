@@ -151,7 +151,7 @@ def test_propagation_in_three_dimensions_equals_the_matrix_exponential(absorber)
 @pytest.mark.parametrize("time", [0, 1e-9, 0.3, -2, 170])
 def test_the_chebyshev_series_keeps_within_its_bound(time):
     levels = np.linspace(-3, 11, 50)
-    found, bound = chebyshev_series(lambda rows: rows * levels, (-3, 11), np.eye(50), time, 1e-8)
+    found, bound = chebyshev_series(Backend(), lambda rows: rows * levels, (-3, 11), np.eye(50), time, 1e-8)
     assert np.abs(found - np.diag(np.exp(-1j * time * levels))).max() <= bound + 1e-12 < 1.001e-8
 
 

@@ -1,6 +1,6 @@
 """The exact method: eigenstates and dynamics on the product of all grids, as the check on small systems."""
 
-import functools
+import dataclasses
 import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -12,27 +12,27 @@ from gpuicwf import checks
 from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
-from gpuicwf.linalg.eigensolvers import Monitor, Restart, block_size, vectors_held
-from gpuicwf.linalg.integrators import chebyshev_series
-from gpuicwf.methods.interface import ITERATIONS, PASS, Cost, Method, Request, Response, Solver, Work
-from gpuicwf.methods.propagator import Propagator
+from gpuicwf.linalg.eigensolvers import Monitor, Restart, vectors_held
+from gpuicwf.methods.exact import planning
+from gpuicwf.methods.exact.machine import REFERENCE, Machine
+from gpuicwf.methods.exact.route import Problem, axes_of
+from gpuicwf.methods.exact.spaces import dimension_of
+from gpuicwf.methods.exact.steps import GridSteps
+from gpuicwf.methods.interface import Cost, Method, Range, Request, Response, Solver, Work
 from gpuicwf.methods.schedule import Schedule, bandwidth, response_times
-from gpuicwf.methods.split_steps import DRIFTS, KICKS, SplitSteps
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
-from gpuicwf.states.grid import ExchangeSubspace, GridStates, on_full_grid
+from gpuicwf.states.grid import GridStates, on_full_grid
 from gpuicwf.states.interface import States
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import Feature, System
 
 # Real arrays of the grid's size that propagation holds at once.
 _PROPAGATION_VECTORS = 30
-_BATCH_ELEMENTS = 2**20
-# The split step as sweeps through any number of parts, forwards and backwards in turn. These are the
-# lengths of the forward sweeps. With the backward ones that follow they add up to DRIFTS.
-_FORWARD = (np.cumsum(KICKS[:-1]) - np.cumsum([0, *DRIFTS[:-1]])).tolist()
-# A Chebyshev series pays for the potential's whole range. Steps win once it is this many times T's.
-_HIGH_WALLS = 10
-_ROUNDING = 1e-14
+# No machine holds a larger grid, and so its tables are not read for a forecast.
+_MOST_POINTS = 10**11
+# Seconds for what every run does, however small.
+_LEAST_SECONDS = 0.01
+_FEWER = 'Use fewer points, or the method "static".'
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,55 +57,75 @@ class Exact(Method):
         return always if verb in ("evolve", "spectrum") else [*always, "matrix term"]
 
     def solver(self, context: Context, system: System, request: Request) -> Solver:
-        shape = [count for particle in system.particles.values() for count in particle.grid.shape]
-        size = math.prod(shape)
+        size = math.prod(particle.grid.size for particle in system.particles.values())
         if request.count > size:
             raise InputError(f"{request.count} states were asked for on {size} grid points. Lower count.")
-        dimension = ExchangeSubspace(context.backend, system.particles, system.groups).dimension
+        dimension = dimension_of(system)
         if request.count > dimension:
             raise InputError(
                 f"{request.count} states were asked for, but the grid holds only {dimension} with the "
                 "exchange symmetry of the identical particles. Lower count, or use more points."
             )
-        vectors = _PROPAGATION_VECTORS if request.in_time else 0
-        if request.start is None:
-            dense = GridHamiltonian.is_dense(shape, request.count, dimension)
-            searching = 4 * min(dimension, 10**100) if dense else vectors_held(request.count)
-            vectors = max(vectors, searching * (2 if system.is_magnetic else 1))
-        vectors += 6 * len(shape) * system.is_magnetic
-        points = min(size, 10**200)
-        needed = 8.0 * (vectors * points + (40 if request.in_time else 4) * sum(n * n for n in shape))
-        what = f"The exact method on {points:.3g} grid points"
-        context.require_memory(needed, what, 'Use fewer points, or the method "static".')
-        context.record(basis_size=size, rank=dimension)
+        what = f"The exact method on {min(size, 10**200):.3g} grid points"
+        context.require_memory(_least_memory(system, request), what, _FEWER)
+        context.record(basis_size=size, rank=dimension, energy_scale=system.energy_scale)
         return FullGrid(context, system, request, self.accuracy)
 
     def cost(self, work: Work, demanded: float, trial: Context | None) -> Cost:
-        shape = [count for particle in work.system.particles.values() for count in particle.grid.shape]
-        size, block = float(math.prod(shape)), block_size(work.request.count)
-        image = size * (2 * sum(shape) + 4 * PASS)
-        flops = 4 * image * (len(shape) * work.steps + 10 * work.times + 10 * work.driven * work.fastest)
-        if work.request.start is None:
-            iterating = ITERATIONS * block * (3 * image + size * (20 * PASS + 60 * block))
-            flops += 6 * size**3 if GridHamiltonian.is_dense(shape, work.request.count) else iterating
-        return work.cost(demanded, flops / work.rate)
+        system, request, machine = work.system, work.request, Machine(work.rate)
+        shape = [axis.count for axis, _ in axes_of(system)]
+        if (size := math.prod(shape)) > _MOST_POINTS:
+            return work.cost(_least_memory(system, request), _least_memory(system, request))
+        terms = len(system.potential.one_body) + len(system.potential.pairs) + len(system.potential.products)
+        seconds, memory = _LEAST_SECONDS + machine.passes(size, 2 * terms + sum(shape) ** 2 / size), 0.0
+        grounds, spread = "operations were counted, for a typical number of iterations", 2.0
+        if request.start is None:
+            searching, memory = machine.eigenstates(system, request.count)
+            seconds += searching
+        if request.in_time and work.until:
+            route, price = planning.Plan(work, self.accuracy).forecast(machine)
+            # Every state is measured, and some of them for the grid's limits as well.
+            measuring = (
+                work.times * machine.passes(size, 12, calls=5)
+                + min(work.times, 64) * machine.drift(system) / 3
+            )
+            seconds, memory = seconds + price.prepare + price.run + measuring, max(memory, price.memory)
+            grounds, spread = f"operations were counted, for the route {route!r}", 3.0
+        memory += 8.0 * (size * (2 + 6 * len(shape) * system.is_magnetic) + sum(n * n for n in shape))
+        return Cost(Range.around(memory, 1.5), Range.around(seconds, spread), grounds)
+
+
+def _least_memory(system: System, request: Request) -> float:
+    """The bytes that a run needs by its most frugal route."""
+    shape, dimension = [axis.count for axis, _ in axes_of(system)], dimension_of(system)
+    vectors = _PROPAGATION_VECTORS if request.in_time else 0
+    if request.start is None:
+        dense = GridHamiltonian.is_dense(shape, request.count, dimension)
+        searching = 4 * min(dimension, 10**100) if dense else vectors_held(request.count)
+        vectors = max(vectors, searching * (2 if system.is_magnetic else 1))
+    vectors += 6 * len(shape) * system.is_magnetic
+    return 8.0 * (vectors * min(math.prod(shape), 10**200) + 2 * sum(n * n for n in shape))
 
 
 class FullGrid:
-    """Solves HΨ = EΨ (Eq. 1) by Davidson's method, and i dΨ/dt = H(t)Ψ (Eq. 20) by split steps."""
+    """Solves HΨ = EΨ (Eq. 1) by Davidson's method, and i dΨ/dt = H(t)Ψ (Eq. 20) by the cheapest route."""
 
     def __init__(self, context: Context, system: System, request: Request, accuracy: float) -> None:
         self.context, self.system, self.request, self.accuracy = context, system, request, accuracy
         self.backend = context.backend
         self.sizes = {name: particle.grid.size for name, particle in system.particles.items()}
         with context.stage("tables"):
-            self.hamiltonian = GridHamiltonian.of(self.backend, system, system.potential, list(self.sizes))
+            # A constant only turns the phase, and a large one would round away the rest of H.
+            potential = system.potential if context.keeps_offsets else system.centred_potential
+            self.constant = 0.0 if context.keeps_offsets else potential.constant
+            potential = dataclasses.replace(potential, constant=potential.constant - self.constant)
+            self.hamiltonian = GridHamiltonian.of(self.backend, system, potential, list(self.sizes))
 
     def lowest(self) -> tuple[Array, States]:
         energies, vectors = self._lowest()
         residuals = self.hamiltonian.apply(vectors) - energies[:, None] * vectors
         self.context.estimate("energy", float(self.backend.xp.linalg.norm(residuals, axis=1).max()))
-        return energies, self._states(vectors)
+        return energies + self.constant, self._states(vectors)
 
     def evolve(self, schedule: Schedule) -> Iterator[States]:
         start = self.request.start
@@ -117,16 +137,19 @@ class FullGrid:
         energies, ground = self._lowest()
         kicked = ground * backend.xp.exp(1j * kick * values)
         band = bandwidth(backend, lambda v: self.hamiltonian.apply(v) - energies[0] * v, ground, kicked)
+        # The signal is the kick times the dipole's spread. It needs three digits where a state gets six.
+        density = abs(ground[0]) ** 2
+        signal = kick * float(density @ (values - density @ values) ** 2) ** 0.5
+        accuracy = max(self.accuracy * min(1.0, 1e3 * signal), 1e-13)
         schedule = Schedule.of(journal.once("times", lambda: response_times(until, highest, band), True))
 
         def change(state: Array) -> np.ndarray:
             found: dict[str, list[np.ndarray]] = {"dipoles": []}
             with journal.following("signal", found, on_host=True):
-                # The signal is as small as the kick. It needs three digits where a state gets six.
-                for batch in self._propagate(state, schedule, self.accuracy * min(1.0, 1e3 * kick)):
+                for batch in self._propagate(state, schedule, accuracy):
                     found["dipoles"].append(backend.to_host(abs(batch.amplitudes) ** 2 @ values))
-            signal = np.concatenate(found["dipoles"])
-            return signal - signal[0]
+            dipoles = np.concatenate(found["dipoles"])
+            return dipoles - dipoles[0]
 
         # An absorber also eats the ground state's tail, and what that does to the dipole is no response.
         absorbs = bool(self.system.absorbers)
@@ -153,80 +176,35 @@ class FullGrid:
             return journal.once("lowest", search)
 
     def _propagate(self, state: Array, schedule: Schedule, accuracy: float) -> Iterator[GridStates]:
-        context, steps = self.context, GridSteps(self, schedule, state.astype(complex), accuracy)
-        # States wait until they fill a batch, which is measured at once.
+        context, xp, most = self.context, self.backend.xp, max(1, planning.BATCH_ELEMENTS // state.size)
+        offset = float(self.hamiltonian.potential.min())
+        problem = Problem(context, self.system, self.hamiltonian.plus(-offset), schedule, accuracy)
+        work = Work(self.system, self.request, None, 0.0, until=schedule.until, step=schedule.step)
+        work = dataclasses.replace(
+            work,
+            driven=sum(leg.duration for leg in schedule.legs if leg.driven),
+            times=1 + sum(leg.reported for leg in schedule.legs),
+        )
+        plan = planning.Plan(work, accuracy, self.backend.free_bytes())
+        context.require_memory(plan.forecast(REFERENCE)[1].memory, "The exact method's run in time", _FEWER)
+        steps = GridSteps(problem, plan, state.astype(complex), self.constant + offset, most)
         waiting = {"states": [steps.state]}
-        with context.stage("propagating"), context.journal.following("steps", waiting, steps):
-            while steps.ahead:
-                if len(waiting["states"]) * state.size >= _BATCH_ELEMENTS:
-                    yield self._states(self.backend.xp.concatenate(waiting["states"]))
+        with (
+            context.stage("propagating"),
+            context.journal.following("steps", waiting, steps),
+            context.journal.following("route", steps.memory),
+        ):
+            while not steps.finished:
+                if sum(map(len, waiting["states"])) >= most:
+                    yield self._states(xp.concatenate(waiting["states"]))
                     waiting["states"] = []
                 context.journal.safe_point()
-                waiting["states"] += steps.advance()
+                if len(found := steps.advance()):
+                    waiting["states"].append(found)
                 context.advance(steps.time / schedule.until)
             context.estimate("state", steps.error)
-            yield self._states(self.backend.xp.concatenate(waiting["states"]))
+            context.record(steps=steps.steps)
+            yield self._states(xp.concatenate(waiting["states"]))
 
     def _states(self, amplitudes: Array) -> GridStates:
         return GridStates(self.backend, self.sizes, amplitudes)
-
-
-class GridSteps(SplitSteps):
-    """Split steps on the full grid. Drifts hold the kinetic energy, and kicks V, absorbers and drives.
-
-    In a magnetic field the motions along x, y and z do not commute, which makes steps dear. Where H is
-    constant, a Chebyshev series replaces them.
-    """
-
-    def __init__(self, grid: FullGrid, schedule: Schedule, state: Array, accuracy: float) -> None:
-        self._hamiltonian = hamiltonian = grid.hamiltonian
-        self._context, self._xp = grid.context, grid.backend.xp
-        xp, system, potential, self.strongest_damping = self._xp, grid.system, hamiltonian.potential, 0.0
-        if system.absorbers:
-            damping = grid.on_grid(system.absorbers)
-            potential, self.strongest_damping = potential - 1j * damping, float(damping.max())
-        self._potential, self._operators = potential, [grid.on_grid(o) for o in schedule.operators]
-        self._phases = functools.lru_cache(maxsize=8)(lambda dt: xp.exp(-1j * dt * potential))
-        self._directions = [k for p in system.particles.values() for k in range(len(p.grid.axes))]
-        modes = [tuple(xp.linalg.eigh(kinetic)) for kinetic in hamiltonian.kinetic]
-        self._free = Propagator(hamiltonian, modes, hamiltonian.potential)
-        fastest = sum(float(energies[-1]) for energies, _ in modes)
-        self._bounds = hamiltonian.bounds() if system.is_magnetic and not system.absorbers else None
-        if self._bounds and self._bounds[1] - self._bounds[0] > (1 + _HIGH_WALLS) * fastest:
-            self._bounds = None
-        super().__init__(self, schedule, state, 15 / fastest, accuracy, self._distance, _ROUNDING)
-
-    def _distance(self, first: Array, second: Array) -> float:
-        return float(self._xp.linalg.norm(first - second))
-
-    def kick(self, state: Array, dt: float, amplitudes: list[float]) -> Array:
-        if not amplitudes:
-            return state * self._phases(dt)
-        drives = (f * operator for f, operator in zip(amplitudes, self._operators, strict=True))
-        return state * self._xp.exp(-1j * dt * sum(drives, self._potential))
-
-    def drift(self, state: Array, dt: float, stage: int) -> Array:
-        if self._hamiltonian.phases is None:
-            return self._free.separable(state, DRIFTS[stage] * dt)
-        last = max(self._directions)
-        forward = [(direction, _FORWARD[stage]) for direction in range(last)]
-        backward = [(direction, _FORWARD[-1 - stage]) for direction in reversed(range(last))]
-        for direction, share in [*forward, (last, DRIFTS[stage]), *backward]:
-            for axis, matrix in enumerate(self._free.matrices(share * dt)):
-                if self._directions[axis] == direction:
-                    state = self._hamiltonian.along(axis, matrix, state)
-        return state
-
-    def advance(self) -> list[Array]:
-        (_, stop, reported, leg), start, until = self.ahead[0], self.time, self.schedule.until
-        if self._bounds is None or leg.driven:
-            return super().advance()
-
-        def progress(share: float) -> None:
-            self._context.advance((start + share * (stop - start)) / until)
-
-        # The bound is nearly attained, and each further digit costs only a term or two.
-        allowed, apply = 1e-3 * self.accuracy * (stop - start) / until, self._hamiltonian.apply
-        self.state, error = chebyshev_series(apply, self._bounds, self.state, stop - start, allowed, progress)
-        self.time, self.error = stop, self.error + error
-        return [self.state] * reported

@@ -38,7 +38,8 @@ class SincAxis(Axis):
         distance = np.arange(self.count)
         row = 2 * (-1.0) ** distance / np.maximum(distance, 1) ** 2
         row[0] = math.pi**2 / 3
-        return row[np.abs(distance[:, None] - distance)] / (2 * mass * self.spacing**2)
+        both = np.concatenate([row[:0:-1], row]) / (2 * mass * self.spacing**2)
+        return np.lib.stride_tricks.sliding_window_view(both, self.count)[::-1].copy()
 
     def momentum(self) -> np.ndarray:
         distance = np.subtract.outer(np.arange(self.count), np.arange(self.count))

@@ -17,6 +17,7 @@ from gpuicwf.analysis.grid_limits import GridLimits
 from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.linalg.eigensolvers import Restart
+from gpuicwf.methods.exact.steps import GridSteps
 from gpuicwf.methods.mean_field.motion import MeanFieldState
 from gpuicwf.methods.moving.bohmian import GuidedMotion, IndependentMotion, RungeKutta
 from gpuicwf.methods.moving.gates import FactorisedGate, PairGate, SeriesGate, TruncatedGate
@@ -80,6 +81,7 @@ PARTS: dict[type, str] = {
     Recording: "done=_done first=_first landmarks=_landmarks states=_states",
     GridLimits: "edges momenta",
     SplitSteps: "state time dt steps error",
+    GridSteps: "state time dt steps error",
     Grower: "grown=basis random records first_estimate=_first_estimate",
     LowestGrowth: "histories tried",
     TimeGrowth: "history recipes=bases",

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::gpuicwf.AccuracyWarning", "erro
 
 @pytest.fixture(autouse=True)
 def _small_batches(monkeypatch):
-    monkeypatch.setattr("gpuicwf.methods.exact.method._BATCH_ELEMENTS", 2000)
+    monkeypatch.setattr("gpuicwf.methods.exact.planning.BATCH_ELEMENTS", 2000)
     monkeypatch.setattr(fixed_basis, "BATCH_ELEMENTS", 100)
 
 

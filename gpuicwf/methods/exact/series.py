@@ -1,0 +1,181 @@
+"""The route of polynomials in H, whose cost does not depend on how rough the potential or the state is.
+
+A series needs terms in proportion to the range of H, so high walls are taken out of that range. Inside them
+the state only follows its surroundings. The equation i M dΨ/dt = (H − E) Ψ, with M = 1 outside the walls and
+M ∝ V inside, has a narrow spectrum and exactly the same stationary state at the energy E. At other energies
+it errs by (M − 1) |Ψ|² in the walls, which is measured.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpuicwf.backend import Array
+from gpuicwf.linalg.integrators import Spectrum, faber_series
+from gpuicwf.methods.exact.kinetic import kinetic_terms
+from gpuicwf.methods.exact.route import GAUSS_NODES, TO_LEGENDRE, Inadequate, Problem, Route
+
+# A wall is a potential above so many times the highest kinetic energy. That rises if the accuracy needs it.
+LOWEST_WALL, _HIGHEST_WALL = 2.0, 150.0
+# The share of the accuracy for the series' tails. Each further digit costs only a few terms.
+TAILS = 0.02
+MOST_STATES = 32
+_RELAXATIONS = 16
+
+
+class Series(Route):
+    """Leaps by one series. A driven step is the Magnus step exp(−iδO) exp(−i H̄ dt) exp(iδO).
+
+    H̄ is the mean over the step, and δ = ḟ dt²/12. What a start has inside a flat wall stays there, as a
+    second part with a series of its own.
+    """
+
+    nodes, most_states = GAUSS_NODES, MOST_STATES
+
+    def __init__(self, problem: Problem, memory: dict[str, Any]) -> None:
+        super().__init__(problem, memory)
+        self._kinetic, self._potential = kinetic_terms(problem), problem.hamiltonian.potential
+        self._height = memory.setdefault("wall", LOWEST_WALL) * problem.fastest
+        self._walls = self._potential > self._height
+        self._has_walls = bool(self._walls.any())
+        self._ranges = [(float(operator.min()), float(operator.max())) for operator in problem.operators]
+        self._prepare()
+
+    def parts(self, state: Array) -> tuple[Array, float]:
+        self.memory |= {"energy": 0.0, "plateau": None}
+        parts, error = self._separated(state) if self._has_walls else (state, 0.0)
+        self._prepare()
+        return parts, error
+
+    def leap(self, rows: Array, times: tuple[float, ...]) -> tuple[Array, float]:
+        return self._series(rows, self._diagonal, self._spectrum, times), 0.0
+
+    def step(self, rows: Array, dt: float, amplitudes: np.ndarray) -> Array:
+        mean, slope, _ = (TO_LEGENDRE @ amplitudes[0]).tolist()
+        kick = self.xp.exp(-1j * dt / 6 * self._drives(slope))
+        low, high, damping = self._spectrum
+        # Bounds in whole units, so that many steps share their coefficients.
+        unit = (high - low) / 16
+        for f, (least, most) in zip(mean, self._ranges, strict=True):
+            low += unit * math.floor(min(f * least, f * most, 0) / unit)
+            high += unit * math.ceil(max(f * least, f * most, 0) / unit)
+        rows, diagonal, spectrum = (
+            rows * kick.conj(),
+            self._diagonal + self._drives(mean),
+            Spectrum(low, high, damping),
+        )
+        pieces = max(1, math.ceil(dt / spectrum.reach))
+        for _ in range(pieces):
+            rows = self._series(rows, diagonal, spectrum, (dt / pieces,))[0]
+        return rows * kick
+
+    def review(self, parts: Array, duration: float, amplitudes: np.ndarray) -> float:
+        problem, norm = self.problem, self.problem.norm
+        error = TAILS * problem.allowed(duration)
+        if not self._has_walls:
+            return error
+        # Cauchy and Schwarz bound ⟨Φ| M − 1 |dΨ/dt⟩, where Φ is this state or a typical one.
+        image = self._apply(parts, self._diagonal + self._drives(amplitudes.tolist()))
+        rate = max(self._typical, norm(self._excess * parts[0])) * norm(
+            self._excess * self._slowness[0] * image[0]
+        )
+        if rate * duration > 0.4 * problem.allowed(max(duration, problem.schedule.until / 16)):
+            self._raise_walls()
+        if len(parts) > 1:
+            # Second-order perturbation theory for the coupling out of the plateau.
+            rate += (
+                3 * norm(image[1] * ~self._plateau) ** 2 / (self.memory["plateau"] * norm(parts[1]) + 1e-300)
+            )
+        return error + rate * duration
+
+    def _prepare(self) -> None:
+        """Each part's energy E, diagonal V − iΓ − E and inverse mass, and the spectrum of them all."""
+        xp, problem, potential, energy = (
+            self.xp,
+            self.problem,
+            self._potential,
+            self.memory.get("energy", 0.0),
+        )
+        high = float((potential * ~self._walls).max()) + problem.fastest - energy
+        masses = xp.maximum((potential + problem.fastest - energy) / high, 1.0)
+        energies, slowness = [energy], [1 / masses]
+        if (level := self.memory.get("plateau")) is not None:
+            self._plateau = self._flat(level)
+            floor = float(potential[self._plateau].min())
+            high = max(high, float(potential[self._plateau].max()) - floor + problem.fastest - energy)
+            energies, slowness = [energy, floor + energy], [1 / masses, 1.0 * self._plateau]
+        self._energies, self._slowness = (
+            self.backend.to_device(np.array(energies))[:, None],
+            xp.stack(slowness),
+        )
+        self._diagonal = (
+            potential - self._energies - (0j if problem.damping is None else 1j * problem.damping)
+        )
+        self._spectrum = Spectrum(
+            -energy, high, 0.0 if problem.damping is None else float(problem.damping.max())
+        )
+        self.reach = self._spectrum.reach
+        if self._has_walls:
+            self._excess = xp.sqrt(masses - 1)
+            signs = self.backend.to_device(np.random.default_rng(0).choice([-1.0, 1.0], (1, len(masses))))
+            outside = signs * ~self._walls + 0j
+            tails = self._apply(outside, 0.0) / (potential + problem.fastest)
+            self._typical = problem.norm(self._excess * tails) / problem.norm(outside)
+
+    def _separated(self, state: Array) -> tuple[Array, float]:
+        """The state outside the walls with its tails in them, and what else it has on their plateau."""
+        xp, problem, potential, norm = self.xp, self.problem, self._potential, self.problem.norm
+        low = state * ~self._walls
+        energy = float(xp.vdot(low, self._apply(low, potential)).real) / (norm(low) ** 2 + 1e-300)
+        self.memory["energy"] = energy = min(energy, self._height / 2)
+        relax = self._walls / (xp.maximum(potential, self._height) - energy + problem.fastest / 2)
+        for _ in range(_RELAXATIONS):
+            low = low - relax * self._apply(low, potential - energy)
+        rest, negligible = state - low, problem.accuracy / 10
+        if norm(rest) <= negligible:
+            return low, norm(rest)
+        high = potential > _HIGHEST_WALL * problem.fastest
+        if norm(rest * ~high) > negligible / 2:
+            self._raise_walls()
+        levels = [float(potential.max()), float(potential[int((abs(rest[0]) * self._walls).argmax())])]
+        self.memory["plateau"] = level = max(levels, key=lambda level: norm(rest * self._flat(level)))
+        # What lies on no plateau is held still. Its phase is lost, and so it counts twice.
+        error = 2 * norm(rest * ~self._flat(level)) + norm(rest) * problem.fastest / level
+        return xp.concatenate([low, rest]), error
+
+    def _flat(self, level: float) -> Array:
+        return self._walls & (abs(self._potential - level) <= LOWEST_WALL * self.problem.fastest / 2)
+
+    def _raise_walls(self) -> None:
+        """Treat the lower walls as any other potential, if there are such."""
+        fastest, lowest = self.problem.fastest, float(self._potential[self._walls].min())
+        if lowest < _HIGHEST_WALL * fastest:
+            self.memory["wall"] = max(2 * self._height, 1.01 * lowest) / fastest
+            raise Inadequate
+
+    def _drives(self, amplitudes: list[float]) -> Array:
+        return sum(f * operator for f, operator in zip(amplitudes, self.problem.operators, strict=False))
+
+    def _apply(self, rows: Array, diagonal: Array) -> Array:
+        if len(rows) > 1:
+            rows = rows * (self._slowness > 0)
+        image = rows * diagonal
+        for term in self._kinetic:
+            image += term(rows)
+        return image
+
+    def _series(self, rows: Array, diagonal: Array, spectrum: Spectrum, times: tuple[float, ...]) -> Array:
+        def apply(rows: Array) -> Array:
+            image = self._apply(rows, diagonal)
+            if self._has_walls:
+                image *= self._slowness
+            return image
+
+        allowed = TAILS * self.problem.allowed(times[-1])
+        found = faber_series(self.backend, apply, spectrum, rows, times, allowed)[0]
+        if self._has_walls:
+            found *= self.xp.exp(
+                -1j * self.backend.to_device(np.array(times))[:, None, None] * self._energies
+            )
+        return found
