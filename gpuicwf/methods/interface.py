@@ -12,7 +12,6 @@ import numpy as np
 
 from gpuicwf.backend import Array
 from gpuicwf.context import Context
-from gpuicwf.errors import InputError
 from gpuicwf.linalg.eigensolvers import block_size
 from gpuicwf.linalg.low_rank import low_rank
 from gpuicwf.methods.schedule import Schedule
@@ -43,6 +42,8 @@ class Request:
     shared: dict[Any, Any] = field(default_factory=dict)
     # What one run hands to the next and changes its numbers by. A checkpoint holds this, and not `shared`.
     carried: dict[Any, Any] = field(default_factory=dict)
+    # How many states of a run in time stay in memory.
+    kept: int = 0
 
 
 @dataclass(frozen=True)
@@ -200,26 +201,13 @@ class Method(ABC):
         return ()
 
     def check(self, verb: str, system: System) -> None:
-        """Raise an InputError if the system is beyond a limit of the method. This must be quick."""
+        """Raise an InputError if the settings do not fit the task. The limits on size are in `limits`."""
         return
 
-    def refusal(self, verb: str, system: System) -> str | None:
-        """Why the method cannot do `verb` on `system`, if it cannot."""
-        if verb not in self.verbs:
-            return f"The method {self.kind!r} cannot do {verb}."
-        features = system.features(verb)
-        if lacking := [text for feature, text in features.items() if feature not in self.supports(verb)]:
-            return f"The method {self.kind!r} cannot do {verb} with {' and '.join(lacking)}."
-        try:
-            self.check(verb, system)
-        except InputError as error:
-            return str(error)
-        return None
-
     @property
-    def pair_threshold(self) -> float | None:
-        """The least singular value of a pair's table that is kept. None uses the table whole."""
-        return self.settings().get("threshold")
+    def own(self) -> "Method":
+        """The method itself, also where a dry run has put a stand-in in its place."""
+        return self
 
     def cost(self, work: Work, demanded: float, trial: Context | None) -> Cost:
         """A forecast. The solver has asked for `demanded` bytes, and may do a little work in a `trial`."""

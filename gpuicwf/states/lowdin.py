@@ -19,6 +19,15 @@ def parity(order: Sequence[int]) -> int:
     return sum(a > b for a, b in itertools.combinations(order, 2)) % 2
 
 
+def check_permanents(groups: Sequence[Group]) -> None:
+    for names, sign in groups:
+        if sign > 0 and len(names) > _MOST_BOSONS:
+            raise InputError(
+                f"A permanent of {len(names)} bosons takes too long: its cost doubles with each. "
+                f"Keep a symmetric group to {_MOST_BOSONS} particles."
+            )
+
+
 class Overlaps:
     """Overlaps [bra, ket] of products, determinants and permanents, from slices in common bases.
 
@@ -32,12 +41,7 @@ class Overlaps:
         self.backend, self.species, self._bras, self._kets = backend, species, bras, kets
         self._shape = len(bras[species[0].names[0]]), len(kets[species[0].names[0]])
         self._group_of = {name: k for k, (names, _) in enumerate(species) for name in names}
-        for names, sign in species:
-            if sign > 0 and len(names) > _MOST_BOSONS:
-                raise InputError(
-                    f"A permanent of {len(names)} bosons takes too long: its cost doubles with each. "
-                    f"Keep a symmetric group to {_MOST_BOSONS} particles."
-                )
+        check_permanents(species)
         self._grams: dict[int, Array] = {}
         self._minors: dict[tuple[int, int], Array] = {}
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from gpuicwf.context import Progress
 from gpuicwf.errors import InputError
-from gpuicwf.methods import METHODS, Auto
+from gpuicwf.methods import Auto
 from gpuicwf.methods.interface import IN_TIME
 from gpuicwf.tasks.interception import first_work
 from gpuicwf.tasks.resuming.checkpoint import OutOfTime
@@ -41,14 +41,14 @@ def automatic(
     verb, context, journal = solving.verb, solving.context, solving.context.journal
     work = first_work(solving.compute, auto, context.backend)
 
-    def choose() -> tuple[str, dict[str, Any], str]:
+    def choose() -> tuple[str, str]:
         method, reason = auto.choose(context.backend, verb, work)
-        return method.kind, method.settings(), reason
+        return method.kind, reason
 
     # The choice is saved, since a run may continue with other memory, or under another release.
-    kind, settings, reason = journal.once("choice", choose)
+    kind, reason = journal.once("choice", choose)
     limit.due = math.inf if auto.stops_early(kind) else auto.max_seconds or math.inf
-    solved = solving.solved(METHODS[kind](**settings))
+    solved = solving.solved(auto.configured(kind, work))
     tolerance, tighter, limit.due = auto.tolerance_for(verb, work.system), 1.0, auto.max_seconds or math.inf
     for count in range(MOST_REFINEMENTS if auto.tolerance and verb in IN_TIME else 0):
         excess = _worst(solved, verb)[1] / tolerance
@@ -56,7 +56,7 @@ def automatic(
         if excess <= 1 or context.facts.get("missed_tolerance"):
             break
         with solving.replacing(OutOfTime, InputError):
-            if (method := auto.tightened(kind, work, tighter)) == solved.method:
+            if (method := auto.configured(kind, work, tighter)) == solved.method:
                 raise InputError("The method has no tighter settings.")
             journal.once(f"attempt {count}", carried.clear)
             solved = solving.solved(method, f"attempt {count}: ")

@@ -11,10 +11,13 @@ from gpuicwf.backend import package_versions, select_backend
 from gpuicwf.context import Context
 from gpuicwf.errors import AccuracyWarning, InputError, shown
 from gpuicwf.methods import Auto, checked_method
+from gpuicwf.methods.limits import check_request
+from gpuicwf.methods.thresholds import Relative
 from gpuicwf.results.result import Result
 from gpuicwf.results.units import atomic_unit
 from gpuicwf.system.system import System
 from gpuicwf.tasks.automatic import TimeLimit, automatic
+from gpuicwf.tasks.interception import first_work
 from gpuicwf.tasks.resuming.checkpoint import Checkpoint
 from gpuicwf.tasks.solving import Compute, Solving
 
@@ -36,7 +39,10 @@ class Call:
     ) -> Result:
         """Compute, estimate the error by a coarser run, and refine if need be. Runs hand on `carried`."""
         solving = Solving(self.verb, self.system, observe, compute, self.context, self._progress)
-        carried = {} if carried is None else carried
+        carried, backend = {} if carried is None else carried, self.context.backend
+        if not self.method.chooses:
+            work = first_work(compute, self.method, backend)
+            check_request(self.method, backend, work.system, work.request)
         decisive = {"the task": self.verb, "the method": self.method, "the observables": observe or {}}
         with (
             self.context.backend.memory_guard(),
@@ -50,7 +56,7 @@ class Call:
         outcome = solved.outcome
         for message in self.context.warnings:
             warnings.warn(message, AccuracyWarning, stacklevel=3)
-        method = {"kind": self.method.kind, **self.method.settings()}
+        method = {"kind": self.method.kind, **_as_used(self.method.settings(), self.context.facts)}
         job = {"task": {"kind": self.verb, **task}, "observe": observe or {}, "method": method}
         meta = {
             "task": self.verb,
@@ -73,6 +79,12 @@ class Call:
             measure=outcome.measure,
             wavefunction=outcome.wavefunction,
         )
+
+
+def _as_used(settings: dict[str, Any], facts: Mapping[str, Any]) -> dict[str, Any]:
+    """With each default that follows the system in hartree, which is how a job would read it again."""
+    used = {"tolerance": facts.get("energy_tolerance"), "threshold": facts.get("pair_threshold")}
+    return {key: used[key] if isinstance(value, Relative) else value for key, value in settings.items()}
 
 
 def _plain(value: Any) -> Any:

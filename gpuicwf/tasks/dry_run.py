@@ -11,6 +11,7 @@ from gpuicwf.context import Context
 from gpuicwf.methods import Auto
 from gpuicwf.methods.interface import Cost, Range, Solver, Work
 from gpuicwf.methods.limits import Stop, demanded_bytes
+from gpuicwf.methods.thresholds import pair_threshold
 from gpuicwf.tasks.ensembles.plan import Run
 from gpuicwf.tasks.interception import Intercepted
 
@@ -49,7 +50,7 @@ class DryRun:
         if self.method.chooses:
             self.method, self.reason = cast(Auto, self.method).choose(self.backend, self._verb, work)
         method = self.method
-        work = dataclasses.replace(work, threshold=method.pair_threshold, rate=self.rate)
+        work = dataclasses.replace(work, threshold=pair_threshold(method, work.system), rate=self.rate)
         demanded = demanded_bytes(method, self.backend, work)
         _ = work.split  # refuses a potential that cannot be tabulated or factorised
         self.work, self.cost = work, method.cost(work, demanded, None)

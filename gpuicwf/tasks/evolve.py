@@ -1,5 +1,6 @@
 """The verb `evolve`."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -14,6 +15,7 @@ from gpuicwf.context import Context, Progress, require_memory
 from gpuicwf.errors import InputError
 from gpuicwf.methods import METHODS
 from gpuicwf.methods.interface import Method, Request
+from gpuicwf.methods.limits import check_start
 from gpuicwf.methods.schedule import Schedule
 from gpuicwf.results.outcome import Outcome
 from gpuicwf.results.result import Result
@@ -82,8 +84,10 @@ def evolve(
     schedule = Schedule.of(check_times, system.drives, longest)
     if schedule.operators and system.field and not any(p.charge for p in system.particles.values()):
         raise InputError("The system has a field and no charged particle to feel it. Give one a charge.")
+    request = Request(in_time=True, kept=len(times) * wanted.keep)
+    _check_limits(call, request, not isinstance(initial, str), len(times) * wanted.trajectories)
     with call.context.backend.memory_guard():
-        request = Request(in_time=True, start=initial_state(call.context, system, initial))
+        request = dataclasses.replace(request, start=initial_state(call.context, system, initial))
         reports.prepare(call.context)
 
     def compute(context: Context, method: Method) -> Outcome:
@@ -98,6 +102,16 @@ def evolve(
     task["densities"] = listed
     task |= {key: value for key, value in {"populations": populations, **wanted._asdict()}.items() if value}
     return call.run(compute, task, observe, request.carried)
+
+
+def _check_limits(call: Call, request: Request, start_is_given: bool, traced_times: int) -> None:
+    """Refuse before the start and the adiabatic states are worked out, since those may take long."""
+    method = call.method.own
+    if traced_times:
+        needed = 16.0 * traced_times * method.settings().get("samples", 1) * len(call.system.particles)
+        require_memory(needed, free_host_bytes(), "Storing the trajectories", "Raise `every`.")
+    if not method.chooses:
+        check_start(method, call.context.backend, call.system, request, start_is_given)
 
 
 def _wanted(method: Method, trajectories: Any, autocorrelation: Any, keep: Any) -> Wanted:

@@ -23,8 +23,12 @@ class Intercepted(Method):
     """
 
     def __init__(self, method: Method, assess: Callable[[Context, Work], Solver]) -> None:
-        self._assess = assess
+        self._assess, self._method = assess, method
         self._set(**{name: getattr(method, name) for name in _DECLARED})
+
+    @property
+    def own(self) -> Method:
+        return self._method.own
 
     def solver(self, context: Context, system: System, request: Request) -> Solver:
         self._context, self._work = context, Work(system, request, threshold=None, rate=1.0)

@@ -45,7 +45,7 @@ def job(tmp_path):
     ("task", "overrides"),
     [
         (STATES, ["task.count=0"]),
-        (STATES, ["observe.size=c**2"]),
+        (STATES, ["observe.size=z**2"]),
         (STATES, ["task.count=9", "method.samples=2"]),
         (STATES, ["task.count=2", "method.kind=hartree-fock"]),
         (STATES, ["task.count=500", "method.kind=cis"]),

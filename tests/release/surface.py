@@ -13,8 +13,8 @@ from gpuicwf.cli.arguments import parser
 from tests.release.runs import DATA
 
 # These serve the solvers, and the manual has never offered them.
-INTERNAL = {"solver", "coarser", "finer", "settings", "supports", "cost", "check", "refusal"}
-INTERNAL |= {"choose", "tolerance_for", "tightened", "stops_early"}
+INTERNAL = {"solver", "coarser", "finer", "settings", "supports", "cost", "check"}
+INTERNAL |= {"choose", "tolerance_for", "configured", "stops_early"}
 SYSTEM = {"__init__", "with_field"}
 PARTICLE = {"__init__"}
 TABLES = ("", "particles.x.", "hamiltonian.", "task.", "method.", "output.")

@@ -13,6 +13,7 @@ from gpuicwf.methods.exact.method import Exact
 from gpuicwf.methods.interface import Method, Work
 from gpuicwf.methods.moving.relaxed import Relaxed
 from gpuicwf.methods.static.method import Static
+from gpuicwf.methods.thresholds import Relative
 
 # Flops a second in a matrix product, as on one core.
 RATE = 4e10
@@ -58,7 +59,7 @@ def _exact_seconds(method: Method, work: Work, demanded: float) -> float:
 def _static(goal: Goal, work: Work) -> Method:
     energy = goal.tolerance
     if energy is not None and work.request.in_time:
-        energy *= ENERGY_SHARE / RELATIVE * work.system.energy_scale
+        energy = Relative(energy * ENERGY_SHARE / RELATIVE)
     return Static(tolerance=energy, max_seconds=goal.max_seconds, seed=goal.seed, estimate=goal.estimate)
 
 

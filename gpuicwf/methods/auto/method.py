@@ -12,7 +12,7 @@ from gpuicwf.errors import InputError
 from gpuicwf.formula.quantities import quantity
 from gpuicwf.methods.auto.candidates import CANDIDATES, ENERGY_SHARE, RELATIVE, Candidate, Goal
 from gpuicwf.methods.interface import IN_TIME, Method, Request, Solver, Work
-from gpuicwf.methods.limits import demanded_bytes
+from gpuicwf.methods.limits import check_request, demanded_bytes, joint_points, refusal
 from gpuicwf.system.system import Feature, System
 
 
@@ -68,7 +68,7 @@ class Auto(Method):
     def check(self, verb: str, system: System) -> None:
         if verb in IN_TIME and self.tolerance is not None and (self._has_unit or self.tolerance >= 1):
             raise InputError(f"For {verb} the tolerance is relative. Give a number below 1, without a unit.")
-        refusals = {c.kind.kind: c.kind().refusal(verb, system) for c in CANDIDATES if verb in c.kind.verbs}
+        refusals = {c.kind.kind: refusal(c.kind(), verb, system) for c in CANDIDATES if verb in c.kind.verbs}
         if all(refusals.values()):
             raise _none_can(refusals)
 
@@ -81,12 +81,13 @@ class Auto(Method):
 
     def choose(self, backend: Backend, verb: str, work: Work) -> Choice:
         """The choice depends on the machine only where its memory rules a method out."""
+        check_request(self, backend, work.system, work.request)
         offers, refusals = list[_Offer](), dict[str, str | None]()
         for candidate in (c for c in CANDIDATES if verb in c.kind.verbs):
             try:
-                method = candidate.configured(Goal(**self.settings()), work)
-                if refusal := method.refusal(verb, work.system):
-                    raise InputError(refusal)
+                method = self.configured(candidate.kind.kind, work)
+                if reason := refusal(method, verb, work.system):
+                    raise InputError(reason)
                 seconds = candidate.seconds(method, work, demanded_bytes(method, backend, work))
                 offers.append(_Offer(candidate, method, seconds))
             except InputError as error:
@@ -94,7 +95,7 @@ class Auto(Method):
         if not offers:
             raise _none_can(refusals)
         offers = sorted([o for o in offers if o.candidate.suits(work)] or offers, key=lambda o: o.seconds)
-        best, points = offers[0], math.prod(p.grid.size for p in work.system.particles.values())
+        best, points = offers[0], joint_points(work.system)
         grid = f"the full grid has {points if points < 10**6 else f'about 1e{math.log10(points):.0f}'} points"
         early = next((offer for offer in offers if offer.candidate.stops_early), best)
         if early is not best and best.seconds > max(self.max_seconds or math.inf, 1.0):
@@ -106,9 +107,9 @@ class Auto(Method):
             why = f"{' and '.join(refusals)} cannot do this job" if refusals else "no other suits this job"
         return Choice(best.method, f"auto chose the {best.method.kind} method: {grid}, and {why}.")
 
-    def tightened(self, kind: str, work: Work, factor: float) -> Method:
-        """The method of that `kind`, set up for a relative tolerance that is `factor` times smaller."""
-        goal = Goal(**self.settings())._replace(tolerance=(self.tolerance or RELATIVE) / factor)
+    def configured(self, kind: str, work: Work, tighter: float = 1.0) -> Method:
+        """The method of that `kind` as `choose` sets it up, or for a tolerance so many times `tighter`."""
+        goal = Goal(**self.settings())._replace(tolerance=self.tolerance and self.tolerance / tighter)
         return _candidate(kind).configured(goal, work)
 
     @staticmethod
@@ -122,5 +123,8 @@ def _candidate(kind: str) -> Candidate:
 
 
 def _none_can(refusals: dict[str, str | None]) -> InputError:
-    reasons = " ".join(f"({kind}) {refusal}" for kind, refusal in refusals.items())
+    kinds = {
+        text: " and ".join(kind for kind in refusals if refusals[kind] == text) for text in refusals.values()
+    }
+    reasons = " ".join(f"For {names}: {text}" for text, names in kinds.items())
     return InputError(f"No method that controls its error can do this job. {reasons}")
