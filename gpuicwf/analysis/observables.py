@@ -1,6 +1,5 @@
-"""Derived observables: adiabatic populations and decoherence, the total spin, and absorption spectra."""
+"""Derived observables: adiabatic populations and decoherence, and absorption spectra."""
 
-import itertools
 import math
 
 import numpy as np
@@ -10,14 +9,11 @@ from gpuicwf.context import Context
 from gpuicwf.formula.units import SPEED_OF_LIGHT, Dimension
 from gpuicwf.primitives.adiabatic import adiabatic_states, partners_of, require_room
 from gpuicwf.states.interface import States, Surfaces
-from gpuicwf.system.groups import species_of
 from gpuicwf.system.system import System
 
 # The population that may lie where a surface is not well defined.
 _NOTICEABLE = 1e-3
 _CHUNK_ELEMENTS = 2**22
-# The names of the up and of the down electrons.
-Spins = tuple[tuple[str, ...], tuple[str, ...]]
 
 
 class Populations:
@@ -65,26 +61,6 @@ class Populations:
 def coherence_dimension(system: System, name: str) -> Dimension:
     """The physical dimension of D_nm: a density in all coordinates but those of the particle `name`."""
     return 0, -sum(len(p.grid.axes) for other, p in system.particles.items() if other != name)
-
-
-def spin_groups(system: System) -> Spins | None:
-    """The up and down electrons, if the particles of charge −1 are alike and form at most two groups."""
-    electrons = {name: particle for name, particle in system.particles.items() if particle.charge == -1}
-    species = species_of(electrons, system.groups)
-    alike = len({(particle.mass, particle.grid.axes) for particle in electrons.values()}) == 1
-    bosons = any(len(names) > 1 and sign > 0 for names, sign in species)
-    if len(electrons) < 2 or len(species) > 2 or not alike or bosons:
-        return None
-    return species[0].names, species[1].names if len(species) == 2 else ()
-
-
-def spin_squared(states: States, spins: Spins) -> Array:
-    """⟨S²⟩ = Sz² + N/2 − Σ ⟨P_ij⟩ as [state], where P_ij swaps an up and a down electron's positions."""
-    up, down = spins
-    total = ((len(up) - len(down)) ** 2 / 4 + (len(up) + len(down)) / 2) * states.norm()
-    for pair in itertools.product(up, down):
-        total = total - states.exchange(*pair)
-    return total.clip(0, None)
 
 
 def absorption(times: np.ndarray, change: np.ndarray, kick: float, frequencies: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpuicwf.backend import Array, Backend
 from gpuicwf.linalg.tensors import schmidt_products
-from gpuicwf.states.interface import States, Surfaces, Transform, stratified
+from gpuicwf.states.interface import Exchange, States, Surfaces, Transform, stratified
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.groups import Group
 from gpuicwf.system.operator import Coupling, Operator
@@ -71,9 +71,12 @@ class GridStates(States):
     def overlaps(self, bra: States) -> Array:
         return self.amplitudes @ bra.on_grid()[0].conj()
 
-    def exchange(self, first: str, second: str) -> Array:
-        swapped = self._tensor().swapaxes(self._axis(first), self._axis(second))
-        return (swapped.reshape(len(self), -1).conj() * self.amplitudes).real.sum(axis=1)
+    def exchange(self, exchange: Exchange) -> Array:
+        return self._exchanged(exchange).conj() @ self.amplitudes.T
+
+    def combined(self, terms: Sequence[tuple[Exchange, Array]]) -> "GridStates":
+        amplitudes = sum(mixing.T @ self._exchanged(exchange) for exchange, mixing in terms)
+        return GridStates(self.backend, self.sizes, amplitudes)
 
     def slices_through(self, rows: Mapping[str, Array], free: Iterable[str]) -> dict[str, Array]:
         return {name: self._through({i: own for i, own in rows.items() if i != name}, name) for name in free}
@@ -110,6 +113,10 @@ class GridStates(States):
 
     def _tensor(self) -> Array:
         return self.amplitudes.reshape(len(self), *self.sizes.values())
+
+    def _exchanged(self, exchange: Exchange) -> Array:
+        axes = [0, *(self._axis(exchange.get(name, name)) for name in self.sizes)]
+        return self._tensor().transpose(axes).reshape(len(self), -1)
 
     def _squared(self) -> Array:
         return (self.amplitudes * self.amplitudes.conj()).real

@@ -5,7 +5,7 @@ grid are normalised as vectors: their squares are probabilities, not densities.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ from gpuicwf.system.operator import Operator
 
 # Takes one particle's functions [function, point] to others on the same grid.
 Transform = Callable[[Array], Array]
+# P, which exchanges pairs of particles on equal grids. It maps each of them to its partner.
+Exchange = Mapping[str, str]
 NO_WAVEFUNCTION = "This method follows independent trajectories and has no wavefunction. Use another."
 
 
@@ -77,8 +79,12 @@ class States(ABC):
         """⟨bra|Ψ⟩, for a single `bra` of any form."""
 
     @abstractmethod
-    def exchange(self, first: str, second: str) -> Array:
-        """⟨Ψ|P|Ψ⟩, where P exchanges two particles on equal grids."""
+    def exchange(self, exchange: Exchange) -> Array:
+        """⟨Ψ_s|P|Ψ_t⟩ as [s, t]. With groups, only a sum that they leave unchanged has a meaning."""
+
+    @abstractmethod
+    def combined(self, terms: Sequence[tuple[Exchange, Array]]) -> "States":
+        """The states Σ_P Σ_s P Ψ_s mixing[s, t], for `terms` (P, mixing) that make each one's norm 1."""
 
     @abstractmethod
     def slices_through(self, rows: Mapping[str, Array], free: Iterable[str]) -> dict[str, Array]:

@@ -1,7 +1,7 @@
 """States as sums of products of slices: the ansatz of ICWF, for the static and the moving bases alike."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuicwf.backend import Array, Backend
 from gpuicwf.states.elements import ReducedOperator, tile_area
-from gpuicwf.states.interface import States, Surfaces, Transform, stratified
+from gpuicwf.states.interface import Exchange, States, Surfaces, Transform, stratified
 from gpuicwf.states.products import Products, written_out
 from gpuicwf.system.grids.grid import row_products
 from gpuicwf.system.groups import exchanges
@@ -160,15 +160,28 @@ class ProductStates(States):
             row = row + self.backend.matmul(carried[rows].overlap(right).T, bras.coefficients[rows].conj())
         return row[:, 0] @ kets.coefficients
 
-    def exchange(self, first: str, second: str) -> Array:
+    def exchange(self, exchange: Exchange) -> Array:
         products, coefficients, total = self.products.in_bases, self.coefficients, 0.0
         bases, slices = products.bases, products.slices
-        moved = {i: slices[j] @ (bases[j] @ bases[i].conj().T) for i, j in ((first, second), (second, first))}
+        moved = {i: slices[j] @ (bases[j] @ bases[i].conj().T) for i, j in exchange.items()}
         bras = products.with_slices(slices | moved)
         for rows in _strips(len(products)):
-            image = bras[rows].overlap(products) @ coefficients
-            total += (coefficients[rows].conj() * image).real.sum(axis=0)
+            total += coefficients[rows].conj().T @ (bras[rows].overlap(products) @ coefficients)
         return total
+
+    def combined(self, terms: Sequence[tuple[Exchange, Array]]) -> "ProductStates":
+        xp, products = self.backend.xp, self.products.in_bases
+        bases, slices = dict(products.bases), dict(products.slices)
+        if moved := [name for name in slices if any(name in exchange for exchange, _ in terms)]:
+            # Particles that change places need one basis.
+            own = [bases[names[0]] for names, _ in products.species if names[0] in moved]
+            common = xp.linalg.qr(xp.concatenate(own).T)[0].T
+            slices |= {name: slices[name] @ (bases[name] @ common.conj().T) for name in moved}
+            bases |= dict.fromkeys(moved, common)
+        slices = {i: xp.concatenate([slices[exchange.get(i, i)] for exchange, _ in terms]) for i in slices}
+        coefficients = xp.concatenate([self.coefficients @ mixing for _, mixing in terms])
+        norms = xp.ones(coefficients.shape[1])
+        return ProductStates(Products(self.backend, bases, slices, products.groups), coefficients, norms)
 
     def slices_through(self, rows: Mapping[str, Array], free: Iterable[str]) -> dict[str, Array]:
         backend, state = self.backend, self.expanded()

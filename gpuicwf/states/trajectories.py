@@ -65,7 +65,7 @@ class TrajectoryEnsemble(States):
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError(NO_WAVEFUNCTION)
 
-    overlaps = exchange = slices_through = transformed = draw = _refuse
+    overlaps = exchange = combined = slices_through = transformed = draw = _refuse
     on_grid = as_products = record = footprint = _refuse
 
 

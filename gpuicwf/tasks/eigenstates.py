@@ -9,13 +9,13 @@ import numpy as np
 
 from gpuicwf import checks
 from gpuicwf.analysis.grid_limits import GridLimits
-from gpuicwf.analysis.observables import spin_groups, spin_squared
+from gpuicwf.analysis.spin import SpinStates, conserves_spin, spin_groups
 from gpuicwf.backend import Backend
 from gpuicwf.context import Context, Progress
 from gpuicwf.errors import InputError, shown
 from gpuicwf.formula.quantities import quantity
 from gpuicwf.formula.units import DIMENSIONS, PURE, Dimension
-from gpuicwf.methods.interface import Method, Request, Solver
+from gpuicwf.methods.interface import Method, Request
 from gpuicwf.results.outcome import EigenstateMeans, Outcome, StoredStates
 from gpuicwf.results.result import Result
 from gpuicwf.system.operator import Operator
@@ -58,7 +58,7 @@ def eigenstates(
 
     def compute(context: Context, method: Method) -> Outcome:
         limits = GridLimits(context, system)
-        outcome = _lowest_states(method.solver(context, system, request), system, operators, limits)
+        outcome = _lowest_states(method, request, system, system, operators, limits)
         limits.report()
         return outcome
 
@@ -66,21 +66,45 @@ def eigenstates(
 
 
 def _lowest_states(
-    solver: Solver, system: System, operators: Mapping[str, Operator], limits: GridLimits
+    method: Method,
+    request: Request,
+    system: System,
+    whole: System,
+    operators: Mapping[str, Operator],
+    limits: GridLimits,
 ) -> Outcome:
-    context, (energies, states) = limits.context, solver.lowest()
-    to_host, count = context.backend.to_host, len(states)
+    """The states of `system`, which is the `whole` one or that with a particle clamped."""
+    context, to_host = limits.context, limits.context.backend.to_host
+    energies, states = method.solver(context, system, request).lowest()
+    found, count = {"energy": to_host(energies)}, len(states)
+    with context.stage("observables"):
+        if spins := spin_groups(system):
+            pure = SpinStates(spins, found["energy"], states)
+            definite = pure.is_pure()
+            if not definite and not _breaks_spin(method, system, pure) and conserves_spin(whole, spins):
+                pure.purify(context, system.energy_scale)
+                definite = True
+            found["energy"], states = pure.energies, pure.states
+            if "spin_squared" not in operators:
+                found["spin_squared"] = pure.squares
+                # A coarser run may find other states of the same level, which says nothing of these.
+                if definite and method.coarser(False) and (operators or "energy" not in context.estimates):
+                    context.estimate("spin_squared", pure.error)
+        found |= {name: to_host(states.expect(operator)) for name, operator in operators.items()}
     outcome = Outcome(measure=EigenstateMeans(context.backend, system, states))
     outcome.wavefunction = StoredStates(system, count, 0, {k: states[k : k + 1] for k in range(count)})
-    found = {"energy": energies}
-    with context.stage("observables"):
-        if (spins := spin_groups(system)) and "spin_squared" not in operators:
-            found["spin_squared"] = spin_squared(states, spins)
-        found |= {name: states.expect(operator) for name, operator in operators.items()}
-        for name, values in found.items():
-            outcome.add(name, to_host(values), _dimensions(operators)[name], "state")
+    for name, values in found.items():
+        outcome.add(name, values, _dimensions(operators)[name], "state")
     limits.check(states)
     return outcome
+
+
+def _breaks_spin(method: Method, system: System, found: SpinStates) -> bool:
+    """Whether mixed spins are the method's own answer, as they are in the mean field of an open shell."""
+    interacting = system.potential.pairs or system.potential.products
+    if "restricted" not in method.settings() or not interacting:
+        return False
+    return len(found.spins.up) != len(found.spins.down) or not found.is_pure(1)
 
 
 def _dimensions(operators: Mapping[str, Operator]) -> dict[str, Dimension | None]:
@@ -135,10 +159,8 @@ def surfaces(
         def row(index: int) -> dict[str, np.ndarray]:
             clamped = system.clamped(clamp, tuple(path[index].tolist()))
             with context.within(f"position {index + 1} of {len(path)}"):
-                solver = method.solver(context, clamped, request)
-                arrays = _lowest_states(
-                    solver, clamped, arguments.observables(clamped, observe), limits
-                ).arrays
+                operators = arguments.observables(clamped, observe)
+                arrays = _lowest_states(method, request, clamped, system, operators, limits).arrays
                 return {name: array.values for name, array in arrays.items()}
 
         with context.journal.following("surface", limits, request.carried):
