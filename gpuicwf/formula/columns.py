@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuicwf.errors import InputError
+from gpuicwf.formula.headings import Headings, read_headings
 from gpuicwf.formula.text import NUMBER, as_python, plain_signs, quoted
 
 MOST_LINES = 1_000_000
@@ -41,11 +42,10 @@ _Place = Callable[[int], str]
 
 
 class Columns(NamedTuple):
-    """A table: `values` (rows, columns), NaN in a column of text, and the `heading` above the numbers."""
+    """A table: `values` (rows, columns), NaN in a column of text, and the text around the numbers."""
 
     values: np.ndarray
-    names: list[str]
-    heading: str
+    headings: Headings
 
 
 class _Row(NamedTuple):
@@ -67,6 +67,9 @@ def read_columns(text: str, name: str, decimal: str | None = None) -> Columns:
             contents[number] = content
     separator = _separator(list(contents.values()))
     rows = _rows(contents, separator, name)
+    # pandas numbers the columns that have no names, after an empty cell above its index.
+    if rows and len(rows[0].cells) > 1 and rows[0].cells == ["", *map(str, range(len(rows[0].cells) - 1))]:
+        rows = rows if len(rows) > 1 and not rows[1].cells[0] else rows[1:]
     patterns = Counter(row.pattern for row in rows if row.pattern)
     if not patterns:
         raise InputError(f"{name} has no rows of numbers. Give columns that commas or spaces separate.")
@@ -77,11 +80,10 @@ def read_columns(text: str, name: str, decimal: str | None = None) -> Columns:
     numbers = _numbers(cells, decimal, separator, lambda k: f"{name}, line {data[k // sum(usual)].line}")
     values = values.astype(numbers.dtype)
     values[:, list(usual)] = numbers.reshape(len(data), -1)
-    above = [line for line in lines[: data[0].line - 1] if line.strip(_SEPARATORS)][-2:]
-    headers = [_cells(line.lstrip("#%! "), separator) for line in above]
-    names = next((header for header in headers[::-1] if len(header) == len(data[0].cells)), [])
     filled = next((k for k, numeric in enumerate(usual) if numeric or data[0].cells[k]), 0)
-    return Columns(values[:, filled:], names[filled:], " ".join(above))
+    above, below = lines[: data[0].line - 1], lines[data[-1].line :]
+    headings = read_headings(above, below, separator, len(data[0].cells), len(usual))
+    return Columns(values[:, filled:], headings._replace(columns=headings.columns[filled:]))
 
 
 def _cells(line: str, separator: str) -> list[str]:

@@ -125,7 +125,9 @@ def _evaluate(parameters: Parameters, given: Mapping[str, Any], wavelengths: Col
     for name, value in given.items():
         what = f"parameters.{name}"
         if isinstance(value, Mapping | os.PathLike):
-            parameters.functions[name] = read_table(name, value, partial(_table_grid, parameters))
+            parameters.functions[name] = read_table(
+                name, value, partial(_table_grid, parameters), parameters.note
+            )
         elif callable(value):
             parameters.functions[name] = NamedFunction.of(name, value)
         elif name in wavelengths and is_length(value, parameters, what):

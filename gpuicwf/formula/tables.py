@@ -6,6 +6,7 @@ import os
 import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,10 @@ from gpuicwf import checks
 from gpuicwf.errors import InputError, shown, unknown
 from gpuicwf.formula.callables import NamedFunction, as_double
 from gpuicwf.formula.columns import Columns, read_columns
+from gpuicwf.formula.headings import Heading, Headings, column_named, heading_units, index_column
 from gpuicwf.formula.limits import OutOfRange
-from gpuicwf.formula.text import Sourced, decoded, place_of, plain_signs, quoted, read_bytes
-from gpuicwf.formula.units import Unit, read_unit, unit_at
+from gpuicwf.formula.text import Sourced, decoded, place_of, quoted, read_bytes
+from gpuicwf.formula.units import Unit, read_unit
 
 # A table written with six digits may miss an end of the grid by this share of its largest argument.
 _SLACK = 5e-6
@@ -28,6 +30,8 @@ _KEYS = ("file", "columns", "units", "grid", "interpolation", "outside", "decima
 _DEGREES = {"cubic": 3, "linear": 1}
 _ATOMIC = ("au", "a.u.", "1", "")
 _COORDINATE = re.compile(r"(?:[xrt]|time|position|distance)(?![\w])", re.IGNORECASE)
+
+GridReader = Callable[[Any], list[np.ndarray]]
 
 
 class Interpolant:
@@ -84,16 +88,21 @@ class Interpolant:
         )
 
 
-def read_table(name: str, given: Any, read_grid: Callable[[Any], list[np.ndarray]]) -> NamedFunction:
-    """The function in a table. `given` is a path or a mapping of options, with the path under `file`."""
+def read_table(name: str, given: Any, read_grid: GridReader, note: Callable[[str], None]) -> NamedFunction:
+    """The function in a table. `given` is a path or a mapping of options, with the path under `file`.
+
+    `note` is told what was concluded from the headings.
+    """
     options = dict(given) if isinstance(given, Mapping) else {"file": given}
     try:
-        return _read(name, options, read_grid)
+        return _read(name, options, read_grid, lambda text: note(f"In parameters.{name}: {text}"))
     except InputError as error:
         raise InputError(f"{place_of(options.get('file'))}In parameters.{name}: {error}") from None
 
 
-def _read(name: str, options: dict[str, Any], read_grid: Callable[[Any], list[np.ndarray]]) -> NamedFunction:
+def _read(
+    name: str, options: dict[str, Any], read_grid: GridReader, note: Callable[[str], None]
+) -> NamedFunction:
     for key in options:
         if key not in _KEYS:
             raise unknown("key of a table:", key, _KEYS)
@@ -103,23 +112,27 @@ def _read(name: str, options: dict[str, Any], read_grid: Callable[[Any], list[np
     decimal = checks.choice(options["decimal"], "decimal mark", ".,") if "decimal" in options else None
     content = read_bytes(path, "table", LARGEST_TABLE, "In a job file, a path starts from the job's folder.")
     if content.startswith(np.lib.format.MAGIC_PREFIX):
-        table = Columns(_array(path), [], "")
+        table = Columns(_array(path), Headings())
     else:
         table = read_columns(decoded(content, str(path))[0], str(path), decimal)
     if "grid" in options:
         axes = read_grid(options["grid"])
-        values = _chosen_columns(table, options["columns"], path) if "columns" in options else table.values
+        values, chosen = table.values, []
+        if "columns" in options or table.headings.columns:
+            chosen = _chosen_columns(table, options.get("columns"), path, note, least=1)
+            values = values[:, chosen]
         values = _shaped(values, tuple(map(len, axes)), path)
-        units = [None] * len(axes) + _units(options.get("units"), 1, table.heading, path)
+        units = [None] * len(axes) + _units(options.get("units"), table.headings, chosen, 1, path, note)
     else:
-        rows = _chosen_columns(table, options.get("columns"), path)
+        chosen = _chosen_columns(table, options.get("columns"), path, note, least=2)
+        rows = table.values[:, chosen]
         if not 2 <= rows.shape[1] <= MOST_ARGUMENTS + 1:
             raise InputError(
                 f"{path} gives {rows.shape[1]} column(s), and a table has 1 to {MOST_ARGUMENTS} for its "
                 "arguments and one for its value. Choose some, as in columns = [1, 3], or give values a grid."
             )
         axes, values = _on_mesh(rows, str(path))
-        units = _units(options.get("units"), rows.shape[1], table.heading, path)
+        units = _units(options.get("units"), table.headings, chosen, len(chosen), path, note)
     interpolant = Interpolant(f"{name} ({path})", axes, values, units, degree, outside)
     description = options | {"file": str(options["file"]), "sha256": hashlib.sha256(content).hexdigest()}
     dimensions = tuple(unit and unit.dimension for unit in units)
@@ -159,34 +172,41 @@ def _array(path: Path) -> np.ndarray:
     return values
 
 
-def _chosen_columns(table: Columns, wanted: Any, path: Path) -> np.ndarray:
+def _chosen_columns(
+    table: Columns, wanted: Any, path: Path, note: Callable[[str], None], least: int
+) -> list[int]:
+    """The indices of the columns in use. An index of rows is left out if the `least` number remains."""
     if table.values.ndim != 2:
         raise InputError(
             f"{path} has the shape {table.values.shape}, not rows and columns. If it holds values only, say "
             "where they lie, as in grid = [-10, 10, 101]."
         )
     numeric = np.flatnonzero(~np.isnan(table.values[0])).tolist()
+    columns = table.headings.columns
     if wanted is None:
-        headings = [table.names[index] for index in numeric if table.names]
+        if len(numeric) > least and index_column(columns, table.values):
+            note(f"The first column of {path} is left out, as an index of the rows.")
+            numeric = numeric[1:]
+        headings = [columns[index].name for index in numeric if columns and least > 1]
         if headings and _COORDINATE.match(headings[-1]) and not _COORDINATE.match(headings[0]):
             raise InputError(
                 f"The last column of {path} would be the value, and is headed {quoted(headings[-1])}. "
                 "List the arguments and then the value, as in columns = [2, 1]."
             )
-        return table.values[:, numeric]
+        return numeric
     if not checks.is_list(wanted) or not 1 <= len(wanted) <= MOST_ARGUMENTS + 1:
         raise InputError(
             f"columns must list a few headings or numbers from 1, as in [1, 3], not {shown(wanted)}."
         )
-    return table.values[:, [_column_index(column, table.names, numeric, path) for column in wanted]]
+    return [_column_index(column, columns, numeric, path) for column in wanted]
 
 
-def _column_index(column: Any, names: list[str], numeric: list[int], path: Path) -> int:
-    if isinstance(column, str):
-        keys, key = (names, column) if column in names else ([n.casefold() for n in names], column.casefold())
-        if keys.count(key) != 1:
-            raise unknown(f"or repeated heading in {path}:", column, [quoted(name)[1:-1] for name in names])
-    index = keys.index(key) if isinstance(column, str) else checks.whole(column, "A column") - 1
+def _column_index(column: Any, headings: Sequence[Heading], numeric: list[int], path: Path) -> int:
+    index = (
+        column_named(column, headings) if isinstance(column, str) else checks.whole(column, "A column") - 1
+    )
+    if index is None:
+        raise unknown(f"or repeated heading in {path}:", column, [quoted(h.name)[1:-1] for h in headings])
     if index not in numeric:
         raise InputError(f"{path} has no column {column!r} of numbers. Columns count from 1.")
     return index
@@ -222,17 +242,20 @@ def _shaped(values: np.ndarray, shape: tuple[int, ...], path: Path) -> np.ndarra
     return values.reshape(shape)
 
 
-def _units(given: Any, count: int, heading: str, path: Path) -> list[Unit | None]:
+def _units(
+    given: Any, headings: Headings, chosen: list[int], count: int, path: Path, note: Callable[[str], None]
+) -> list[Unit | None]:
+    """The `count` units of the `chosen` columns, None for an atomic one. `given` overrules the headings."""
     if given is None:
-        for word in re.findall(r"(?<=[(\[])A(?=[)\]])|cm\W{0,2}-1|[^\W\d_]+", plain_signs(heading)[:1000]):
-            unit = unit_at(word, 0)
-            if word == "A" or (unit and unit.size != 1 and word.lower() not in ("as", "t", "pm", "da", "ry")):
-                raise InputError(
-                    f"The heading of {path} mentions {word}. Give the unit of each column, as in "
-                    'units = ["angstrom", "eV"], with "au" for atomic units.'
-                )
-        return [None] * count
+        return heading_units(headings, chosen, count, str(path), note)
     names = list(given) if checks.is_list(given) else [given]
     if len(names) != count:
         raise InputError(f'units must list {count}, one for each column in use, with "au" for atomic units.')
-    return [None if str(name).lower() in _ATOMIC else read_unit(name) for name in names]
+    units = [None if str(name).lower() in _ATOMIC else read_unit(name) for name in names]
+    with suppress(InputError):
+        stated = heading_units(headings, chosen, count, str(path), lambda _: None)
+        if any(
+            a and not math.isclose(a.size, b.size if b else 1) for a, b in zip(stated, units, strict=True)
+        ):
+            note(f"The key units overrules the headings of {path}, which state others.")
+    return units

@@ -16,6 +16,7 @@ _SIGNS = {
     ">=": "\u2265",
     "!=": "\u2260",
     "\u00c5": "\u212b",
+    "K": "\u212a",
     "": "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff",
 }
 _PLAIN = {ord(sign): plain for plain, signs in _SIGNS.items() for sign in signs}

@@ -48,7 +48,7 @@ _UNPREFIXED = {
     "mHa mEh": ("hartree", -3),
     "Ry rydberg": ("Ry", 0),
     "cm^-1": ("cm^-1", 0),
-    "kelvin \u212a": ("K", 0),
+    "kelvin": ("K", 0),
     "joule": ("J", 0),
     "cal": ("cal", 0),
     "kcal": ("cal", 3),
@@ -162,7 +162,7 @@ def meant_units(name: str) -> list[str]:
         return [standard]
     if alike := [known for known in _UNITS if known.lower() == name.lower()]:
         # In a short name the last letter's case tells the base, as in kg and kG.
-        return [known for known in alike if known[-1] == name[-1] or len(known) > 2]
+        return [known for known in alike if known[-1] == name[-1] or len(known) != 2]
     words = [known for known in _UNITS if len(known) > 3]
     return difflib.get_close_matches(name.lower(), words, n=1, cutoff=0.8) if len(name) > 3 else []
 

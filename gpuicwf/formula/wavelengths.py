@@ -178,7 +178,7 @@ class _Evidence:
             terms = _few([term for part in parts[node.kind == "where" :] for term in part])
             # A plain number that is added may have any dimension.
             terms = [term for term in terms if term != _Term()] or [_Term()]
-            for first, second in itertools.combinations(terms, 2) if not outermost else ():
+            for first, second in itertools.combinations(terms, 2) if not (outermost and is_sum) else ():
                 self._require(first, second)
             return [_Term()] if node.kind in RATIOS else terms
         *wanted, result = node.function.dimensions if node.function else [PURE] * (len(parts) + 1)

@@ -78,6 +78,24 @@ def test_bad_parameters_say_what_is_wrong(parameters, message):
         ("eV ev", "energy", 27.211386246),
         ("cm^-1 cm⁻¹ cm-1 1/cm cm**-1", "energy", 219474.63136),
         ("THz", "energy", 6579.6839205),
+        ("kHz KHz khz", "energy", 6.5796839205e12),
+        ("MHz", "energy", 6.5796839205e9),
+        ("mHz", "energy", 6.5796839205e18),
+        ("Hz", "energy", 6.5796839205e15),
+        ("\u00b5eV \u03bceV ueV", "energy", 27.211386246e6),
+        ("K kelvin \u212a", "energy", 315775.02480),
+        ("nK", "energy", 315775.02480e9),
+        ("J", "energy", 4.3597447222e-18),
+        ("kcal/mol kcal·mol⁻¹", "energy", 627.50947406),
+        ("kJ/mol KJ/mol", "energy", 2625.4996395),
+        ("\u00b5m \u03bcm um micron", "length", 5.2917721e-5),
+        ("m", "length", 5.2917721e-11),
+        ("pm Pm PM", "length", 52.917721),
+        ("ms", "time", 2.4188843266e-14),
+        ("\u00b5s us", "time", 2.4188843266e-11),
+        ("s", "time", 2.4188843266e-17),
+        ("kg", "mass", 9.1093837e-31),
+        ("g/mol", "mass", 5.48579909e-4),
         ("Å \u212b Angstrom", "length", 0.52917721),
         ("Å^2 Å²", "area", 0.28002852),
         ("Å/fs", "velocity", 21.8769126),
@@ -94,14 +112,70 @@ def test_units_go_in_and_out_with_their_codata_sizes(units, dimension, atomic_un
         assert dimension_of(unit) == dimension
         assert from_atomic(2.0, unit, dimension) == pytest.approx(2 * atomic_unit, rel=1e-7)
         assert quantity(f"{atomic_unit} {unit}", {}, "a test", dimension) == pytest.approx(1, rel=1e-7)
-        with pytest.raises(InputError, match="unit of mass"):
-            from_atomic(1.0, unit, "mass")
+        with pytest.raises(InputError, match="unit of m"):
+            from_atomic(1.0, unit, "momentum" if dimension == "mass" else "mass")
 
 
 def test_letter_case_that_tells_units_apart_is_not_guessed():
     assert from_atomic(1, "meV") / from_atomic(1, "MeV") == pytest.approx(1e9)
     with pytest.raises(InputError, match="Unknown unit"):
         quantity("1 mev", {}, "a test", "any")
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("mhz", "'mHz' or 'MHz'"),
+        ("kilohertz", "'kHz'"),
+        ("microns", "'micron'"),
+        ("nanometres", "'nm'"),
+        ("usec", "'us'"),
+        ("hartee", "'hartree'"),
+        ("k", "'K'"),
+        *((name, None) for name in ("kG", "Hx", "kN", "EHz", "C", "foot")),
+    ],
+)
+def test_a_suggested_unit_is_the_same_one_in_another_spelling(written, meant):
+    with pytest.raises(InputError, match="Unknown unit") as raised:
+        quantity(f"1 {written}", {}, "a test", "any")
+    assert f"Did you mean {meant}?" in str(raised.value) if meant else "mean" not in str(raised.value)
+
+
+def test_c_is_the_speed_of_light_and_says_so():
+    values = resolve_parameters({"m": "0.51099895 MeV/c**2", "v": "c/137.036"})
+    assert values == pytest.approx({"m": 1, "v": 1})
+    assert "speed of light" in values.notes[0]
+    with pytest.raises(InputError, match="Unknown name"):
+        resolve_parameters({"a": "C"})
+
+
+def test_a_user_s_name_wins_over_the_constant_and_the_units():
+    own = {"c": 2, "K": 3, "J": 5, "g": 7, "ms": 11, "mol": 13}
+    values = resolve_parameters(own | {"a": "c*K*J*g*ms", "b": "1 hartree*K/ms*g/mol", "d": "1 kelvin"})
+    assert [values[name] for name in "abd"] == pytest.approx([2310, 21 / 143, 1 / 315775.0248])
+    assert not values.notes
+    for name in ("K", "J", "ms"):
+        with pytest.raises(InputError, match="could be a unit or the name"):
+            quantity(f"2 {name}", values, "a test", "any")
+    particle = gw.Particle((-6, 6, 32))
+    result = gw.eigenstates(gw.System({"c": particle}, "c**2/2"), observe={"K": "c**2"}, method=gw.Exact())
+    assert result["K"] == pytest.approx([0.5])
+
+
+def test_two_pi_before_hertz_is_pointed_out():
+    assert "2π" in resolve_parameters({"w": "2*pi*1 kHz"}).notes[0]
+    assert not resolve_parameters({"w": "1 kHz", "T": "2*pi/(1 kHz)"}).notes
+
+
+def test_an_atom_in_a_trap_has_its_levels_in_the_laboratory_s_units():
+    atom = gw.Particle(("-2.5 um", "2.5 µm", 48), mass="1.443e-25 kg")
+    trap = gw.System({"x": atom}, "M*w**2*x**2/2", parameters={"M": "1.443e-25 kg", "w": "1 kHz"})
+    levels = gw.eigenstates(trap, 2, observe={"width": "x**2"}, method=gw.Exact())
+    converted = levels.to_units("kHz", "µm")
+    assert converted.energy == pytest.approx([0.5, 1.5])
+    assert converted["width"][0] == pytest.approx(1.054571817e-34 / (4e3 * math.pi * 1.443e-25) * 1e12)
+    assert converted.to_units("nK").energy[0] == pytest.approx(23.9962154)
+    assert levels.to_units("kJ mol-1").energy[0] == pytest.approx(500 * 3.990312712e-13)
 
 
 def moving_packet(particle, potential, packet, field, until, **parameters):
