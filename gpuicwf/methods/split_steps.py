@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,20 +17,40 @@ from gpuicwf.linalg.integrators import count_steps
 from gpuicwf.methods.propagator import rounded
 from gpuicwf.methods.schedule import Interval, Schedule
 
-# The symmetric six-stage scheme S6 of Blanes and Moan, J. Comput. Appl. Math. 142, 313 (2002).
-_A = [0.0792036964311957, 0.353172906049774, -0.0420650803577195]
-_B = [0.209515106613362, -0.143851773179818]
-KICKS = [*_A, 1 - 2 * sum(_A), *_A[::-1]]
-DRIFTS = [*_B, 0.5 - sum(_B), 0.5 - sum(_B), *_B[::-1]]
-KICK_TIMES = np.cumsum([0, *DRIFTS]).clip(1e-9, 1 - 1e-9)
 # A backward kick turns damping into growth. Up to this exponent, the kicks around it undo that.
 _LARGEST_GAIN = 0.5
 _STEPS_PER_DRIVEN_LEG = 4
 
 
-def longest_damped_step(damping: float) -> float:
-    """The longest step that is stable with an absorbing potential −iΓ of up to this Γ in the kicks."""
-    return _LARGEST_GAIN / (-min(KICKS) * damping + 1e-300)
+class Scheme(NamedTuple):
+    """The shares of a step that its seven `kicks` and six `drifts` take, and the `times` of the kicks."""
+
+    kicks: list[float]
+    drifts: list[float]
+    times: np.ndarray
+
+    @classmethod
+    def symmetric(cls, kicks: list[float], drifts: list[float]) -> "Scheme":
+        drifts = [*drifts, 0.5 - sum(drifts), 0.5 - sum(drifts), *drifts[::-1]]
+        times = np.cumsum([0, *drifts])
+        # The ends lie just inside, since a drive may jump there.
+        times[0], times[-1] = 1e-9, 1 - 1e-9
+        return cls([*kicks, 1 - 2 * sum(kicks), *kicks[::-1]], drifts, times)
+
+    def longest_step(self, damping: float) -> float:
+        """The longest that is stable with an absorbing potential −iΓ of up to this Γ in the kicks."""
+        return _LARGEST_GAIN / (-min(self.kicks) * damping + 1e-300)
+
+
+# S6 and SRKN6b of Blanes and Moan, J. Comput. Appl. Math. 142, 313 (2002). The second is more accurate, and
+# needs [B, [B, [B, A]]] = 0, as for a potential B and an A that is quadratic in the momenta.
+GENERAL = Scheme.symmetric(
+    [0.0792036964311957, 0.353172906049774, -0.0420650803577195], [0.209515106613362, -0.143851773179818]
+)
+NYSTROM = Scheme.symmetric(
+    [0.0829844064174052, 0.396309801498368, -0.0390563049223486], [0.245298957184271, 0.604872665711080]
+)
+KICKS, DRIFTS, KICK_TIMES = GENERAL
 
 
 class Splitting(Protocol):
@@ -66,7 +86,7 @@ class SplitSteps:
     def __post_init__(self) -> None:
         self.time, self.steps, self.error = 0.0, 0, 0.0
         self._intervals = list(self.schedule.intervals())
-        stable = longest_damped_step(self.splitting.strongest_damping)
+        stable = GENERAL.longest_step(self.splitting.strongest_damping)
         self._longest = min(self.schedule.step or math.inf, stable)
 
     @property

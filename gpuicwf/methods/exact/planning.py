@@ -16,7 +16,7 @@ from gpuicwf.methods.exact.spaces import ExchangeSpace, GridSpace, dimension_of
 from gpuicwf.methods.exact.split import SplitOperator
 from gpuicwf.methods.exact.traits import reliefs
 from gpuicwf.methods.interface import Work
-from gpuicwf.methods.split_steps import longest_damped_step
+from gpuicwf.methods.split_steps import GENERAL
 
 # A run is cut into at least so many pieces, for its progress and its checkpoints.
 PIECES = 16
@@ -112,14 +112,11 @@ class Plan:
         """A guess from a fourth-order error, with factors fitted to atoms, oscillators and boxes."""
         work, drive, scale = self.work, self._drive, self._system.energy_scale
         if name == "split":
-            # The kicks' potential turns the state at about this frequency.
-            pace = max(
-                2 * scale if self._kicked.span else 0.0, drive.frequency, 0.1 * self._damping, 1 / work.until
-            )
-            dt = 10 * (self.accuracy / (pace * work.until)) ** 0.25 / pace
+            pace = max(self._kicked.pace, drive.frequency, 2 * scale * bool(work.driven), 0.1 * self._damping)
+            dt = 12 * (self.accuracy / (pace * work.until + 1e-3)) ** 0.25 / (pace + 1e-3 / work.until)
             if self._kicked.rough or (self._relief.rough and work.driven):
                 dt = min(dt, 3 / (self._fastest + self._kicked.height))
-            return min(dt, longest_damped_step(self._damping))
+            return min(dt, GENERAL.longest_step(self._damping))
         pace = max(2 * scale, drive.frequency)
         action = max(drive.coupling * math.sqrt(work.driven / pace), self.accuracy)
         dt = 6 * (self.accuracy / action) ** 0.25 / pace

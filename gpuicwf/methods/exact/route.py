@@ -108,7 +108,7 @@ class Route(ABC):
     """
 
     # The shares of a step at which it needs the drives.
-    nodes: ClassVar[np.ndarray]
+    nodes: np.ndarray
     # Whether a step is cheapest if it is the time between reports times a power of 2.
     dyadic: ClassVar[bool] = False
     # Whether `step` takes several states at once, for less than the sum of their costs.

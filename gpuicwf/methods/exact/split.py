@@ -10,12 +10,12 @@ from gpuicwf.backend import Array
 from gpuicwf.linalg.tensors import outer
 from gpuicwf.methods.exact.kinetic import AlongAxis, dense, in_gauge
 from gpuicwf.methods.exact.route import Problem, Route, axes_of
-from gpuicwf.methods.exact.traits import axis_potentials
-from gpuicwf.methods.split_steps import DRIFTS, KICK_TIMES, KICKS, longest_damped_step
+from gpuicwf.methods.exact.traits import axis_potentials, is_mirrored
+from gpuicwf.methods.split_steps import GENERAL, NYSTROM
 
-# The split step as sweeps through any number of parts, forwards and backwards in turn. These are the
-# lengths of the forward sweeps. With the backward ones that follow they add up to DRIFTS.
-_FORWARD = (np.cumsum(KICKS[:-1]) - np.cumsum([0, *DRIFTS[:-1]])).tolist()
+# The general step as sweeps through any number of parts, forwards and backwards in turn. These are the
+# lengths of the forward sweeps. With the backward ones that follow they add up to its drifts.
+_FORWARD = (np.cumsum(GENERAL.kicks[:-1]) - np.cumsum([0, *GENERAL.drifts[:-1]])).tolist()
 
 
 class SplitOperator(Route):
@@ -24,14 +24,13 @@ class SplitOperator(Route):
     In a magnetic field the motions along x, y and z do not commute, and a drift sweeps through them.
     """
 
-    nodes = KICK_TIMES
-
     def __init__(self, problem: Problem, memory: dict[str, Any]) -> None:
         super().__init__(problem, memory)
         xp, hamiltonian, particles = self.xp, problem.hamiltonian, problem.system.particles
-        own = axis_potentials(problem.system)
+        self._scheme = NYSTROM if hamiltonian.phases is None else GENERAL
+        self.nodes, own = self._scheme.times, axis_potentials(problem.system)
         self._mirrored = [
-            axis.even and not v.any() for (axis, _), v in zip(axes_of(problem.system), own, strict=True)
+            axis.even and is_mirrored(v) for (axis, _), v in zip(axes_of(problem.system), own, strict=True)
         ]
         potentials = [self.backend.to_device(v) for v in own]
         self._modes = [
@@ -42,7 +41,7 @@ class SplitOperator(Route):
         if problem.damping is not None:
             rest, self.longest_step = (
                 rest - 1j * problem.damping,
-                longest_damped_step(float(problem.damping.max())),
+                self._scheme.longest_step(float(problem.damping.max())),
             )
         self._directions = [k for particle in particles.values() for k in range(len(particle.grid.axes))]
         # Enough for two lengths of step. A magnetic field's sweeps use three times as many.
@@ -60,7 +59,7 @@ class SplitOperator(Route):
                     )
 
     def step(self, rows: Array, dt: float, amplitudes: np.ndarray) -> Array:
-        for stage, (share, now) in enumerate(zip(KICKS, amplitudes[0].tolist(), strict=True)):
+        for stage, (share, now) in enumerate(zip(self._scheme.kicks, amplitudes[0].tolist(), strict=True)):
             rows = rows * self._phases(share * dt)
             for later, tables in self._drives if now else ():
                 kick = self.xp.exp(
@@ -68,19 +67,19 @@ class SplitOperator(Route):
                 )
                 stack = rows.reshape(-1, len(kick), later)
                 stack *= kick[:, None]
-            if stage < len(DRIFTS):
+            if stage < len(self._scheme.drifts):
                 rows = self._drift(rows, dt, stage)
         return rows
 
     def _drift(self, rows: Array, dt: float, stage: int) -> Array:
         if self.problem.hamiltonian.phases is None:
-            for motion in self._motions(DRIFTS[stage] * dt):
+            for motion in self._motions(self._scheme.drifts[stage] * dt):
                 rows = motion(rows)
             return rows
         last = max(self._directions)
         forward = [(direction, _FORWARD[stage]) for direction in range(last)]
         backward = [(direction, _FORWARD[-1 - stage]) for direction in reversed(range(last))]
-        for direction, share in [*forward, (last, DRIFTS[stage]), *backward]:
+        for direction, share in [*forward, (last, self._scheme.drifts[stage]), *backward]:
             for own, motion in zip(self._directions, self._motions(share * dt), strict=True):
                 rows = motion(rows) if own == direction else rows
         return rows

@@ -73,7 +73,7 @@ class GridSteps:
         memory = self.memory
         name = self._plan.cheapest(1 - self.time / self.schedule.until, memory, keep)
         if name != memory.get("route"):
-            self.dt = memory.get("dt", {}).get(name) or 2 * self._plan.first_step(name)
+            self.dt = memory.get("dt", {}).get(name) or 1.3 * self._plan.first_step(name)
         if name != keep:
             memory["route"], self._route = name, None
             memory.pop("parts", None)

@@ -1,74 +1,80 @@
 """What the choice of a route needs to know of a system, read from a few lines through each of its tables."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuicwf.methods.exact.kinetic import FOLDED_POINTS
+from gpuicwf.system.particle import Particle
 from gpuicwf.system.system import System
 
 _LINES = 24
 
 
 class Relief(NamedTuple):
-    """A potential's `span` below walls and `height` with them, and if steps or cusps make it `rough`."""
+    """A potential's `span` below its walls, and its `height` with them.
+
+    It turns a state at about the frequency `pace`, and is `rough` if it has steps or cusps.
+    """
 
     span: float = 0.0
     height: float = 0.0
+    pace: float = 0.0
     rough: bool = False
 
     @classmethod
-    def of(cls, table: np.ndarray, shape: Sequence[int], wall: float) -> "Relief":
-        """A table of this shape, in which all that is `wall` above the minimum is a wall."""
-        lines = list(_lines(table.reshape(shape)))
+    def of(cls, tables: np.ndarray, particle: Particle, wall: float) -> "Relief":
+        """Of a table [point], or some [table, point]. All that is `wall` above their minimum is a wall."""
+        lines = list(_lines(tables.reshape(-1, *particle.grid.shape)))
         least = min(line.min() for line in lines)
-        span = max((line - least)[line - least <= wall].max(initial=0) for line in lines)
-        height, rough = max(line.max() for line in lines) - least, False
-        for line in (line - least for line in lines if line.shape[1] > 4):
-            # Differences shrink with their order where the grid resolves a function. What lies far above the
-            # minimum is seldom reached, unless it is reached in one jump.
+        lines, pace, rough = [line - least for line in lines], 0.0, False
+        span = max(line[line <= wall].max(initial=0) for line in lines)
+        for line, axis in zip(lines, particle.grid.axes, strict=True):
+            # What lies far above the minimum is seldom reached, unless it is reached in one jump.
             near = np.minimum(np.minimum(line[:, :-4], line[:, 4:]), line[:, 2:-2]) <= wall / 8
-            second, fourth = np.abs(np.diff(line, 2))[:, 1:-1] * near, np.abs(np.diff(line, 4)) * near
-            rough |= bool(fourth.max() > 1.5 * second.max() + 1e-9 * span)
-        return cls(float(span), float(height), rough)
+            second = (np.abs(np.diff(line, 2))[:, 1:-1] * near).max(initial=0)
+            fourth = (np.abs(np.diff(line, 4)) * near).max(initial=0)
+            # Their ratio is (kΔ)² for the function's wave number k, and is large only if the grid misses that.
+            ratio, unit = fourth / (second + 1e-9 * span + 1e-300), 1 / (particle.mass * axis.spacing**2)
+            pace, rough = max(pace, 1.3 * math.sqrt(second * unit), 0.4 * ratio * unit), rough or ratio > 1.5
+        return cls(float(span), float(max(line.max() for line in lines)), float(pace), bool(rough))
 
     def __add__(self, other: Any) -> "Relief":
-        return Relief(self.span + other.span, self.height + other.height, self.rough or other.rough)
+        span, height = self.span + other.span, self.height + other.height
+        return Relief(span, height, max(self.pace, other.pace), self.rough or other.rough)
 
 
-def _lines(table: np.ndarray) -> Iterator[np.ndarray]:
-    """Some lines [line, point] along each axis."""
-    most = _LINES ** (1 / max(1, table.ndim - 1))
-    for axis, points in enumerate(table.shape):
-        strides = [1 if k == axis else math.ceil(count / most) for k, count in enumerate(table.shape)]
-        chosen = table[tuple(slice(stride // 2, None, stride) for stride in strides)]
+def _lines(tables: np.ndarray) -> Iterator[np.ndarray]:
+    """Some lines [line, point] of each table along each of its axes."""
+    most = _LINES ** (1 / max(1, tables.ndim - 2))
+    for axis, points in enumerate(tables.shape[1:], 1):
+        strides = [1 if k in (0, axis) else math.ceil(count / most) for k, count in enumerate(tables.shape)]
+        chosen = tables[tuple(slice(stride // 2, None, stride) for stride in strides)]
         yield np.moveaxis(chosen, axis, -1).reshape(-1, points)
 
 
 def reliefs(system: System, wall: float) -> tuple[Relief, Relief]:
     """Of the whole potential, and of what `axis_potentials` leave for a split step's kicks."""
-    potential, shapes = system.potential, {name: p.grid.shape for name, p in system.particles.items()}
-    coupled, seen = Relief(), dict[int, Relief]()
-    for (first, second), table in potential.pairs.items():
+    potential, particles, coupled, seen = system.potential, system.particles, Relief(), dict[int, Relief]()
+    for names, table in potential.pairs.items():
         if id(table) not in seen:
-            # Rows only, since a large table is never formed whole.
-            rows = table[np.arange(0, table.shape[0], math.ceil(table.shape[0] / _LINES))]
-            parts = [Relief.of(row, shapes[second], wall) for row in rows[:: math.ceil(len(rows) / 6)]]
-            parts += [Relief.of(table.T[np.array([table.shape[1] // 2])][0], shapes[first], wall)]
-            span = float((rows - rows.min())[rows - rows.min() <= wall].max())
-            seen[id(table)] = Relief(span, float(np.ptp(rows)), any(part.rough for part in parts))
+            # Only some rows and columns, since a large table is never formed whole.
+            first, second = (
+                Relief.of(side[np.linspace(0, side.shape[0] - 1, 7).astype(int)], particles[name], wall)
+                for side, name in zip((table.T, table), names, strict=True)
+            )
+            seen[id(table)] = Relief._make(map(max, first, second))
         coupled += seen[id(table)]
     for term in potential.products:
-        height = 2 * float(
-            np.prod([np.abs(table).max(axis=1) for table in term.tables.values()], axis=0).sum()
-        )
-        rough = any(Relief.of(table.sum(axis=0), shapes[i], np.inf).rough for i, table in term.tables.items())
-        coupled += Relief(min(height, wall), height, rough)
+        sizes = {name: np.abs(table).max(axis=1) for name, table in term.tables.items()}
+        height = 2 * float(np.prod(list(sizes.values()), axis=0).sum())
+        coupled += Relief(min(height, wall), height, math.sqrt(height * system.energy_scale) / 8)
+        for name, table in term.tables.items():
+            coupled += Relief(rough=Relief.of(table[:_LINES], particles[name], np.inf).rough)
     whole = left = coupled
     for name, table in potential.one_body.items():
-        relief = Relief.of(table, shapes[name], wall)
+        relief = Relief.of(table, particles[name], wall)
         whole, left = whole + relief, left + (Relief() if _separated(system, name) else relief)
     return whole, left
 
@@ -79,19 +85,17 @@ def axis_potentials(system: System) -> list[np.ndarray]:
     return [potential for potentials in own for potential in potentials]
 
 
+def is_mirrored(potential: np.ndarray) -> bool:
+    return bool(np.allclose(potential, potential[::-1], 1e-13, 1e-14 * np.median(potential)))
+
+
 def _separated(system: System, name: str) -> list[np.ndarray]:
-    """A particle's own potential as a sum over its axes, if it is such a sum and the drifts gain by it."""
-    particle, potential = system.particles[name], system.potential
-    if system.is_magnetic or name not in potential.one_body:
+    """A particle's own potential as a sum over its axes, if it is such a sum."""
+    if system.is_magnetic or (table := system.potential.one_body.get(name)) is None:
         return []
-    table = (potential.one_body[name] - potential.one_body[name].min()).reshape(shape := particle.grid.shape)
-    bottom = np.unravel_index(table.argmin(), shape)
-    lines = [table[(*bottom[:k], slice(None), *bottom[k + 1 :])] for k in range(len(shape))]
+    table = (table - table.min()).reshape(system.particles[name].grid.shape)
+    bottom = np.unravel_index(table.argmin(), table.shape)
+    lines = [table[(*bottom[:k], slice(None), *bottom[k + 1 :])] for k in range(table.ndim)]
     # Where two capped walls meet, their sum is capped too. Nothing reaches such a corner.
-    if not np.allclose(
-        np.minimum(sum(np.meshgrid(*lines, indexing="ij", sparse=True)), table.max()), table, 1e-9, 0
-    ):
-        return []
-    # Without a potential, a long axis's drift costs half as much.
-    dear = max(shape) >= FOLDED_POINTS and bool(potential.pairs or potential.products)
-    return [] if dear and not Relief.of(table, shape, np.inf).rough else lines
+    total = np.minimum(sum(np.meshgrid(*lines, indexing="ij", sparse=True)), table.max())
+    return lines if np.allclose(total, table, 1e-9, 1e-6 * system.energy_scale) else []
