@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 from gpuicwf.linalg.eigensolvers import block_size, vectors_held
 from gpuicwf.methods.exact.kinetic import FOLDED_POINTS, fft_length, uses_fft
+from gpuicwf.methods.exact.line import is_long_line
 from gpuicwf.methods.exact.route import axes_of
 from gpuicwf.methods.exact.spaces import dimension_of
+from gpuicwf.methods.exact.traits import reliefs
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.system.system import System
 
@@ -55,12 +57,18 @@ class Machine(NamedTuple):
         return along + self.passes(size, 3 * len(axes_of(system)) * system.is_magnetic)
 
     def eigenstates(self, system: System, count: int) -> tuple[float, float]:
-        """The seconds and the bytes of `GridHamiltonian.lowest`."""
+        """The seconds and the bytes of the search for the lowest states."""
         shape, dimension = [axis.count for axis, _ in axes_of(system)], dimension_of(system)
         size, block, factor = math.prod(shape), block_size(count), 1 + system.is_magnetic
         image = self.products(2.0 * factor**2 * size * sum(shape)) + self.passes(
             size, 2 * len(shape), calls=0
         )
+        if is_long_line(system, count):
+            each = self.passes(size, 100, calls=0) + self.products(100.0 * block * size)
+            iterations = 12 if reliefs(system, math.inf)[0].rough else 3
+            return iterations * block * each + self.passes(size**2, 2), 8.0 * size * (
+                size + vectors_held(count)
+            )
         if GridHamiltonian.is_dense(shape, count, dimension):
             forming = self.passes(size**2, 2) if len(shape) == 1 else dimension * image
             solving = self.products(factor**2 * dimension**2 * (3.0 * dimension + 1500 + 20 * count))
@@ -69,7 +77,7 @@ class Machine(NamedTuple):
         each = (
             3 * image
             + self.products(60.0 * factor**2 * block * size)
-            + self.passes(size, 20 + 2 * swaps, calls=0)
+            + self.passes(size, 20 + swaps, calls=0)
         )
         seconds = _ITERATIONS * factor * (block * each + self.eigh(4 * block) + 300 * _CALL)
         return seconds + 4 * sum(self.eigh(n) for n in shape), 8.0 * factor * size * vectors_held(count)

@@ -14,6 +14,7 @@ from gpuicwf.context import Context
 from gpuicwf.errors import InputError
 from gpuicwf.linalg.eigensolvers import Monitor, Restart, vectors_held
 from gpuicwf.methods.exact import planning
+from gpuicwf.methods.exact.line import Line, is_long_line
 from gpuicwf.methods.exact.machine import REFERENCE, Machine
 from gpuicwf.methods.exact.route import Problem, axes_of
 from gpuicwf.methods.exact.spaces import dimension_of
@@ -31,7 +32,7 @@ _PROPAGATION_VECTORS = 30
 # No machine holds a larger grid, and so its tables are not read for a forecast.
 _MOST_POINTS = 10**11
 # Seconds for what every run does, however small.
-_LEAST_SECONDS = 0.01
+_LEAST_SECONDS = 0.015
 _FEWER = 'Use fewer points, or the method "static".'
 
 
@@ -101,6 +102,7 @@ def _least_memory(system: System, request: Request) -> float:
     vectors = _PROPAGATION_VECTORS if request.in_time else 0
     if request.start is None:
         dense = GridHamiltonian.is_dense(shape, request.count, dimension)
+        dense = dense and not (len(shape) == 1 and shape[0] < 10**6 and is_long_line(system, request.count))
         searching = 4 * min(dimension, 10**100) if dense else vectors_held(request.count)
         vectors = max(vectors, searching * (2 if system.is_magnetic else 1))
     vectors += 6 * len(shape) * system.is_magnetic
@@ -170,6 +172,8 @@ class FullGrid:
         def search() -> tuple[Array, Array]:
             with journal.following("search", restarts):
                 monitor = Monitor(context.advance, restarted if journal.is_open else None, restarts)
+                if is_long_line(self.system, self.request.count):
+                    return Line(self.hamiltonian).lowest(self.request.count, monitor)
                 return self.hamiltonian.lowest(self.request.count, monitor=monitor)
 
         with context.stage("diagonalising"):

@@ -9,7 +9,8 @@ import numpy as np
 
 from gpuicwf.linalg.integrators import Spectrum
 from gpuicwf.methods.exact import line, series
-from gpuicwf.methods.exact.dense import MATRIX_IN_VECTORS, TAYLOR_PHASE, Filon, Simpson
+from gpuicwf.methods.exact.dense import Filon, Simpson
+from gpuicwf.methods.exact.exponentials import MATRIX_IN_VECTORS, TAYLOR_PHASE
 from gpuicwf.methods.exact.machine import REFERENCE, Machine
 from gpuicwf.methods.exact.route import Problem, Route, axes_of, highest_kinetic
 from gpuicwf.methods.exact.spaces import ExchangeSpace, GridSpace, dimension_of
@@ -236,9 +237,9 @@ class Plan:
     def _levels(self) -> int:
         """For one particle on a line, the number of levels that the start and the field should need."""
         system, start, drive = self._system, self.work.request.start, self._drive
-        (axis, mass), *others = axes_of(system)
-        if others or not axis.even or system.is_magnetic:
+        if not line.is_line(system):
             return 0
+        ((axis, mass),) = axes_of(system)
         potential = sum(system.potential.one_body.values(), np.zeros(axis.count))
         potential, bulk, tail = potential - potential.min(), 20 * system.energy_scale, 0.0
         if start is not None:

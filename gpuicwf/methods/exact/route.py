@@ -113,6 +113,8 @@ class Route(ABC):
     dyadic: ClassVar[bool] = False
     # Whether `step` takes several states at once, for less than the sum of their costs.
     batches: ClassVar[bool] = False
+    # The error as a share of the distance from steps twice as long: 1/15 if all is smooth, and more if not.
+    error_share: ClassVar[float] = 1 / 7
     longest_step = math.inf
     # The longest time and the most states of one `leap`. Without a reach, a constant H takes steps too.
     reach, most_states = 0.0, math.inf

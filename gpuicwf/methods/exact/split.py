@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuicwf.backend import Array
 from gpuicwf.linalg.tensors import outer
+from gpuicwf.methods.exact.exponentials import Levels
 from gpuicwf.methods.exact.kinetic import AlongAxis, dense, in_gauge
 from gpuicwf.methods.exact.route import Problem, Route, axes_of
 from gpuicwf.methods.exact.traits import axis_potentials, is_mirrored
@@ -33,10 +34,8 @@ class SplitOperator(Route):
             axis.even and is_mirrored(v) for (axis, _), v in zip(axes_of(problem.system), own, strict=True)
         ]
         potentials = [self.backend.to_device(v) for v in own]
-        self._modes = [
-            self.backend.eigh(kinetic + xp.diag(v))
-            for kinetic, v in zip(hamiltonian.kinetic, potentials, strict=True)
-        ]
+        terms = zip(hamiltonian.kinetic, potentials, strict=True)
+        self._levels = [Levels(problem, kinetic + xp.diag(v)) for kinetic, v in terms]
         rest = hamiltonian.potential - outer(xp.add, potentials)
         if problem.damping is not None:
             rest, self.longest_step = (
@@ -87,7 +86,7 @@ class SplitOperator(Route):
     def _along_axes(self, dt: float) -> list[AlongAxis]:
         """exp(−i (T_k + v_k) dt) for each axis k."""
         backend, shape, motions = self.backend, self.problem.hamiltonian.shape, []
-        for k, (energies, vectors) in enumerate(self._modes):
-            matrix = backend.matmul(vectors, self.xp.exp(-1j * dt * energies)[:, None] * vectors.T)
+        for k, levels in enumerate(self._levels):
+            matrix = levels.matrix(dt)
             motions.append(in_gauge(self.problem, k, dense(backend, matrix, shape, k, self._mirrored[k])))
         return motions

@@ -14,9 +14,8 @@ from gpuicwf.methods.exact.route import Inadequate, Problem, Route
 from gpuicwf.methods.schedule import Leg
 from gpuicwf.methods.split_steps import towards
 
-_PAIRS_IN_WINDOW = 16
-# Steps twice as long err 16 times as much, if all is smooth. This leaves room for when it is not.
-_GAP_TO_ERROR = 1 / 10
+# The step is lengthened after so many pairs at the soonest.
+_PAIRS = 16
 _STEPS_PER_DRIVEN_LEG = 4
 _ROUNDING = 1e-14
 # Pairs of steps on so many points in all are taken between two safe points.
@@ -39,6 +38,7 @@ class GridSteps:
         self.memory: dict[str, Any] = {}
         self._offset, self._most_states, self._xp = offset, most_states, problem.backend.xp
         self._ends = [float(leg.stops[-1]) for leg in self.schedule.legs]
+        self._driven = np.cumsum([0.0, *(leg.duration * leg.driven for leg in self.schedule.legs)])
         self._route: Route | None = None
 
     @property
@@ -93,64 +93,68 @@ class GridSteps:
         return self._states(route, rows[: len(reported)], reported)
 
     def _take_steps(self, route: Route, leg: Leg) -> Array:
-        problem, xp, dt = self.problem, self._xp, self._step_length(route, leg)
-        window = dict(self.memory.get("window") or self._new_window(route, dt))
-        pairs = self._pairs(route, leg, dt, _PAIRS_IN_WINDOW - window["pairs"])
-        starts, middles, ends = np.array(pairs).T
-        begins, lengths = (
-            np.stack([starts, middles, starts]),
-            np.stack([middles - starts, ends - middles, ends - starts]),
-        )
-        amplitudes = self._amplitudes(route, begins.ravel(), lengths.ravel(), leg).reshape(
-            3, len(pairs), 1, len(route.nodes), -1 if leg.driven else 0
-        )
+        problem, dt = self.problem, self._step_length(route, leg)
+        window = self._window(route, dt)
+        pairs = self._pairs(route, leg, dt, window["renewal"] - window["pairs"])
+        spans = [
+            span for start, middle, end in pairs for span in ((start, middle), (middle, end), (start, end))
+        ]
+        amplitudes = self._amplitudes(route, spans, leg)[:, None]
         rows, shadow = route.enter(self.memory["parts"]), route.enter(window["shadow"])
-        passed, before, failure = {self.time: rows}, window["error"], None
+        passed, before, error = {self.time: rows}, window["error"], 0.0
         for k, (start, middle, end) in enumerate(pairs):
             first, second = problem.snapped(middle - start), problem.snapped(end - middle)
             # A step that is far too long may overflow, which only means that it has failed.
             with np.errstate(all="ignore"):
-                halfway = route.step(rows, first, amplitudes[0, k])
-                after = route.step(halfway, second, amplitudes[1, k])
-                shadow = route.step(shadow, first + second, amplitudes[2, k])
-                error = _GAP_TO_ERROR * problem.norm(after - shadow)
-            window["longest"] = max(window["longest"], first, second)
+                halfway = route.step(rows, first, amplitudes[3 * k])
+                after = route.step(halfway, second, amplitudes[3 * k + 1])
+                shadow = route.step(shadow, first + second, amplitudes[3 * k + 2])
+                gap = problem.norm(after - shadow)
+            error, window["longest"] = (
+                gap * max(route.error_share, gap),
+                max(window["longest"], first, second),
+            )
             if not error <= window["allowed"]:
-                failure = error
                 break
             rows, passed[middle], passed[end] = after, halfway, after
             window["error"], window["pairs"] = max(window["error"], error), window["pairs"] + 1
-        reached, wanted = max(passed), leg.stops[: leg.reported]
-        reported = wanted[
-            np.searchsorted(wanted, self.time, "right") : np.searchsorted(wanted, reached, "right")
-        ]
-        if reached > self.time:
-            self._accept(route, rows, reached, leg.driven, window["error"] - before)
+        first, last = leg.stops[: leg.reported].searchsorted([self.time, max(passed)], "right")
+        if max(passed) > self.time:
+            self._accept(route, rows, max(passed), leg.driven, window["error"] - before)
             self.steps += len(passed) - 1
-        self._fill(route, leg, passed, reported.tolist())
         found = self._states(
-            route, xp.stack([rows, *(passed[time] for time in reported.tolist())])[1:], reported
+            route, self._filled(route, leg, passed, leg.stops[first:last]), leg.stops[first:last]
         )
-        self.memory.pop("window", None)
-        if failure is not None:
-            self._shorten(window, failure)
-        elif window["pairs"] < _PAIRS_IN_WINDOW:
+        if error <= window["allowed"]:
             self.memory["window"] = window | {"shadow": route.leave(shadow)}
-        elif (factor := 0.9 * (window["allowed"] / (window["error"] + 1e-300)) ** 0.25) > 1.2:
-            self.dt = max(self.dt, window["longest"] * min(factor, 4))
+            self._lengthen(window)
+        else:
+            self.memory.pop("window", None)
+            self._shorten(window, error)
         return found
 
-    def _new_window(self, route: Route, dt: float) -> dict[str, Any]:
-        """A window may use its share, by duration, of the accuracy that is left."""
-        stepped = (leg for leg in self.schedule.legs if leg.driven or not route.reach)
-        ahead = sum(max(0.0, leg.stops[-1] - max(leg.start, self.time)) for leg in stepped)
-        left = max(0.8 * self.problem.accuracy - self.error, self.problem.accuracy / 10)
-        dt = dt if route.batches else min(dt, self.problem.spacing)
-        allowed = max(left * min(0.5, 2 * _PAIRS_IN_WINDOW * dt / float(ahead)), _PAIRS_IN_WINDOW * _ROUNDING)
-        return {"shadow": self.memory["parts"], "allowed": allowed, "error": 0.0, "pairs": 0, "longest": 0.0}
+    def _window(self, route: Route, dt: float) -> dict[str, Any]:
+        """The window under way. Every so many pairs, it gets their share of the accuracy that is left."""
+        fresh = {"shadow": self.memory["parts"], "allowed": 0.0, "error": 0.0, "pairs": 0, "renewal": 0}
+        window, accuracy = dict(self.memory.get("window") or fresh), self.problem.accuracy
+        if window["pairs"] == window["renewal"]:
+            left = max(0.8 * accuracy - self.error - (window["allowed"] - window["error"]), accuracy / 10)
+            driven = np.interp(self.time, [0.0, *self._ends], self._driven)
+            ahead = (
+                float(self._driven[-1] - driven if route.reach else self.schedule.until - self.time) + 1e-300
+            )
+            share = min(0.5, 2 * _PAIRS * (dt if route.batches else min(dt, self.problem.spacing)) / ahead)
+            window["allowed"] += max(left * share, _PAIRS * _ROUNDING)
+            window["renewal"], window["longest"] = window["pairs"] + _PAIRS, 0.0
+        return window
+
+    def _lengthen(self, window: dict[str, Any]) -> None:
+        factor = 0.9 * (window["allowed"] / (window["error"] + 1e-300)) ** 0.25
+        if window["pairs"] == window["renewal"] and factor > 1.2:
+            self.dt = max(self.dt, window["longest"] * min(factor, 4))
 
     def _shorten(self, window: dict[str, Any], error: float) -> None:
-        excess = error / window["allowed"] * _PAIRS_IN_WINDOW / (window["pairs"] + 1)
+        excess = error / window["allowed"] * window["renewal"] / (window["pairs"] + 1)
         self.dt = window["longest"] * (max(0.2, 0.85 * excess**-0.25) if excess < math.inf else 0.2)
         if self.dt < 1e-14 * self.schedule.until:
             raise RunError(f"No step is short enough at t = {self.time:g}. Check the field's units.")
@@ -188,27 +192,27 @@ class GridSteps:
             start = end
         return pairs
 
-    def _fill(self, route: Route, leg: Leg, passed: dict[float, Array], reported: list[float]) -> None:
-        """Add the reported times that lie within steps. All steps are filled at once, by shorter ones."""
-        times, chains = sorted(passed), defaultdict[float, list[float]](list)
-        for time in reported:
-            if time not in passed:
-                chains[times[bisect.bisect(times, time) - 1]].append(time)
-        rounds = defaultdict[tuple[int, float], list[tuple[float, float]]](list)
-        for begin, chain in chains.items():
-            for k, (start, end) in enumerate(zip([begin, *chain], chain, strict=False)):
-                rounds[k, self.problem.snapped(end - start)].append((start, end))
-        for (_, dt), spans in sorted(rounds.items()):
-            starts, ends = np.array(spans).T
-            rows = self._xp.concatenate([passed[start] for start, _ in spans])
-            rows = route.step(rows, dt, self._amplitudes(route, starts, ends - starts, leg))
-            passed |= {end: rows[k : k + 1] for k, (_, end) in enumerate(spans)}
+    def _filled(self, route: Route, leg: Leg, passed: dict[float, Array], times: np.ndarray) -> Array:
+        """The rows at reported times. Those within steps come from shorter ones, all the halves at once."""
+        wanted = times.tolist()
+        while missing := [time for time in wanted if time not in passed]:
+            known, inside, by_length = sorted(passed), defaultdict(list), defaultdict(list)
+            for time in missing:
+                inside[known[bisect.bisect(known, time) - 1]].append(time)
+            for start, ends in inside.items():
+                end = ends[(1 << len(ends).bit_length() - 1) - 1]
+                by_length[self.problem.snapped(end - start)].append((start, end))
+            for dt, spans in by_length.items():
+                rows = self._xp.concatenate([passed[start] for start, _ in spans])
+                rows = route.step(rows, dt, self._amplitudes(route, spans, leg))
+                passed |= {end: rows[k : k + 1] for k, (_, end) in enumerate(spans)}
+        return self._xp.stack([passed[time] for time in wanted]) if wanted else None
 
-    def _amplitudes(self, route: Route, starts: np.ndarray, lengths: np.ndarray, leg: Leg) -> np.ndarray:
-        """The f_k as [step, node, k]."""
-        times = starts[:, None] + lengths[:, None] * route.nodes
-        values = self.schedule.amplitudes(times.ravel(), leg.driven)
-        return values.reshape(*times.shape, values.shape[1])
+    def _amplitudes(self, route: Route, spans: list[tuple[float, float]], leg: Leg) -> np.ndarray:
+        """The f_k as [step, node, k], for steps from a start to an end."""
+        starts, ends = np.array(spans).T[:, :, None]
+        values = self.schedule.amplitudes((starts + (ends - starts) * route.nodes).ravel(), leg.driven)
+        return values.reshape(len(spans), len(route.nodes), values.shape[1])
 
     def _accept(self, route: Route, rows: Array, time: float, driven: bool, error: float) -> None:
         parts, times = route.leave(rows).copy(), np.array([time])

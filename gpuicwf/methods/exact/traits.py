@@ -35,7 +35,7 @@ class Relief(NamedTuple):
             near = np.minimum(np.minimum(line[:, :-4], line[:, 4:]), line[:, 2:-2]) <= wall / 8
             second = (np.abs(np.diff(line, 2))[:, 1:-1] * near).max(initial=0)
             fourth = (np.abs(np.diff(line, 4)) * near).max(initial=0)
-            # Their ratio is (kΔ)² for the function's wave number k, and is large only if the grid misses that.
+            # Their ratio is (kΔ)² for the function's wave number k, and is large if the grid misses that.
             ratio, unit = fourth / (second + 1e-9 * span + 1e-300), 1 / (particle.mass * axis.spacing**2)
             pace, rough = max(pace, 1.3 * math.sqrt(second * unit), 0.4 * ratio * unit), rough or ratio > 1.5
         return cls(float(span), float(max(line.max() for line in lines)), float(pace), bool(rough))
