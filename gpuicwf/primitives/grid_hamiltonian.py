@@ -21,6 +21,8 @@ _DENSE_SIZE = 600
 # In a magnetic field, a search that takes this many iterations starts again with a wider block.
 _PATIENCE = 300
 _WIDENING = 6
+# What is not separable counts as a wall from this many times the diagonal of the rest of H.
+_WALL = 5
 # Of a residual, in units of the energy scale.
 TOLERANCE = 1e-9
 
@@ -69,6 +71,8 @@ class SeparablePart(NamedTuple):
     """H₀ = Σ_k (T_k + potentials[k]), with `modes[k]` the eigenvalues and real columns of its term k.
 
     `energies` are those of the modes' products, flat. Times the phase `gauge`, they resemble states of H.
+    If H has walls that are not separable, H₀ leaves them out. Then `inside` [point] falls from 1 to 0 in
+    them, and `in_walls` [point] is about H⁻¹ there.
     """
 
     backend: Backend
@@ -76,6 +80,8 @@ class SeparablePart(NamedTuple):
     modes: list[tuple[Array, ...]]
     energies: Array
     gauge: Array = None
+    inside: Array = None
+    in_walls: Array = None
 
     def to_modes(self, rows: Array) -> Array:
         """Rows [row, point] as amplitudes [row, product of modes]. `from_modes` is the inverse."""
@@ -85,6 +91,15 @@ class SeparablePart(NamedTuple):
     def from_modes(self, amplitudes: Array) -> Array:
         rows = along_axes(self.backend, [vectors for _, vectors in self.modes], amplitudes)
         return rows if self.gauge is None else rows * self.gauge
+
+    def confined(self, rows: Array) -> Array:
+        """The rows, damped in the walls."""
+        return rows if self.inside is None else rows * self.inside
+
+    def divided(self, rows: Array, denominators: Array) -> Array:
+        """About (H − ε)⁻¹ rows, given the modes' energies less ε. It is positive definite if they are."""
+        found = self.confined(self.from_modes(self.to_modes(self.confined(rows)) / denominators))
+        return found if self.inside is None else found + rows * self.in_walls
 
 
 @dataclass(eq=False, repr=False)
@@ -198,7 +213,7 @@ class GridHamiltonian:
         denominators = xp.maximum(energies - energies[lowest[0]], 0.0) + spread
 
         def precondition(residuals: Array, _: Array) -> Array:
-            return part.from_modes(part.to_modes(residuals) / denominators)
+            return part.divided(residuals, denominators)
 
         # Noise gives the start a part of every symmetry, whichever states the separable part ranks lowest.
         noise = backend.to_device(np.random.default_rng(0).standard_normal((len(lowest), self.size)))
@@ -206,7 +221,7 @@ class GridHamiltonian:
         start *= 0.3 / xp.linalg.norm(start, axis=1)[:, None]
         start[xp.arange(len(lowest)), lowest] += 1
         tolerance = max(tolerance, 1e-14 * float(xp.abs(self.potential).max() + energies.max()) / self.scale)
-        start, project = part.from_modes(start), subspace.project if subspace else None
+        start, project = part.confined(part.from_modes(start)), subspace.project if subspace else None
         return davidson(
             backend, self.apply, precondition, start, count, tolerance, monitor, project, limit, self.scale
         )
@@ -218,11 +233,34 @@ class GridHamiltonian:
 
     def separable_part(self) -> SeparablePart:
         """The sum of one-axis Hamiltonians, each in the mean field of the other axes, that resembles H."""
-        part, densities = self._mean_field(self.potential)
-        if self.angles is None:
-            return part
-        chi, diamagnetic = smooth_gauge(self.backend, self.angles, self.kinetic, densities)
-        return self._mean_field(self.potential + diamagnetic)[0]._replace(gauge=self.backend.xp.exp(1j * chi))
+        potential, walls = self._without_walls()
+        part, densities = self._mean_field(potential)
+        if self.angles is not None:
+            chi, diamagnetic = smooth_gauge(self.backend, self.angles, self.kinetic, densities)
+            part = self._mean_field(potential + diamagnetic)[0]._replace(gauge=self.backend.xp.exp(1j * chi))
+        return part._replace(**walls)
+
+    def _without_walls(self) -> tuple[Array, dict[str, Array]]:
+        """The potential less any walls that are not separable, as a billiard's, and what they do instead.
+
+        Averaged over the other axes, such a wall would fill the whole well.
+        """
+        xp, axes = self.backend.xp, range(len(self.shape))
+        if len(axes) == 1:
+            return self.potential, {}
+        stiffness = sum(kinetic.diagonal().max() for kinetic in self.kinetic)
+        if float(self.potential.max() - (bottom := self.potential.min()) - _WALL * stiffness) < 0:
+            return self.potential, {}
+        heights = (self.potential - bottom).reshape(self.shape)
+        floors = [heights.min(axis=tuple(other for other in axes if other != k)) for k in axes]
+        diagonal = stiffness + outer(xp.add, floors)
+        excess = xp.maximum(heights.ravel() + stiffness - diagonal, 0.0)
+        ratios = excess / (_WALL * diagonal)
+        if float(ratios.max()) < 1:
+            return self.potential, {}
+        inside = 1 / (1 + _WALL * ratios**2 / (1 + ratios))
+        walls = {"inside": inside, "in_walls": (1 - inside) / (excess + diagonal)}
+        return self.potential - excess * (1 - inside**2), walls
 
     def preconditioner(self, filled: int) -> Callable[[Array], Array]:
         """About (H − ε)⁻¹ on rows, for ε below the top of the lowest `filled` levels. Positive definite."""
@@ -230,10 +268,10 @@ class GridHamiltonian:
         ascending = xp.sort(part.energies)
         # Two levels further up, since the nearest may be degenerate.
         gap = xp.maximum(ascending[min(filled + 1, len(ascending) - 1)] - ascending[0], 1e-6 * self.scale)
-        inverse = 1 / (part.energies - ascending[0] + gap / 2)
+        denominators = part.energies - ascending[0] + gap / 2
 
         def precondition(vectors: Array) -> Array:
-            rows = part.from_modes(part.to_modes(vectors.reshape(-1, self.size)) * inverse)
+            rows = part.divided(vectors.reshape(-1, self.size), denominators)
             return (subspace.project(rows) if subspace else rows).reshape(vectors.shape)
 
         return precondition

@@ -181,9 +181,13 @@ class Corrections:
         environments = Environments(residuals, assigned, trials)
         for name in _SWEEPS * list(trials):
             metric, energy = self._metrics(name, trials)
-            wanted = self._parts[name].to_modes(environments.of(name))
+            part = self._parts[name]
+            wanted = part.to_modes(part.confined(residual := environments.of(name)))
             solved = blocks.joined([self._solve(name, b, metric, energy, wanted) for b in blocks.batches])
-            fitted = self._pauli_projected(name, self._parts[name].from_modes(solved), trials)
+            fitted = part.confined(part.from_modes(solved))
+            if part.inside is not None:
+                fitted = fitted + residual * part.in_walls / abs(metric).sum(axis=1)[:, None]
+            fitted = self._pauli_projected(name, fitted, trials)
             amplitudes = row_norms(backend, fitted)
             # The old slice keeps a product alive whose new one vanishes.
             trials[name] = self._unit(fitted + 1e-100 * trials[name])
@@ -246,8 +250,7 @@ class Corrections:
         return fitted
 
     def _smoothed(self, name: str, slices: Array) -> Array:
-        part = self._parts[name]
-        return part.from_modes(part.to_modes(slices) / (self._levels[name] + 3 * self.gap))
+        return self._parts[name].divided(slices, self._levels[name] + 3 * self.gap)
 
     def _unit(self, rows: Array) -> Array:
         return rows / self.backend.xp.maximum(row_norms(self.backend, rows), 1e-150)[:, None]
