@@ -112,11 +112,15 @@ CASES = {
     "exact surfaces": (surface, molecule, gw.Exact(), 1e-5),
     "exact spectrum": (absorption, pair, gw.Exact(), 1e-5),
     "exact absorbed": (released, absorbed, gw.Exact(), 1e-5),
+    "auto levels": (lowest, bosons, gw.Auto(), 3e-4),
+    "auto surfaces": (surface, molecule, gw.Auto(), 1e-5),
+    "auto spectrum": (absorption, molecule, gw.Auto(), 1e-4),
+    "auto absorbed": (released, absorbed, gw.Auto(), 1e-4),
     "relaxed": (driven, fermions, gw.Relaxed(samples=8), 1e-3),
     "relaxed absorbed": (released, absorbed, gw.Relaxed(tolerance=3e-3), 1e-4),
     "relaxed magnetic": (driven, magnetic, gw.Relaxed(samples=4, estimate=False), 1e-3),
     "dynamic": (released, pair, gw.Dynamic(samples=6), 1e-4),
-    "dynamic runge-kutta": (released, pair, gw.Dynamic(samples=2, route="paper", estimate=False), 1e-4),
+    "dynamic runge-kutta": (released, pair, gw.Dynamic(samples=1, route="paper", estimate=False), 1e-4),
     "hermitian": (released, absorbed, gw.Hermitian(samples=6), 1e-4),
     "hartree-fock levels": (lowest, fermions, gw.HartreeFock(), 1e-5),
     "hartree-fock magnetic": (lowest, magnetic, gw.HartreeFock(), 1e-5),
@@ -138,10 +142,11 @@ def solved(case, E=1.0, L=1.0, added="0"):
 
 
 def assert_unchanged(case, found, shift=0.0):
-    arrays, wanted = found[0], solved(case)[0]
+    (arrays, meta), (wanted, usual) = found, solved(case)
     for name, values in wanted.items():
         moved = arrays[name] - shift * (name == "energy")
         assert moved == pytest.approx(values, abs=CASES[case][3] * max(0.1, np.abs(values).max())), name
+    assert len(meta["warnings"]) == len(usual["warnings"]), (meta["warnings"], usual["warnings"])
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -152,7 +157,7 @@ def test_the_answer_does_not_depend_on_the_units(case):
         assert_unchanged(case, solved(case, E, L))
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if not case.startswith("exact")])
+@pytest.mark.parametrize("case", CASES)
 def test_the_answer_does_not_depend_on_the_zero_of_energy(case):
     one_body = ["C*(a > -99*L)", "C*(r.x - a > -99*L)"]
     for added in one_body if CASES[case][1] is magnetic else CONSTANTS.values():

@@ -11,6 +11,7 @@ from gpuicwf.formula.text import Sourced
 from gpuicwf.jobs.overrides import with_overrides
 from gpuicwf.jobs.reading import check_keys, chosen_kind, keys_of, leaves, table
 from gpuicwf.methods import METHODS
+from gpuicwf.methods.interface import IN_TIME
 from gpuicwf.results.conversion import Units
 from gpuicwf.results.units import UNSTATED, atomic_unit, scanned_unit, usual_dimension
 from gpuicwf.system.particle import Particle
@@ -50,7 +51,7 @@ def read_call(tables: Mapping[str, Any]) -> tuple[System, str, dict[str, Any], l
     system = _read_system(tables)
     task, arguments, notes = _read_task(tables)
     if "method" in tables:
-        arguments["method"], method_notes = _read_method(table(tables, "method"), system.parameters)
+        arguments["method"], method_notes = _read_method(table(tables, "method"), task, system.parameters)
         notes += method_notes
     return system, task, arguments, [*system.parameters.notes, *notes]
 
@@ -117,7 +118,9 @@ def _encoding_notes(tables: Mapping[str, Any]) -> list[str]:
     return []
 
 
-def _read_method(given: Mapping[str, Any], parameters: Mapping[str, float]) -> tuple[Any, list[str]]:
+def _read_method(
+    given: Mapping[str, Any], task: str, parameters: Mapping[str, float]
+) -> tuple[Any, list[str]]:
     """The method, and a note if keys of other kinds were left out."""
     settings = dict(given)
     kind = chosen_kind(settings.pop("kind", "static"), "method", METHODS)
@@ -134,8 +137,13 @@ def _read_method(given: Mapping[str, Any], parameters: Mapping[str, float]) -> t
             'Set kind = "relaxed", or remove the key.'
         )
     types = typing.get_type_hints(METHODS[kind])
+    # In time, these two measure their error in the state's norm or against the signal.
+    relative = kind == "relaxed" or (kind == "auto" and task in IN_TIME)
+    energies = ["threshold"] if relative else ["threshold", "tolerance"]
     resolved = {
-        key: _resolved(kind, key, settings[key], types[key], parameters) for key in own if key in settings
+        key: _resolved(key, settings[key], types[key], parameters, key in energies)
+        for key in own
+        if key in settings
     }
     try:
         method = METHODS[kind](**resolved)
@@ -161,13 +169,11 @@ def with_method(tables: dict[str, Any], entry: str) -> tuple[dict[str, Any], lis
     return with_overrides(tables | {"method": given}, [f"method.{setting}" for setting in settings]), notes
 
 
-def _resolved(kind: str, key: str, value: Any, annotation: Any, parameters: Mapping[str, float]) -> Any:
+def _resolved(key: str, value: Any, annotation: Any, parameters: Mapping[str, float], is_energy: bool) -> Any:
     allowed = typing.get_args(annotation) or (annotation,)
     if not isinstance(value, str) or (str in allowed and float not in allowed):
         return value
     if float in allowed:
-        # A moving basis measures its error in the state's norm.
-        is_energy = key == "threshold" or (key == "tolerance" and kind != "relaxed")
         return quantity(value, parameters, f"method.{key}", "energy" if is_energy else None)
     return count(value, parameters, f"method.{key}") if int in allowed else value
 

@@ -52,7 +52,7 @@ def spectrum(
     The field is `kick`·δ(t), with a list of one entry for each axis in 2D and 3D; 1e-4 is linear for an
     atom. The dipole is followed up to the time `until`, so lines are about 2π/until wide. `frequencies`
     is (first, last, count) or a NumPy array. A number may be text with a unit, as in "5 fs". `method` is by
-    default Static(). The result has `absorption[frequency]`.
+    default Auto(). The result has `absorption[frequency]`.
     """
     if is_ensemble(repeats, members, executor, folder):
         return repeated(spectrum, locals())

@@ -10,6 +10,7 @@ from gpuicwf.context import Context
 from gpuicwf.methods.interface import Cost, Method, Request, Work, counted_cost
 from gpuicwf.methods.moving.gates import gates_of
 from gpuicwf.methods.moving.motion import SplitHamiltonian
+from gpuicwf.methods.static.hard_cores import warn_of_hard_cores
 from gpuicwf.methods.static.method import Static
 from gpuicwf.methods.thresholds import Relative, in_hartree, read_energy, tables
 from gpuicwf.states.sum_of_products import ProductStates
@@ -84,6 +85,7 @@ class Moving(Method):
                 ground = method.solver(inner, system, Request()).lowest()[1]
                 return ground.as_products(), inner.estimates.get("energy", 0.0)
 
+        warn_of_hard_cores(context, system)
         with context.stage("ground state"):
             ground, error = context.journal.once("ground state", solved)
         if error > max(1e-9, accuracy**2) * system.energy_scale:

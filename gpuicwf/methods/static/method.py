@@ -22,11 +22,13 @@ from gpuicwf.methods.static.fixed_basis import orthonormal_hamiltonian
 from gpuicwf.methods.static.forecast import Footprint, StaticCost
 from gpuicwf.methods.static.grower import Limits
 from gpuicwf.methods.static.growth import GrowingSolver
+from gpuicwf.methods.static.hard_cores import warn_of_hard_cores
 from gpuicwf.methods.static.routes import Eigenbasis, FastRoute, PaperRoute
 from gpuicwf.methods.thresholds import Relative, in_hartree, read_energy, tables
-from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.primitives.hamiltonian import Hamiltonian, own_hamiltonian
 from gpuicwf.primitives.pseudoinverse import CholeskyOrthogonaliser, canonical_orthogonaliser
 from gpuicwf.states.products import Products
+from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.system import Feature, System
 
 _TOLERANCE = Relative(1e-5)
@@ -34,6 +36,8 @@ _TOLERANCE = Relative(1e-5)
 _THRESHOLD_SHARE = 1e-2
 # Rounding hides an energy's changes below these shares of the energy scale, and of the potential's constant.
 _ROUNDING, _CONSTANT_ROUNDING = 1e-13, 1e-16
+# This share of the start's kinetic energy stands in for a smaller energy scale.
+_PACKET_SHARE = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,10 +94,6 @@ class Static(Method):
                     "The paper's products and route have a fixed basis. Give samples, and no tolerance."
                 )
 
-    @property
-    def pair_threshold(self) -> float:
-        return float(self.threshold or max(THRESHOLD, _THRESHOLD_SHARE * float(self.tolerance or 0.0)))
-
     def _threshold(self, system: System) -> float:
         """`threshold` in hartree, or its default, which follows the tolerance."""
         if self.threshold is not None:
@@ -107,6 +107,7 @@ class Static(Method):
         return "vector potential", "uneven grid", "matrix term", "coupled drive", "matrix drive"
 
     def solver(self, context: Context, system: System, request: Request) -> Solver:
+        warn_of_hard_cores(context, system)
         if self.tolerance is not None:
             limits = self._limits(context, system, request)
             return GrowingSolver(
@@ -166,11 +167,18 @@ class Static(Method):
         # All the positions of a surface share one deadline.
         deadline = request.shared.setdefault("deadline", time.monotonic() + (self.max_seconds or math.inf))
         most = min(self.max_products, fitting)
-        return Limits(self._reachable(context, system), self.cutoff, self.seed, most, deadline, remedy)
+        return Limits(
+            self._reachable(context, system, request), self.cutoff, self.seed, most, deadline, remedy
+        )
 
-    def _reachable(self, context: Context, system: System) -> float:
+    def _reachable(self, context: Context, system: System, request: Request) -> float:
         """The tolerance in hartree, raised with a warning if rounding does not allow it."""
         tolerance = in_hartree(self.tolerance, system)
+        if isinstance(self.tolerance, Relative) and request.start is not None:
+            # The scale of free particles is only that of their box, far below a packet's energy.
+            tolerance = max(
+                tolerance, self.tolerance * _PACKET_SHARE * _kinetic_energy(system, request.start)
+            )
         floor = _ROUNDING * system.energy_scale
         least = max(floor, _CONSTANT_ROUNDING * abs(system.centred_potential.constant))
         if tolerance < least:
@@ -217,3 +225,14 @@ class Static(Method):
         rank = min(size, points) if paper else request.count
         needed = Footprint(system, request).sampled(samples, size, rank, paper)
         context.require_memory(needed, f"A basis of {size} products", "Lower samples or levels.")
+
+
+def _kinetic_energy(system: System, state: ProductStates) -> float:
+    """The largest kinetic energy of one particle in the state's heaviest product."""
+    heaviest, energies = int(abs(state.weights).argmax()), []
+    for name, row in state.products[heaviest : heaviest + 1].normalised().on_grids().items():
+        own = own_hamiltonian(state.backend, system, name)
+        energies.append(
+            float((row.conj() * own.plus(-own.potential).apply(row)).sum().real / (abs(row) ** 2).sum())
+        )
+    return max(energies)
