@@ -14,6 +14,8 @@ import numpy as np
 
 _NOISE = 4 * np.finfo(float).eps
 CONSTANTS = {"pi": math.pi}
+# What `inf` stands for. Being finite, it lets inf*(x > 5) be 0 elsewhere. Tables cut it down to a wall.
+INFINITE = 1e100
 _FROM_NUMPY = """sqrt cbrt exp expm1 log log1p log2 log10 abs sign floor ceil real imag conj sinh cosh tanh
     asin acos atan asinh acosh atanh arcsin arccos arctan arcsinh arccosh arctanh"""
 

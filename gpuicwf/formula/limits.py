@@ -80,6 +80,19 @@ def _outstanding(values: np.ndarray) -> np.ndarray:
     return mask.reshape(values.shape)
 
 
+def in_walls(function: Function, variables: Variables, infinite: np.ndarray, scale: float) -> np.ndarray:
+    """Of the `infinite` points, those in a region that is infinite, and so no poles."""
+    points, found = select(variables, infinite), infinite.copy()
+    with np.errstate(all="ignore"):
+        steps = (
+            sign * scale * ratio ** np.arange(len(points)) for ratio in _SLOPE_RATIOS for sign in (1, -1)
+        )
+        found[infinite] = np.any(
+            [_ray(function, points, step, 1e-3)[:, 0] == np.inf for step in steps], axis=0
+        )
+    return found
+
+
 def _limit(function: Function, points: Variables, scale: float) -> np.ndarray:
     """The limit at each point if four rays agree on it, else NaN. Rays outside the domain are ignored."""
     directions = [sign * ratio ** np.arange(len(points)) for ratio in _SLOPE_RATIOS for sign in (1, -1)]

@@ -10,7 +10,7 @@ from gpuicwf.formula.callables import NamedFunction
 from gpuicwf.formula.dimensions import check_dimensions
 from gpuicwf.formula.expression import COMPARISONS, Node
 from gpuicwf.formula.families import SUMS, Family, Sums
-from gpuicwf.formula.functions import CONSTANTS, FUNCTIONS
+from gpuicwf.formula.functions import CONSTANTS, FUNCTIONS, INFINITE
 from gpuicwf.formula.text import NUMBER, as_python, quoted
 from gpuicwf.formula.tokens import LONGEST_NAME, Token, Tokens
 from gpuicwf.formula.units import (
@@ -58,15 +58,21 @@ def parse(
     dimension: str | None = "any",
     families: Mapping[str, Family] | None = None,
     check: bool = True,
+    walls: bool = False,
 ) -> Node:
     """The tree of `text`, with parameters and units replaced by their values and sums expanded.
 
     `what` names it in messages. Its units must give `dimension`: "any" admits all, and None no unit.
+    `walls` admits `inf`.
     """
     tokens = Tokens(text, what)
     parser = _Parser(tokens, variables, Parameters.of(parameters), Sums(families or {}, what))
     try:
         tree = parser.formula()
+        if parser.infinite and check and not walls:
+            raise InputError(
+                f"{parser.infinite} in {what} is infinite, which only a wall in the potential can be."
+            )
         if parser.has_units and check:
             check_dimensions(tree, what, dimension, tokens.text)
     except InputError as error:
@@ -84,7 +90,7 @@ class _Parser:
         self.variables = dict.fromkeys(variables)
         self.names = {*variables, *parameters, *parameters.functions, *sums.labels}
         self.depth = 0
-        self.has_units = False
+        self.has_units, self.infinite = False, ""
 
     def node(self, kind: str, start: int, *children: Node) -> Node:
         return Node(kind, self.tokens.since(start), children)
@@ -212,6 +218,7 @@ class _Parser:
         if name in parameters:
             dimension, intensity = parameters.dimensions.get(name, (None, 0.0))
             self.has_units |= name in parameters.dimensions
+            self.infinite = name if parameters[name] == INFINITE else self.infinite
             return Node("number", name, value=parameters[name], dimension=dimension, intensity=intensity)
         if built_in in CONSTANTS:
             return Node("number", name, value=CONSTANTS[built_in], dimension=PURE)
@@ -220,6 +227,9 @@ class _Parser:
             parameters.note(f"c in {self.what} is the speed of light, {SPEED_OF_LIGHT:.6g} atomic units.")
             self.has_units = True
             return Node("number", name, value=SPEED_OF_LIGHT, dimension=DIMENSIONS["velocity"])
+        if built_in == "inf":
+            self.infinite = name
+            return Node("number", name, value=INFINITE)
         name = name[:LONGEST_NAME]
         if self.tokens.next.text == "(":
             raise unknown(f"function in {self.what}:", name, [*parameters.functions, *FUNCTIONS, *SUMS])

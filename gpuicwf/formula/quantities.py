@@ -16,7 +16,7 @@ from gpuicwf.formula.callables import NamedFunction
 from gpuicwf.formula.dimensions import measure
 from gpuicwf.formula.expression import Node
 from gpuicwf.formula.families import SUMS
-from gpuicwf.formula.functions import CONSTANTS, FUNCTIONS
+from gpuicwf.formula.functions import CONSTANTS, FUNCTIONS, INFINITE
 from gpuicwf.formula.parser import Parameters, parse
 from gpuicwf.formula.ranges import even_points, read_spans
 from gpuicwf.formula.tables import read_table
@@ -136,12 +136,13 @@ def _evaluate(parameters: Parameters, given: Mapping[str, Any], wavelengths: Col
             energy = from_atomic(parameters[name], "eV")
             parameters.note(f"{name} = {value} is read as a wavelength, so {name} is ħω = {energy:.6g} eV.")
         elif isinstance(value, str):
-            tree = parse(value, [], parameters, what)
+            tree = parse(value, [], parameters, what, walls=True)
             parameters[name] = _value(tree, value, what)
             if (found := measure(tree, what)).stated or found.intensity:
                 parameters.dimensions[name] = (found.dimension if found.stated else None, found.intensity)
         else:
-            parameters[name] = checks.real(value, what)
+            is_wall = isinstance(value, float) and value == math.inf
+            parameters[name] = INFINITE if is_wall else checks.real(value, what)
 
 
 def check_name(name: Any, what: str) -> None:

@@ -176,6 +176,9 @@ def folded(value: Any, path: Keys = ()) -> Any:
             inner = folded(inner, (*path, key))
             table[key] = _merged(table[key], inner, (*path, key)) if key in table else inner
         return table
+    if len(path) == 2 and path[0] == "parameters" and value == math.inf:
+        # As text, which a result's JSON record can hold.
+        return "inf"
     is_choice = isinstance(value, str) and path[-1] in _CHOICES and _has_format_keys(path[:-1])
     return plain_signs(value).strip().lower() if is_choice else value
 

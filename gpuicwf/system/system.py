@@ -44,6 +44,9 @@ class System:
     as in `[["r1", "r2"]]`, under whose exchange the wavefunction keeps or changes its sign.
     """
 
+    # Whether steps and cusps keep their point values.
+    _sampled = False
+
     def __init__(
         self,
         particles: Mapping[str, Particle],
@@ -101,10 +104,16 @@ class System:
         """Γ of the absorbing potential −iΓ."""
         return Operator(one_body={name: p.damping() for name, p in self.particles.items() if p.absorber})
 
+    @property
+    def tabulator(self) -> Tabulator:
+        """That of the potential."""
+        masses = {name: particle.mass for name, particle in self.particles.items()}
+        return Tabulator(self._grids, self._fixed, "the potential", masses, self._sampled)
+
     @cached_property
     def potential(self) -> Operator:
         """The potential, tabulated on the grids."""
-        return self._tabulated(self._terms, self._couplings, "the potential")
+        return self._tabulated(self._terms, self._couplings, self.tabulator)
 
     @cached_property
     def energy_scale(self) -> float:
@@ -126,7 +135,10 @@ class System:
 
     def operator(self, given: Any, what: str) -> Operator:
         """Any real function of the coordinates, in the forms that the potential takes."""
-        return replace(self._tabulated(*self._read(given, what), what), dimension=self.dimension_of(given))
+        tabulator = replace(self.tabulator, what=what, masses=None)
+        return replace(
+            self._tabulated(*self._read(given, what), tabulator), dimension=self.dimension_of(given)
+        )
 
     def dimension_of(self, given: Any) -> Dimension | None:
         """The physical dimension of an observable, if its formula shows it. Parameters may have any unit."""
@@ -141,8 +153,7 @@ class System:
         """The whole potential as [sample, point], with the others at any positions [sample, axis]."""
         if "matrix term" in self.features("eigenstates"):
             raise InputError("A conditional potential needs a potential that is a function of the positions.")
-        tabulator = Tabulator(self._grids, self._fixed, "the potential")
-        return tabulator.conditional(self._terms, particle, positions)
+        return self.tabulator.conditional(self._terms, particle, positions)
 
     def features(self, verb: str) -> dict[Feature, str]:
         """What a method must support to do `verb`, each with its description for a message."""
@@ -239,10 +250,10 @@ class System:
         given = [part for part in given if not isinstance(part, Coupling)] if couplings else given
         return read_terms(given, self._grids, self.parameters, what, dimension, self._families), couplings
 
-    def _tabulated(self, terms: Sequence[Term], couplings: Sequence[Coupling], what: str) -> Operator:
+    def _tabulated(self, terms: Sequence[Term], couplings: Sequence[Coupling], by: Tabulator) -> Operator:
         if clamped := [name for coupling in couplings for name in coupling.factors if name in self._fixed]:
-            raise InputError(f"{clamped[0]} cannot be clamped: a matrix in {what} acts on it.")
-        operator = Tabulator(self._grids, self._fixed, what).operator(terms)
+            raise InputError(f"{clamped[0]} cannot be clamped: a matrix in {by.what} acts on it.")
+        operator = by.operator(terms)
         return replace(operator, products=[*operator.products, *couplings])
 
     def _couple(self, potential: VectorPotential) -> None:

@@ -4,8 +4,8 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,25 +13,38 @@ from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.context import require_memory
 from gpuicwf.errors import InputError
 from gpuicwf.formula import limits
-from gpuicwf.formula.functions import is_real
+from gpuicwf.formula.functions import INFINITE, is_real
 from gpuicwf.formula.limits import Variables
+from gpuicwf.system.grids import walls
+from gpuicwf.system.grids.axis import Axis
 from gpuicwf.system.grids.grid import Grid, coordinates_at
 from gpuicwf.system.operator import Coupling, LazyTable, Operator
+from gpuicwf.system.steps import HIGH, Steps, has_steps
 from gpuicwf.system.terms import Factor, Term
 
 # A pair's table of more entries than this is evaluated on demand.
 LARGEST_STORED = 2**25
 # Entries evaluated at once. A formula holds about a dozen arrays of this size.
 _CHUNK = 2**17
+# `inf` stays above this, whatever it is multiplied by.
+_WALL = 1e-30 * INFINITE
+# So many times the ceiling, a value is a wall whatever the rest of its table holds.
+_UNMISTAKABLE = 1e5
 
 
 @dataclass(frozen=True)
 class Tabulator:
-    """Evaluates terms on `grids`, with the particles in `fixed` clamped. Messages call the sum `what`."""
+    """Evaluates terms on `grids`, with the particles in `fixed` clamped. Messages call the sum `what`.
+
+    With the particles' `masses` the sum is a potential, which may have walls. Unless `sampled`, an operator's
+    steps and cusps are integrated.
+    """
 
     grids: Mapping[str, Grid]
     fixed: Mapping[str, tuple[float, ...]]
     what: str
+    masses: Mapping[str, float] | None = None
+    sampled: bool = False
 
     def operator(self, terms: Sequence[Term]) -> Operator:
         """The terms as an operator. Products of one-body factors stay factorised."""
@@ -54,13 +67,65 @@ class Tabulator:
                     shared[form] = self._pair_table(group, free)
                 operator.pairs[free] = shared[form]
             elif free:
-                operator.one_body[free[0]] = self.real_table(group, free)
+                operator.one_body[free[0]] = self._integrated(group, free)
             else:
-                operator.constant = float(self.real_table(group, free))
+                operator.constant = float(self._integrated(group, free))
         for free, rows in factored.items():
             columns = map(np.array, zip(*rows, strict=True))
             operator.products.append(Coupling.of(dict(zip(free, columns, strict=True))))
         return operator
+
+    def axes(self, free: Sequence[str]) -> dict[str, Axis]:
+        """The axes of some particles, by their coordinates' names."""
+        grids = {name: self.grids[name] for name in free}
+        return {
+            x: a
+            for i, grid in grids.items()
+            for x, a in zip(grid.coordinate_names(i), grid.axes, strict=True)
+        }
+
+    def units(self, free: Sequence[str]) -> list[float]:
+        """1/(2mΔ²) for each of their axes. An observable has no such scale."""
+        masses = self.masses or {}
+        spacings = ((masses.get(name), axis.spacing) for name in free for axis in self.grids[name].axes)
+        return [1 / (2 * mass * spacing**2) if mass else math.inf for mass, spacing in spacings]
+
+    @cached_property
+    def fastest(self) -> float:
+        """The highest kinetic energy along any axis."""
+        return math.pi**2 * max(self.units(list(self.masses or self.grids)))
+
+    def integrates(self, terms: Sequence[Term], free: Sequence[str]) -> bool:
+        return not self.sampled and has_steps(terms, self.axes(free).values())
+
+    def _integrated(self, terms: Sequence[Term], free: Sequence[str]) -> np.ndarray:
+        """The table that an operator uses: with its walls cut down, and its steps integrated."""
+        table, ceiling = self.real_table(terms, free), math.inf
+        self._check_walls(table, terms)
+        if self.masses:
+            table = np.minimum(table, ceiling := walls.ceiling_of(table, self.fastest))
+        if not self.integrates(terms, free):
+            return table
+        values, axes = table, self.axes(free)
+        if any(term.on_points_only for term in terms):
+            terms = [term for term in terms if not term.on_points_only]
+            values = np.minimum(self.real_table(terms, free), ceiling)
+        steps = Steps(terms, axes, self.with_fixed(terms, {}), self.units(free), ceiling)
+        change = steps.change(values.reshape([axis.count for axis in axes.values()]))
+        return table + change.reshape(table.shape) if change.ndim else table
+
+    def _check_walls(self, table: np.ndarray, terms: Sequence[Term]) -> None:
+        text, lowest = " + ".join(term.text for term in terms)[:200], table.min()
+        if not self.masses and np.abs(table).max() > _WALL:
+            raise InputError(
+                f"`{text}` in {self.what} is infinite, which only a wall in the potential can be."
+            )
+        if lowest < -_WALL:
+            raise InputError(
+                f"`{text}` in {self.what} is −inf, which leaves no lowest state. Make it finite."
+            )
+        if lowest > _WALL:
+            raise InputError(f"`{text}` in {self.what} is a wall at every point. Move the grid or the wall.")
 
     def real_table(self, terms: Sequence[Term], free: Sequence[str]) -> np.ndarray:
         return self._real(self.table(terms, free), terms, self._at(free, *map(self._everywhere, free)))
@@ -69,8 +134,7 @@ class Tabulator:
         """The sum of the terms, with one flat axis for each particle in `free`."""
         sizes = [self.grids[name].size for name in free]
         self._require_memory(8.0 * math.prod(sizes), free)
-        names = [label for name in free for label in self.grids[name].coordinate_names(name)]
-        axes = [axis for name in free for axis in self.grids[name].axes]
+        names, axes = list(self.axes(free)), list(self.axes(free).values())
         table = np.empty([axis.count for axis in axes])
         for chunk in _chunks(table.shape):
             # With an array axis for each coordinate, a part such as (r.x − R.x)² stays small.
@@ -95,9 +159,9 @@ class Tabulator:
     def _pair_table(self, terms: Sequence[Term], free: Sequence[str]) -> np.ndarray | LazyTable:
         rows, columns = (self.grids[name].size for name in free)
         if rows * columns <= LARGEST_STORED:
-            return self.real_table(terms, free)
+            return self._integrated(terms, free)
         what = f"{self.what} for {' and '.join(free)}"
-        entries, whole = partial(self._entries, terms, free), partial(self.real_table, terms, free)
+        entries, whole = partial(self._entries, terms, free), partial(self._whole, terms, free)
         return LazyTable((rows, columns), what, entries, whole)
 
     def _entries(
@@ -107,6 +171,15 @@ class Tabulator:
         for down, across in _chunks(block.shape):
             at = self._at(free, rows[down], columns[across])
             block[down, across] = self._real(self._sum(terms, at), terms, at)
+        return self._cut(block)
+
+    def _whole(self, terms: Sequence[Term], free: Sequence[str]) -> np.ndarray:
+        return self._cut(self.real_table(terms, free))
+
+    def _cut(self, block: np.ndarray) -> np.ndarray:
+        """Walls cut down in a table that is never seen whole, so that only the unmistakable ones can be."""
+        ceiling = walls.CEILING * self.fastest
+        block[block > _UNMISTAKABLE * ceiling] = ceiling
         return block
 
     def _real(self, table: np.ndarray, terms: Sequence[Term], at: Variables) -> np.ndarray:
@@ -114,7 +187,7 @@ class Tabulator:
             return table
         if (real := is_real(table)).all():
             return table.real.copy()
-        point = self._with_fixed(terms, _point(at, real))
+        point = self.with_fixed(terms, _point(at, real))
         with np.errstate(all="ignore"):
             culprit = next((term for term in terms if not is_real(term(point)).all()), terms[0])
         raise InputError(f"The term `{culprit.text}` in {self.what} is complex. It must be real.")
@@ -138,7 +211,7 @@ class Tabulator:
         return np.asarray(total)
 
     def _values(self, terms: Sequence[Term], at: Variables) -> np.ndarray:
-        variables = self._with_fixed(terms, at)
+        variables = self.with_fixed(terms, at)
         involved = {label.partition(".")[0] for label in variables}
         scale = min((axis.spacing for name in involved for axis in self.grids[name].axes), default=1.0)
 
@@ -146,6 +219,8 @@ class Tabulator:
             return np.asarray(sum(term(at) for term in terms))
 
         values = limits.evaluate(total, variables, scale)
+        if self.masses and any(term.is_opaque for term in terms) and (values == np.inf).any():
+            values[limits.in_walls(total, variables, values == np.inf, scale)] = INFINITE
         if not any(term.tabulated for term in terms):
             values[limits.missed_poles(total, variables, values, scale)] = np.nan
         return values
@@ -157,13 +232,29 @@ class Tabulator:
         groups: dict[str, list[Factor]] = {name: [] for name in free}
         for factor in term.factors:
             groups[next((name for name in free if name in factor.particles), free[0])].append(factor)
+        parts = {name: [Term(tuple(own), term.text)] for name, own in groups.items()}
         try:
-            return [self.real_table([Term(tuple(own), term.text)], [name]) for name, own in groups.items()]
+            rows = [self.real_table(part, [name]) for name, part in parts.items()]
         except InputError:
             # In a pair's table, another term may cancel this one's pole or imaginary part.
             if len(free) == 2:
                 return None
             raise
+        size = math.prod(float(np.abs(row).max()) for row in rows)
+        if size > (walls.CEILING * self.fastest if self.masses else _WALL):
+            if len(free) == 2 and (term.may_be_rough or size > _UNMISTAKABLE * walls.CEILING * self.fastest):
+                return None
+            if term.may_be_rough or size > _WALL:
+                raise InputError(
+                    f"The term `{term.text}` in {self.what} is a wall in {len(free)} particles, and a wall may "
+                    f"involve two. Lower it below {walls.CEILING * self.fastest:.1e}."
+                )
+        if not term.may_be_rough:
+            return rows
+        if size > HIGH * min(self.units(free)):
+            # A high step cannot be treated factor by factor.
+            return None if len(free) == 2 else rows
+        return [replace(self, masses=None)._integrated(part, [name]) for name, part in parts.items()]
 
     def _everywhere(self, name: str) -> np.ndarray:
         return np.arange(self.grids[name].size)
@@ -172,7 +263,7 @@ class Tabulator:
         """The coordinates of the given points, with one array axis for each particle."""
         return coordinates_at(self.grids, dict(zip(free, np.ix_(*points), strict=True)))
 
-    def _with_fixed(self, terms: Sequence[Term], at: Variables) -> Variables:
+    def with_fixed(self, terms: Sequence[Term], at: Variables) -> Variables:
         variables = dict(at)
         for name, position in self.fixed.items():
             if any(name in term.particles for term in terms):
@@ -188,7 +279,7 @@ class Tabulator:
     def _no_value(self, terms: Sequence[Term], at: Variables, values: np.ndarray) -> InputError:
         point = _point(at, np.isfinite(values))
         culprit = next((term for term in terms if not np.isfinite(self._values([term], point))), terms[0])
-        place = ", ".join(f"{name} = {x:g}" for name, x in self._with_fixed([culprit], point).items())
+        place = ", ".join(f"{name} = {x:g}" for name, x in self.with_fixed([culprit], point).items())
         return InputError(
             f"The term `{culprit.text}` in {self.what} has no finite value at {place or 'any point'}. "
             "Soften it, as in 1/sqrt(d**2 + 1), or move the grid off that point."

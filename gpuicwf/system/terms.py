@@ -13,8 +13,10 @@ import numpy as np
 
 from gpuicwf import checks
 from gpuicwf.errors import InputError, shown, unknown
-from gpuicwf.formula import callables
+from gpuicwf.formula import callables, switches
+from gpuicwf.formula.expression import Node
 from gpuicwf.formula.families import Family
+from gpuicwf.formula.functions import INFINITE
 from gpuicwf.formula.limits import Function, Variables
 from gpuicwf.formula.parser import parse
 from gpuicwf.formula.splitting import particles_in, split
@@ -30,6 +32,11 @@ class Factor:
     # Given numbers for some particles, this is equal for factors that differ only in those particles' names.
     form: Callable[[Mapping[str, int]], Hashable]
 
+    @property
+    def formula(self) -> Node | None:
+        """The factor's tree, unless it is a callable, an array or a number."""
+        return owner if isinstance(owner := getattr(self.function, "__self__", None), Node) else None
+
 
 @dataclass(frozen=True)
 class Term:
@@ -43,6 +50,42 @@ class Term:
     @cached_property
     def particles(self) -> frozenset[str]:
         return frozenset().union(*(factor.particles for factor in self.factors))
+
+    @property
+    def formulas(self) -> list[Node]:
+        return [factor.formula for factor in self.factors if factor.formula]
+
+    @property
+    def on_points_only(self) -> bool:
+        """Whether the term says nothing of what lies between the grid's points."""
+        return self.tabulated or any(map(switches.picks_points, self.formulas))
+
+    @property
+    def is_polynomial(self) -> bool:
+        return not self.is_opaque and all(map(switches.is_polynomial, self.formulas))
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether a part is known only by its values."""
+        calls = any(node.function for tree in self.formulas for node in tree.walk())
+        return calls or any(factor.particles and not factor.formula for factor in self.factors)
+
+    @property
+    def may_be_rough(self) -> bool:
+        """Whether it can have a step or a cusp."""
+        return not self.on_points_only and bool(self._rough_variables)
+
+    @property
+    def is_aligned(self) -> bool:
+        """Whether each step or cusp depends on one coordinate alone."""
+        return all(count == 1 for count in self._rough_variables)
+
+    @property
+    def _rough_variables(self) -> list[float]:
+        """For each part that can be rough, on how many coordinates it depends."""
+        nodes = (node for tree in self.formulas for node in tree.walk() if switches.is_rough(node))
+        unseen = (math.inf for factor in self.factors if factor.particles and not factor.formula)
+        return [*(len(node.variables) for node in nodes), *unseen]
 
     def form(self, roles: Mapping[str, int]) -> Hashable:
         return tuple(factor.form(roles) for factor in self.factors)
@@ -62,9 +105,10 @@ def read_terms(
     """Terms from a formula, number, callable or array, a mapping from particles to those, or a list."""
     if isinstance(given, str):
         variables = [name for particle, grid in grids.items() for name in grid.coordinate_names(particle)]
+        tree = parse(given, variables, parameters, what, dimension, families, walls=dimension == "energy")
         return [
             Term(tuple(Factor(particles_in(node), node.evaluate, node.form) for node in nodes), text)
-            for nodes, text in split(parse(given, variables, parameters, what, dimension, families), what)
+            for nodes, text in split(tree, what)
         ]
     if isinstance(given, np.ndarray) and given.ndim == 0:
         given = given.item()
@@ -129,8 +173,9 @@ def _term(given: Any, particles: tuple[str, ...], grids: Mapping[str, Grid], wha
     table, shape = _array(given, what), _shape(particles, grids)
     if table.dtype.kind not in "biufc" or table.shape != shape:
         raise InputError(f"`{text}` in {what} must be numbers of shape {shape}, not of shape {table.shape}.")
+    table = np.where(table == np.inf, INFINITE, table) if (table == np.inf).any() else table
     if not np.isfinite(table).all():
-        raise InputError(f"`{text}` in {what} holds NaN or infinity. Replace them with finite values.")
+        raise InputError(f"`{text}` in {what} holds NaN or −inf. Replace them with finite values.")
     look_up = partial(_look_up, callables.as_double(table), own, text)
     return Term((Factor(frozenset(particles), look_up, form),), text, tabulated=True)
 
