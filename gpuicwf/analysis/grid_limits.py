@@ -1,5 +1,6 @@
 """Whether a state has reached the limits of its grid: the ends, or the highest momentum that it holds."""
 
+import functools
 import math
 from collections.abc import Mapping
 
@@ -9,12 +10,15 @@ from gpuicwf.backend import Array, Backend
 from gpuicwf.context import Context
 from gpuicwf.linalg.tensors import along_axis
 from gpuicwf.states.interface import States
+from gpuicwf.system.ends import closed_ends, is_held
 from gpuicwf.system.grids.axis import Axis
 from gpuicwf.system.groups import species_of
 from gpuicwf.system.operator import Coupling, LocalOperator, Operator
 from gpuicwf.system.system import System
 
-_AT_THE_EDGE = 1e-6
+# How the two kinds of warning begin.
+AT_THE_EDGE, TOO_COARSE = "The density reaches the edge of the grid", "The grid is too coarse"
+_TOUCHING = 1e-6
 # The share of an axis's waves, the shortest ones, that is watched.
 _BAND = 0.15
 # With this probability in them, an oscillator's energy errs by about a thousandth of its quantum.
@@ -52,10 +56,11 @@ class GridLimits:
 
     def __init__(self, context: Context, system: System, absorbing: bool = False) -> None:
         self.context, particles = context, system.particles
+        self._system, self._absorbing = system, absorbing
         self.edges: dict[str, float] = {}
         self.momenta: dict[str, float] = {}
         # Made once, since a solver may prepare a large matrix for each operator that it meets.
-        edges = {i: 1.0 * p.grid.edge() for i, p in particles.items() if not (absorbing and p.absorber)}
+        edges = {i: _open_edge(system, i) for i, p in particles.items() if not (absorbing and p.absorber)}
         self._all_edges = Operator(one_body=edges)
         self._each_edge = {name: Operator(one_body={name: edge}) for name, edge in edges.items()}
         # Identical particles cannot be told apart, so the first stands for all.
@@ -73,15 +78,14 @@ class GridLimits:
         each = {label: Operator(products=[term]) for label, term in quantum.items()}
         with self.context.stage("observables"):
             _keep_largest(self.momenta, states, Operator(products=list(quantum.values())), each, _UNRESOLVED)
-            _keep_largest(self.edges, states, self._all_edges, self._each_edge, _AT_THE_EDGE)
+            _keep_largest(self.edges, states, self._all_edges, self._each_edge, _TOUCHING)
 
     def report(self) -> None:
         """Warn of each limit that was reached."""
-        if reached := [f"{name} (probability {p:.1e})" for name, p in self.edges.items() if p > _AT_THE_EDGE]:
-            self.context.warn(
-                f"The density reaches the edge of the grid for {', '.join(reached)}, "
-                "where it is reflected as by a wall. Widen the grid."
-            )
+        if reached := {name: p for name, p in self.edges.items() if p > _TOUCHING}:
+            listed = ", ".join(f"{name} (probability {p:.1e})" for name, p in reached.items())
+            advice = self._advice(max(reached, key=lambda name: reached[name]))
+            self.context.warn(f"{AT_THE_EDGE} for {listed}, where it is reflected as by a wall. {advice}")
         coarse = [
             f"{label} (probability {probability:.1e} near the limit of {math.pi / axis.spacing:.3g}; "
             f"try {math.ceil(1.5 * axis.count)} points for {axis.count})"
@@ -90,9 +94,30 @@ class GridLimits:
         ]
         if coarse:
             self.context.warn(
-                f"The grid is too coarse for the momenta of {', '.join(coarse)}. "
-                "Use more points over the same range."
+                f"{TOO_COARSE} for the momenta of {', '.join(coarse)}. Use more points over the same range."
             )
+
+    def _advice(self, name: str) -> str:
+        if is_held(self._system, name):
+            return "Widen the grid" + ", or give the particle an absorber" * self._absorbing + "."
+        grid = self._system.particles[name].grid
+        x, axis = grid.coordinate_names(name)[0], grid.axes[0]
+        return (
+            f"No well holds {name}, so the grid's ends set the result. They are never joined into a ring. "
+            f"If a box is meant, add its walls to the potential, as in inf*(({x} < {axis.first:g}) + ({x} > "
+            f"{axis.last:g}))."
+            + " If it should travel on, give it more room or an absorber."
+            * self._absorbing
+        )
+
+
+def _open_edge(system: System, name: str) -> np.ndarray:
+    """1 at the points next to an end of the grid, unless the potential has a wall there."""
+    grid, edges = system.particles[name].grid, []
+    for k, axis in enumerate(grid.axes):
+        first, last = closed_ends(system, name, k)
+        edges.append(axis.edge() & ~np.where(np.arange(axis.count) < axis.count / 2, first, last))
+    return 1.0 * functools.reduce(np.logical_or.outer, edges).ravel()
 
 
 def _keep_largest(

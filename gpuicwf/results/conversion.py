@@ -10,7 +10,7 @@ import numpy as np
 from gpuicwf.errors import InputError, shown, unknown
 from gpuicwf.formula.quantities import from_atomic
 from gpuicwf.formula.units import DIMENSIONS, SPEED_OF_LIGHT, Unit, dimension_name, read_unit, same
-from gpuicwf.results.dataset import ERROR, MEMBERS, STD, Dataset, is_coordinate, quantities
+from gpuicwf.results.dataset import ERROR, ESTIMATES, MEMBERS, STD, Dataset, is_coordinate, quantities
 from gpuicwf.results.units import PURE, TIME, UNSTATED, length_to_the
 
 _GENERAL = ("energy", "time", "length", "area")
@@ -68,7 +68,7 @@ class Units:
         observables = (result.meta.get("job") or {}).get("observe") or ()
         chosen = self.chosen({name: result.units[name] for name in own}, observables)
         data, units, meta = dict(result), dict(result.units), copy.deepcopy(result.meta)
-        estimates = [record.get("error_estimate") or {} for record in (meta, *meta.get("members", ()))]
+        estimates = [own.get(key) or {} for own in (meta, *meta.get("members", ())) for key in ESTIMATES]
         for name, new in chosen.items():
             added = [name + suffix for suffix in (STD, MEMBERS, ERROR) if name + suffix not in own]
             for each in (each for each in (name, *added) if each in data):

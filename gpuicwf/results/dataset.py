@@ -10,6 +10,8 @@ from gpuicwf.results import plain
 from gpuicwf.results.units import atomic_unit, usual_dimension
 
 FORMAT_VERSION = 1
+# The keys of `meta` that hold each array's error: the method's, and the grid's.
+ESTIMATES = ("error_estimate", "grid_error")
 # The suffixes of the arrays that repeats and comparisons add.
 STD, MEMBERS, ERROR = "_std", "_members", "_error"
 

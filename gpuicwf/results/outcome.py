@@ -85,6 +85,11 @@ class Outcome:
         self.arrays[name] = Quantity(np.asarray(values), axes, dimension)
 
     @property
+    def values(self) -> dict[str, np.ndarray]:
+        """The `measured` arrays."""
+        return {name: self.arrays[name].values for name in self.measured}
+
+    @property
     def measured(self) -> list[str]:
         """The arrays that are not axes, and that runs share."""
         return [

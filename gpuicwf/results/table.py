@@ -215,13 +215,14 @@ def _error_lines(result: Dataset) -> Iterator[str]:
     meta = result.meta
     if meta.get("repeats", 1) > 1:
         yield f"Mean ± standard deviation of {meta['repeats']} repeats."
-    if estimate := meta.get("error_estimate"):
-        errors = (
-            f"{name} {'unknown' if error is None else f'{error:.1e}' + _other_unit(result, name)}"
-            for name, error in estimate.items()
-        )
-        whose = " of the worst member" if len(meta.get("members", ())) > 1 else ""
-        yield f"Estimated error{whose}: {', '.join(errors)}"
+    whose = " of the worst member" if len(meta.get("members", ())) > 1 else ""
+    for key, heading in zip(dataset.ESTIMATES, ("Estimated error", "Grid error"), strict=True):
+        if estimate := meta.get(key):
+            errors = (
+                f"{name} {'unknown' if error is None else f'{error:.1e}' + _other_unit(result, name)}"
+                for name, error in estimate.items()
+            )
+            yield f"{heading}{whose}: {', '.join(errors)}"
 
 
 def _facts(meta: dict[str, Any]) -> list[str]:

@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from gpuicwf.formula import switches
 from gpuicwf.formula.limits import Function, Variables
-from gpuicwf.system.grids.quadrature import Spots
 from gpuicwf.system.grids.axis import Axis
+from gpuicwf.system.grids.quadrature import Spots
 from gpuicwf.system.terms import Term
 
 
@@ -27,16 +27,9 @@ class Lines:
     others: Variables
     count: int
 
-    def only(self, chosen: np.ndarray) -> "Lines":
-        others = {name: x[chosen] if np.ndim(x) else x for name, x in self.others.items()}
-        return replace(self, others=others, count=len(chosen))
-
     def __call__(self, lines: np.ndarray, places: np.ndarray) -> np.ndarray:
         """The terms' sum, and NaN where it has no real value."""
-        return self._values(lambda at: np.asarray(sum(term(at) for term in self.terms)), lines, places)
-
-    def on_points(self) -> np.ndarray:
-        return self(np.arange(self.count)[:, None], 1.0 + np.arange(self.axis.count))
+        return self._values(partial(_total, self.terms), lines, places)
 
     def suspects(self) -> Spots:
         """Where the formulas switch, or have the centre of a feature."""
@@ -55,7 +48,21 @@ class Lines:
 
     def _at(self, function: Function, lines: np.ndarray, places: np.ndarray) -> np.ndarray:
         at = {name: x[lines] if np.ndim(x) else x for name, x in self.others.items()}
-        # A user's function has promised nothing but values on the grid, so it may fail in any way here.
-        with np.errstate(all="ignore"), suppress(Exception):
-            return np.asarray(function(at | {self.label: self.axis.positions(places - 1)}).real, dtype=float)
-        return np.array(np.nan)
+        return _tried(function, at | {self.label: self.axis.positions(places - 1)}).real
+
+
+def off_grid(terms: Sequence[Term], at: Variables, real: bool = True) -> np.ndarray:
+    """The terms' sum at any coordinates, and NaN where it has no value."""
+    values = _tried(partial(_total, terms), at)
+    return values.real if real else values
+
+
+def _total(terms: Sequence[Term], at: Variables) -> np.ndarray:
+    return np.asarray(sum(term(at) for term in terms))
+
+
+def _tried(function: Function, at: Variables) -> np.ndarray:
+    # A user's function has promised nothing but values on the grid, so it may fail in any way here.
+    with np.errstate(all="ignore"), suppress(Exception):
+        return function(at) + 0.0
+    return np.array(np.nan)

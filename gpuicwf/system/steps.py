@@ -12,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuicwf.formula.limits import Variables
-from gpuicwf.system.grids.quadrature import Cells, Jumps, Spots, at_points, integrate
 from gpuicwf.system.grids import walls
 from gpuicwf.system.grids.axis import Axis
+from gpuicwf.system.grids.quadrature import Cells, Jumps, Spots, at_points, integrate
 from gpuicwf.system.lines import Lines
 from gpuicwf.system.terms import Term
 
-_ORDER = 8
+ORDER = 8
 # In units of 1/(2mΔ²). From this height on, placing a step is more accurate than integrating it.
-HIGH = 0.4
+HIGH = 1.0
 _MOST_AXES = 3
 _LARGEST = 2**22
 # The direction of an edge is judged over about so many spacings.
@@ -51,14 +51,14 @@ def high_cells(cells: Cells, values: np.ndarray, unit: float) -> np.ndarray:
     change = np.abs(cells.moments[..., 0] - ends[:, 1:]) + np.abs(cells.moments[..., 0] - ends[:, :-1])
     high = cells.broken & (change > HIGH * unit)
     lines, places, before, after = cells.jumps
-    steep = (np.abs(after - before) > HIGH * unit) & _alone(cells.jumps)
+    steep = (np.abs(after - before) > HIGH * unit) & alone(cells.jumps)
     high[lines[steep], places[steep].astype(int)] = True
     return high
 
 
-def _alone(jumps: Jumps) -> np.ndarray:
-    """Whether each jump is over a spacing from the next, so that it has a point of its own."""
-    apart = np.concatenate([[True], (np.diff(jumps.lines) != 0) | (np.diff(jumps.places) > 1.001), [True]])
+def alone(jumps: Jumps, distance: float = 1.001) -> np.ndarray:
+    """Whether each jump is over a `distance` from the next. Then it has a point of its own."""
+    apart = np.concatenate([[True], (np.diff(jumps.lines) != 0) | (np.diff(jumps.places) > distance), [True]])
     return (apart[1:] & apart[:-1])[: len(jumps.lines)]
 
 
@@ -72,7 +72,7 @@ class _Along(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Steps:
+class StepIntegrals:
     """The `terms` of one table, whose `axes` are named by their coordinates.
 
     `units` has each axis's 1/(2mΔ²). They and the `ceiling` are infinite for an observable.
@@ -90,7 +90,7 @@ class Steps:
         if not any(along.broken.any() or len(along.steps.lines) for along in found):
             return np.zeros(())
         shares = self._shares([along.broken for along in found])
-        change = sum(share * along.change for share, along in zip(shares, found, strict=True))
+        change = np.sum([share * along.change for share, along in zip(shares, found, strict=True)], axis=0)
         return self._with_high_steps(values, change, [along.steps for along in found], shares)
 
     def _along(self, k: int, table: np.ndarray) -> _Along:
@@ -104,13 +104,13 @@ class Steps:
         scale = scale if scale < math.inf else 0.0
         cells = integrate(lines, self._candidates(values, suspects), scale, suspects, self.ceiling)
         if cells.broken.any() and table.ndim > 1:
-            cells = integrate(lines, widened(cells.broken, _ORDER), scale, suspects, self.ceiling)
-        high, change, reach = high_cells(cells, values, unit), np.zeros_like(values), _ORDER // 2
+            cells = integrate(lines, widened(cells.broken, ORDER), scale, suspects, self.ceiling)
+        high, change, reach = high_cells(cells, values, unit), np.zeros_like(values), ORDER // 2
         moments, ends = cells.moments[:, 1:-1], values[:, [0, -1]]
         if (near := points_near(cells.broken, reach) & ~points_near(high | cells.singular, reach)).any():
-            change[near] = (at_points(moments, ends, _ORDER) - values)[near]
+            change[near] = (at_points(moments, ends, ORDER) - values)[near]
         jumps, steps = cells.jumps, np.zeros_like(high)
-        chosen = _alone(jumps) & (np.abs(jumps.after - jumps.before) > HIGH * unit)
+        chosen = alone(jumps) & (np.abs(jumps.after - jumps.before) > HIGH * unit)
         steps[jumps.lines[chosen], jumps.places[chosen].astype(int)] = True
         # A high spike that no point stands for goes to its two neighbours, without the negative weights.
         if (near := points_near(high & ~widened(steps, 1), 1) & ~points_near(cells.singular, 1)).any():
@@ -169,6 +169,6 @@ class Steps:
         # For the axes that do not cross the step here, the point stays on its side.
         rest = (1 - covered[at]).clip(0) * np.minimum(heights[at], math.pi**2 * min(self.units))
         above = np.minimum(raised[at] + is_high * rest, heights[at])
-        total = np.array(np.broadcast_to(change, values.shape)).ravel()
+        total = change.flatten()
         total[at] = np.where(is_high, floors[at] - flat[at], 0.0) + above
         return total.reshape(values.shape)

@@ -135,10 +135,12 @@ class System:
 
     def operator(self, given: Any, what: str) -> Operator:
         """Any real function of the coordinates, in the forms that the potential takes."""
-        tabulator = replace(self.tabulator, what=what, masses=None)
-        return replace(
-            self._tabulated(*self._read(given, what), tabulator), dimension=self.dimension_of(given)
-        )
+        operator = self._tabulated(*self._read(given, what), self.observing(what))
+        return replace(operator, dimension=self.dimension_of(given))
+
+    def observing(self, what: str) -> Tabulator:
+        """The tabulator of an observable."""
+        return replace(self.tabulator, what=what, masses=None)
 
     def dimension_of(self, given: Any) -> Dimension | None:
         """The physical dimension of an observable, if its formula shows it. Parameters may have any unit."""
@@ -174,11 +176,14 @@ class System:
 
     def one_body_table(self, given: Any, particle: str, what: str) -> np.ndarray:
         """A function of one particle on its grid, real or complex."""
+        terms = self.one_body_terms(given, particle, what)
+        return Tabulator({particle: self._grids[particle]}, {}, what).table(terms, [particle])
+
+    def one_body_terms(self, given: Any, particle: str, what: str) -> list[Term]:
         grids = {self.particle_name(particle, what): self._grids[particle]}
         families = {name: family for name, family in self._families.items() if particle in family.members}
         own = {name: f._replace(meant=f.members.index(particle) + 1) for name, f in families.items()}
-        terms = read_terms(given, grids, self.parameters, what, families=own)
-        return Tabulator(grids, {}, what).table(terms, [particle])
+        return read_terms(given, grids, self.parameters, what, families=own)
 
     def volumes(self, names: Iterable[str]) -> np.ndarray:
         """The quadrature weights on the joint grid of some particles, flat."""
@@ -225,12 +230,26 @@ class System:
                     f"{particle} cannot be clamped: it is one of the identical particles "
                     f"{', '.join(group.names)}. Choose another particle, or take it out of the group."
                 )
-        rest = copy.copy(self)
-        for cached in ("potential", "energy_scale", "centred_potential", "drives"):
-            rest.__dict__.pop(cached, None)
+        rest = self._copy()
         rest.particles = {name: other for name, other in self.particles.items() if name != particle}
         rest._fixed = {**self._fixed, particle: position}
         return rest
+
+    def sampled(self) -> "System":
+        """The same system with every table at its point values, as older checkpoints have them."""
+        sampled = self._copy()
+        sampled._sampled = True
+        return sampled
+
+    def _copy(self) -> "System":
+        other = copy.copy(self)
+        for cached in ("potential", "energy_scale", "centred_potential", "drives"):
+            other.__dict__.pop(cached, None)
+        return other
+
+    def terms(self, observable: Any = None) -> list[Term]:
+        """Those of the potential, or of an observable."""
+        return self._terms if observable is None else self._read(observable, "an observable")[0]
 
     def particle_name(self, name: Any, what: str) -> str:
         """`name`, checked to be a particle's. `what` says where it was given."""

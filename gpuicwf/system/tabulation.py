@@ -19,7 +19,7 @@ from gpuicwf.system.grids import walls
 from gpuicwf.system.grids.axis import Axis
 from gpuicwf.system.grids.grid import Grid, coordinates_at
 from gpuicwf.system.operator import Coupling, LazyTable, Operator
-from gpuicwf.system.steps import HIGH, Steps, has_steps
+from gpuicwf.system.steps import HIGH, StepIntegrals, has_steps
 from gpuicwf.system.terms import Factor, Term
 
 # A pair's table of more entries than this is evaluated on demand.
@@ -102,21 +102,21 @@ class Tabulator:
         """The table that an operator uses: with its walls cut down, and its steps integrated."""
         table, ceiling = self.real_table(terms, free), math.inf
         self._check_walls(table, terms)
-        if self.masses:
-            table = np.minimum(table, ceiling := walls.ceiling_of(table, self.fastest))
+        if self.masses and not self.sampled and table.ndim:
+            np.minimum(table, ceiling := walls.ceiling_of(table, self.fastest), out=table)
         if not self.integrates(terms, free):
             return table
         values, axes = table, self.axes(free)
         if any(term.on_points_only for term in terms):
             terms = [term for term in terms if not term.on_points_only]
             values = np.minimum(self.real_table(terms, free), ceiling)
-        steps = Steps(terms, axes, self.with_fixed(terms, {}), self.units(free), ceiling)
+        steps = StepIntegrals(terms, axes, self.with_fixed(terms, {}), self.units(free), ceiling)
         change = steps.change(values.reshape([axis.count for axis in axes.values()]))
         return table + change.reshape(table.shape) if change.ndim else table
 
     def _check_walls(self, table: np.ndarray, terms: Sequence[Term]) -> None:
         text, lowest = " + ".join(term.text for term in terms)[:200], table.min()
-        if not self.masses and np.abs(table).max() > _WALL:
+        if not self.masses and max(table.max(), -lowest) > _WALL:
             raise InputError(
                 f"`{text}` in {self.what} is infinite, which only a wall in the potential can be."
             )
@@ -139,7 +139,7 @@ class Tabulator:
         for chunk in _chunks(table.shape):
             # With an array axis for each coordinate, a part such as (r.x − R.x)² stays small.
             mesh = np.ix_(*(axis.points[part] for axis, part in zip(axes, chunk, strict=True)))
-            values = self._sum(terms, dict(zip(names, mesh, strict=True)))
+            values = self.sum_at(terms, dict(zip(names, mesh, strict=True)))
             if np.iscomplexobj(values) and not np.iscomplexobj(table):
                 self._require_memory(48.0 * table.size, free)
                 table = table.astype(complex)
@@ -153,7 +153,7 @@ class Tabulator:
         for samples, points in _chunks(table.shape):
             at = dict(self._at([name], self._everywhere(name)[points]))
             at |= {label: positions[i][samples, k, None] for i in labels for k, label in enumerate(labels[i])}
-            table[samples, points] = self._real(self._sum(terms, at), terms, at)
+            table[samples, points] = self._real(self.sum_at(terms, at), terms, at)
         return table
 
     def _pair_table(self, terms: Sequence[Term], free: Sequence[str]) -> np.ndarray | LazyTable:
@@ -170,7 +170,7 @@ class Tabulator:
         block = np.empty((len(rows), len(columns)))
         for down, across in _chunks(block.shape):
             at = self._at(free, rows[down], columns[across])
-            block[down, across] = self._real(self._sum(terms, at), terms, at)
+            block[down, across] = self._real(self.sum_at(terms, at), terms, at)
         return self._cut(block)
 
     def _whole(self, terms: Sequence[Term], free: Sequence[str]) -> np.ndarray:
@@ -192,7 +192,7 @@ class Tabulator:
             culprit = next((term for term in terms if not is_real(term(point)).all()), terms[0])
         raise InputError(f"The term `{culprit.text}` in {self.what} is complex. It must be real.")
 
-    def _sum(self, terms: Sequence[Term], at: Variables) -> np.ndarray:
+    def sum_at(self, terms: Sequence[Term], at: Variables) -> np.ndarray:
         """The sum of the terms at broadcastable coordinates of the free particles."""
         # Each term is judged alone, so that a large one cannot hide the pole of another.
         total, singular = np.zeros(()), []
@@ -246,8 +246,8 @@ class Tabulator:
                 return None
             if term.may_be_rough or size > _WALL:
                 raise InputError(
-                    f"The term `{term.text}` in {self.what} is a wall in {len(free)} particles, and a wall may "
-                    f"involve two. Lower it below {walls.CEILING * self.fastest:.1e}."
+                    f"The term `{term.text}` in {self.what} is a wall in {len(free)} particles, and a wall "
+                    f"may involve two. Lower it below {walls.CEILING * self.fastest:.1e}."
                 )
         if not term.may_be_rough:
             return rows

@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from gpuicwf.analysis.grid_error.verdict import Verdict
 from gpuicwf.backend import package_versions, select_backend
 from gpuicwf.context import Context
 from gpuicwf.errors import AccuracyWarning, InputError, shown
@@ -34,6 +35,11 @@ class Call:
         self._limit = TimeLimit(self._progress)
         self.context = Context(select_backend(given["backend"], given["strict"]), self._limit)
 
+    def verdict(self, context: Context) -> Verdict | None:
+        """Where a run puts the grid's error, if that is wanted of it."""
+        is_wanted = context is self.context and self.method.settings().get("estimate", True)
+        return Verdict.of(context) if is_wanted else None
+
     def run(
         self, compute: Compute, task: dict[str, Any], observe: Any, carried: dict[Any, Any] | None = None
     ) -> Result:
@@ -53,7 +59,9 @@ class Call:
                 solved, notes = automatic(cast(Auto, self.method), solving, carried, self._limit)
             else:
                 solved, notes = solving.solved(self.method), []
-        outcome = solved.outcome
+        outcome, verdict = solved.outcome, Verdict.taken_from(self.context)
+        if warning := verdict.warning(solved.estimates, self.context.warnings):
+            self.context.warn(warning)
         for message in self.context.warnings:
             warnings.warn(message, AccuracyWarning, stacklevel=3)
         method = {"kind": self.method.kind, **_as_used(self.method.settings(), self.context.facts)}
@@ -67,6 +75,7 @@ class Call:
             "backend": self.context.backend.name,
             **self.context.facts,
             "error_estimate": solved.estimates or None,
+            "grid_error": {name: verdict.total(name) for name in verdict.errors} or None,
             "warnings": self.context.warnings,
             "notes": [*self.system.parameters.notes, *notes, *self._checkpoint.notes],
             "seconds": self.context.seconds,

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from gpuicwf import checks
+from gpuicwf.analysis.grid_error.arrays import Observable, observables_of, of_eigenstates
+from gpuicwf.analysis.grid_error.marginals import Marginals
+from gpuicwf.analysis.grid_error.verdict import Verdict
 from gpuicwf.analysis.grid_limits import GridLimits
 from gpuicwf.analysis.spin import SpinStates, conserves_spin, spin_groups
 from gpuicwf.backend import Backend
@@ -16,6 +19,7 @@ from gpuicwf.errors import InputError, shown
 from gpuicwf.formula.quantities import quantity
 from gpuicwf.formula.units import DIMENSIONS, PURE, Dimension
 from gpuicwf.methods.interface import Method, Request
+from gpuicwf.results.dataset import spaced
 from gpuicwf.results.outcome import EigenstateMeans, Outcome, StoredStates
 from gpuicwf.results.result import Result
 from gpuicwf.system.operator import Operator
@@ -24,6 +28,9 @@ from gpuicwf.tasks import arguments
 from gpuicwf.tasks.call import Call
 from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated, with_options
 from gpuicwf.tasks.resuming.checkpoint import EVERY
+
+# The grid's error of a surface is the largest at so many positions.
+_JUDGED_POSITIONS = 12
 
 
 @with_options
@@ -59,6 +66,7 @@ def eigenstates(
     def compute(context: Context, method: Method) -> Outcome:
         limits = GridLimits(context, system)
         outcome = _lowest_states(method, request, system, system, operators, limits)
+        _judge_grid(call.verdict(context), context, outcome, observables_of(operators, observe))
         limits.report()
         return outcome
 
@@ -97,6 +105,15 @@ def _lowest_states(
         outcome.add(name, values, _dimensions(operators)[name], "state")
     limits.check(states)
     return outcome
+
+
+def _judge_grid(
+    verdict: Verdict | None, context: Context, outcome: Outcome, observables: Mapping[str, Observable]
+) -> None:
+    if verdict and isinstance(found := outcome.measure, EigenstateMeans):
+        with context.stage("grid error"):
+            (marginals := Marginals(found.system)).add(found.states)
+            of_eigenstates(verdict, marginals, outcome.values, observables)
 
 
 def _breaks_spin(method: Method, system: System, found: SpinStates) -> bool:
@@ -160,8 +177,10 @@ def surfaces(
             clamped = system.clamped(clamp, tuple(path[index].tolist()))
             with context.within(f"position {index + 1} of {len(path)}"):
                 operators = arguments.observables(clamped, observe)
-                arrays = _lowest_states(method, request, clamped, system, operators, limits).arrays
-                return {name: array.values for name, array in arrays.items()}
+                outcome = _lowest_states(method, request, clamped, system, operators, limits)
+                if index in spaced(len(path), _JUDGED_POSITIONS):
+                    _judge_grid(call.verdict(context), context, outcome, observables_of(operators, observe))
+                return outcome.values
 
         with context.journal.following("surface", limits, request.carried):
             rows = [context.journal.once(f"position {k}", partial(row, k), True) for k in range(len(path))]

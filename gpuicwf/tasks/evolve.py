@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from gpuicwf import checks
+from gpuicwf.analysis.grid_error.arrays import in_time, observables_of
+from gpuicwf.analysis.grid_error.marginals import Marginals
 from gpuicwf.backend import Backend
 from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.context import Context, Progress, require_memory
@@ -23,7 +25,7 @@ from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
 from gpuicwf.tasks.call import Call
 from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated, with_options
-from gpuicwf.tasks.initial import identified, initial_state
+from gpuicwf.tasks.initial import identified, initial_state, misfits_of
 from gpuicwf.tasks.recording import Recording, Reports, Wanted
 from gpuicwf.tasks.resuming.checkpoint import EVERY
 
@@ -92,7 +94,14 @@ def evolve(
 
     def compute(context: Context, method: Method) -> Outcome:
         recording = Recording(context, reports, wanted, check_times, parts)
-        outcome = recording.of(method.solver(context, system, request), schedule)
+        marginals = Marginals(system) if call.verdict(context) else None
+        outcome = recording.of(method.solver(context, system, request), schedule, marginals)
+        if marginals and marginals.rows and (verdict := call.verdict(context)):
+            with context.stage("grid error"):
+                observables = observables_of(reports.operators, observe)
+                in_time(
+                    verdict, marginals, times[-1], misfits_of(system, initial), outcome.values, observables
+                )
         if context is call.context:
             recording.add_trajectories(outcome)
         return outcome

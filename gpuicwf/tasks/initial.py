@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuicwf.analysis.grid_error.start import misfits
 from gpuicwf.analysis.wavefunction import Wavefunction
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError, shown, unknown
@@ -120,6 +121,18 @@ def _own_level(context: Context, system: System, name: str, level: int) -> np.nd
             "them. Give the amplitude as a formula, or lift the degeneracy."
         )
     return context.backend.to_host(states.coefficients[0, level] @ states.basis)
+
+
+def misfits_of(system: System, initial: Any) -> dict[tuple[str, str], float]:
+    """By cause and coordinate, the norm of what the grids do not hold of the amplitudes that are given."""
+    if not isinstance(initial, Mapping) or is_saved(system, initial):
+        return {}
+    found: dict[tuple[str, str], float] = {}
+    for name, given in system.by_member(initial).items():
+        if not isinstance(given, Mapping):
+            terms = system.one_body_terms(given, name, f"the initial state of {name}")
+            found |= misfits(terms, name, system.particles[name].grid)
+    return found
 
 
 def is_saved(system: System, initial: Any) -> bool:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuicwf import checks
+from gpuicwf.analysis.grid_error.marginals import Marginals
 from gpuicwf.analysis.grid_limits import GridLimits
 from gpuicwf.analysis.observables import Populations, coherence_dimension
 from gpuicwf.backend import Array
@@ -35,11 +36,11 @@ class Reports:
         self.densities = _densities(system, densities)
         self._absorbs = any(particle.absorber for particle in system.particles.values())
         self._taken = [*taken, *self.densities, *["absorbed"] * self._absorbs]
-        self._operators = arguments.observables(system, observe, self._taken)
+        self.operators = arguments.observables(system, observe, self._taken)
         self._surfaces = None if populations is None else arguments.populations(system, populations)
         self._populations: Populations | None = None
         # The dimension and further axes of each array that is neither a density nor one probability.
-        self._described: dict[str, tuple[Any, ...]] = {i: (o.dimension,) for i, o in self._operators.items()}
+        self._described: dict[str, tuple[Any, ...]] = {i: (o.dimension,) for i, o in self.operators.items()}
         if self._surfaces:
             self._described["population"] = PURE, "surface"
             self._described["coherence"] = (
@@ -52,7 +53,7 @@ class Reports:
     def numbers_per_time(self) -> int:
         particles, count = self.system.particles, self._surfaces[1] if self._surfaces else 0
         sizes = (math.prod(particles[i].grid.size for i in names) for names in self.densities.values())
-        return 1 + len(self._operators) + sum(sizes) + count * (1 + count)
+        return 1 + len(self.operators) + sum(sizes) + count * (1 + count)
 
     def prepare(self, context: Context) -> None:
         volumes = {label: self.system.volumes(names) for label, names in self.densities.items()}
@@ -64,7 +65,7 @@ class Reports:
         found = {"norm": states.norm()}
         if self._absorbs:
             found["absorbed"] = 1 - found["norm"]
-        found |= {name: states.expect(operator) for name, operator in self._operators.items()}
+        found |= {name: states.expect(operator) for name, operator in self.operators.items()}
         if self._populations:
             found["population"], found["coherence"] = self._populations.measure(context, states)
         for label, names in self.densities.items():
@@ -134,14 +135,16 @@ class Recording:
         self._landmarks: list[States] = []
         self._states: dict[int, States | None] = {}
 
-    def of(self, solver: Solver, schedule: Schedule) -> Outcome:
+    def of(self, solver: Solver, schedule: Schedule, marginals: Marginals | None) -> Outcome:
+        """The reported arrays. Some of the states also go to `marginals`."""
         journal, system = self.context.journal, self.reports.system
         limits = GridLimits(self.context, system, absorbing=True)
         with (
             journal.following("recording", self, limits),
             journal.following("reports", self._columns, self._paths, on_host=True),
+            journal.following("marginals", marginals.rows if marginals else {}, on_host=True),
         ):
-            self._follow(solver, schedule.after(self._done), limits)
+            self._follow(solver, schedule.after(self._done), limits, marginals)
         limits.report()
         outcome = Outcome(
             wavefunction=StoredStates(system, self._count, -1, self._states), landmarks=self._landmarks
@@ -150,7 +153,9 @@ class Recording:
         self.reports.fill(outcome, {name: np.concatenate(parts) for name, parts in self._columns.items()})
         return outcome
 
-    def _follow(self, solver: Solver, schedule: Schedule, limits: GridLimits) -> None:
+    def _follow(
+        self, solver: Solver, schedule: Schedule, limits: GridLimits, marginals: Marginals | None
+    ) -> None:
         last = len(self.times) - 1
         stride = math.ceil(last / _GRID_CHECKS)
         shares = np.arange(1, _LANDMARKS + 1) / _LANDMARKS
@@ -159,6 +164,10 @@ class Recording:
             done = self._done
             if (watched := (last - done) % stride) < len(batch):
                 limits.check(batch[watched::stride])
+            every = math.ceil(last / marginals.affordable(batch)) if marginals else 1
+            if marginals and (first := -done % every) < len(batch):
+                with self.context.stage("grid error"):
+                    marginals.add(batch[first::every])
             if (first := -done % self.parts) < len(batch):
                 with self.context.stage("observables"):
                     self._report(solver, batch[first :: self.parts], (done + first) // self.parts)

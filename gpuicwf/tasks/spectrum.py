@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from gpuicwf import checks
+from gpuicwf.analysis.grid_error.absorption import of_spectrum
+from gpuicwf.analysis.grid_error.marginals import Marginals
 from gpuicwf.analysis.grid_limits import GridLimits
 from gpuicwf.analysis.observables import absorption
 from gpuicwf.backend import Backend
@@ -57,7 +59,7 @@ def spectrum(
     if is_ensemble(repeats, members, executor, folder):
         return repeated(spectrum, locals())
     call = Call("spectrum", locals())
-    strength, dipole = _kick(system, kick)
+    parts, strength, dipole = _kick(system, kick)
     duration = arguments.duration(system, until, "until")
     omegas = arguments.points(system, frequencies, "frequencies", "energy")
     highest = float(np.abs(omegas).max())
@@ -76,14 +78,18 @@ def spectrum(
         outcome.add("frequency", omegas, DIMENSIONS["energy"], "frequency")
         cross_section = absorption(response.times, response.change, strength, omegas)
         outcome.add("absorption", cross_section, DIMENSIONS["area"], "frequency")
+        if verdict := call.verdict(context):
+            with context.stage("grid error"):
+                (marginals := Marginals(system)).add(response.ground)
+                of_spectrum(verdict, marginals, parts, duration, omegas, cross_section)
         return outcome
 
     task = {"kick": kick, "until": duration, "frequencies": frequencies}
     return call.run(compute, task, None, request.carried)
 
 
-def _kick(system: System, given: Any) -> tuple[float, Operator]:
-    """The kick's size, and the dipole along it."""
+def _kick(system: System, given: Any) -> tuple[list[float], float, Operator]:
+    """The kick's components and size, and the dipole along it."""
     dipoles, listed = system.dipoles(), given if checks.is_list(given) else [given]
     parts = [quantity(part, system.parameters, "kick", "momentum") for part in listed]
     if len(parts) != len(dipoles):
@@ -105,4 +111,4 @@ def _kick(system: System, given: Any) -> tuple[float, Operator]:
             along.one_body[name] = along.one_body.get(name, 0.0) + part / strength * table
     if not along.one_body:
         raise InputError("No charged particle moves along the kick, so nothing absorbs. Give one a charge.")
-    return strength, along
+    return parts, strength, along

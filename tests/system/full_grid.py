@@ -23,4 +23,5 @@ def written_out(operator, system):
 
 
 def potential_of(system):
-    return written_out(system.potential, system)
+    """The potential's own values at the points, with no step integrated and no wall cut down."""
+    return written_out(system.sampled().potential, system)

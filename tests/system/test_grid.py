@@ -37,10 +37,10 @@ def test_sums_over_cells_are_integrals():
     assert np.exp(-(x**2) - y**2) @ grid.weights == pytest.approx(math.pi)
 
 
-def test_the_edge_is_a_frame_of_two_percent():
-    edge = Grid.of([(0, 1, 100), (0, 1, 10)]).edge().reshape(100, 10)
-    assert not edge[2:-2, 1:-1].any()
-    assert edge.sum() == 1000 - 96 * 8
+def test_the_edge_is_two_percent_of_an_axis_and_one_point_at_least():
+    long, short = Grid.of([(0, 1, 100), (0, 1, 10)]).axes
+    assert np.flatnonzero(long.edge()).tolist() == [0, 1, 98, 99]
+    assert np.flatnonzero(short.edge()).tolist() == [0, 9]
 
 
 @pytest.mark.parametrize(

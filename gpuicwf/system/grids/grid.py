@@ -48,10 +48,6 @@ class Grid:
         """Each axis's coordinate at every point."""
         return tuple(mesh.ravel() for mesh in np.meshgrid(*(a.points for a in self.axes), indexing="ij"))
 
-    def edge(self) -> np.ndarray:
-        """Whether each point lies at the edge of an axis."""
-        return functools.reduce(np.logical_or.outer, (axis.edge() for axis in self.axes)).ravel()
-
     def interpolation(self, positions: Array, xp: ModuleType = np) -> Array:
         """Rows [position, point] that give Ψ at positions [position, axis], from its amplitudes."""
         return row_products(axis.interpolation(positions[:, k], xp=xp) for k, axis in enumerate(self.axes))

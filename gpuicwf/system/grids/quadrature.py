@@ -47,7 +47,8 @@ class Jumps(NamedTuple):
 class Cells(NamedTuple):
     """The Legendre `moments` [line, cell, degree], and masks [line, cell] of what was met.
 
-    A cell is `broken` by a jump or a kink, and `singular` by a pole or a gap in the function's domain.
+    A cell is `broken` by a jump or a kink, and `singular` by a pole or a gap in the function's domain. A
+    gap leaves NaN in its moments.
     """
 
     moments: np.ndarray
@@ -89,7 +90,7 @@ def integrate(
         raw = function((cells // count)[:, None], (cells % count)[:, None] + shares)
         values = np.minimum(raw, ceiling)
         gaps = ~np.isfinite(values[:, :-2]).all(axis=1)
-        singular[cells[gaps]], values[gaps] = True, 0.0
+        singular[cells[gaps]], moments[cells[gaps]], values[gaps] = True, np.nan, 0.0
         series = values[:, :-2] @ to_series
         misfits = np.nan_to_num(np.abs(series @ at_guards - values[:, -2:])).max(axis=1, initial=0)
         _check_probes(misfits, series, keys, probes.lines * count * parts, probes.places * parts, probed)
@@ -106,10 +107,15 @@ def integrate(
         if level == _LEVELS or rough.sum() > _MOST_INTERVALS:
             rough[:] = False
         done = ~rough
-        weighted = values[done, :-2] * (weights / parts)
-        np.add.at(
-            moments, cells[done], np.einsum("iq,iqd->id", weighted, _legendre(2 * shares[done, :-2] - 1))
-        )
+        if level:
+            polynomials = _legendre(2 * shares[done, :-2] - 1)
+            np.add.at(
+                moments,
+                cells[done],
+                np.einsum("iq,iqd->id", values[done, :-2] * weights, polynomials) / parts,
+            )
+        else:
+            moments[cells[done]] += series[done] / (2 * np.arange(_DEGREES) + 1)
         if not len(keys := (keys[rough, None] * _PARTS + np.arange(_PARTS)).ravel()):
             break
     shape = wanted.shape
@@ -151,6 +157,14 @@ def _jumps(lines: np.ndarray, places: np.ndarray, values: np.ndarray) -> Jumps:
     return Jumps(lines[kept], middles[kept], values[kept, -2], values[kept, -1])
 
 
+def finer_means(moments: np.ndarray, parts: int) -> np.ndarray:
+    """The function's means on so many equal `parts` of each cell, as [line, part]."""
+    integrals = legendre.legval(
+        np.linspace(-1, 1, parts + 1), legendre.legint(np.diag(2.0 * np.arange(_DEGREES) + 1))
+    )
+    return (moments @ np.diff(integrals) * (parts / 2)).reshape(len(moments), -1)
+
+
 def at_points(moments: np.ndarray, ends: np.ndarray, order: int) -> np.ndarray:
     """∫ f L_k as [line, point], where L_k interpolates from the `order` nearest points.
 
@@ -161,7 +175,7 @@ def at_points(moments: np.ndarray, ends: np.ndarray, order: int) -> np.ndarray:
     beyond = np.zeros((2, len(moments), reach, _DEGREES))
     beyond[..., 0] = ends.T[:, :, None]
     padded, count = np.concatenate([beyond[0], moments, beyond[1]], axis=1), moments.shape[1] + 1
-    return sum(padded[:, k : k + count] @ row for k, row in enumerate(kernel[::-1]))
+    return np.sum([padded[:, k : k + count] @ row for k, row in enumerate(kernel[::-1])], axis=0)
 
 
 @functools.cache

@@ -11,12 +11,12 @@ import numpy as np
 from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.context import require_memory
 from gpuicwf.errors import InputError
-from gpuicwf.results.dataset import MEMBERS, STD, is_coordinate
+from gpuicwf.results.dataset import ESTIMATES, MEMBERS, STD, is_coordinate
 from gpuicwf.results.result import Result
 from gpuicwf.results.units import scanned_unit
 from gpuicwf.tasks.ensembles.plan import Scanned
 
-_OWN = ("method", "seed", "basis_size", "rank", "error_estimate", "missed_tolerance")
+_OWN = ("method", "seed", "basis_size", "rank", "grids", *ESTIMATES, "missed_tolerance")
 _NUMBER = re.compile(r"(?<![\w.])\d[\d.e+-]*")
 
 
@@ -143,7 +143,7 @@ class MergedRecord:
     def __init__(self) -> None:
         self._meta: dict[str, Any] = {}
         self._members: list[dict[str, Any]] = []
-        self._estimates: dict[str, float] = {}
+        self._estimates: dict[str, dict[str, float]] = {key: {} for key in ESTIMATES}
         self._seconds: Counter[str] = Counter()
         self._notes: dict[str, None] = {}
         # A warning that differs only in its figures is quoted once, with the first member that had it.
@@ -159,9 +159,10 @@ class MergedRecord:
                 self._meta[key] = value
         own = {key: meta[key] for key in _OWN if meta.get(key) is not None}
         self._members.append({"point": dict(point), **own, **meta["ran_on"], "reused": saved})
-        for name, error in (meta.get("error_estimate") or {}).items():
-            if error is not None:
-                self._estimates[name] = max(error, self._estimates.get(name, 0.0))
+        for key, largest in self._estimates.items():
+            for name, error in (meta.get(key) or {}).items():
+                if error is not None:
+                    largest[name] = max(error, largest.get(name, 0.0))
         self._seconds.update({stage: time for stage, time in meta["seconds"].items() if stage != "total"})
         self._notes |= dict.fromkeys(meta["notes"])
         by_kind = {(_NUMBER.sub("", text), point.get("method", "")): text for text in meta["warnings"]}
@@ -184,7 +185,7 @@ class MergedRecord:
             "seed": seed,
             "repeats": repeats,
             "backend": "+".join(sorted({member["backend"] for member in self._members})),
-            "error_estimate": self._estimates or None,
+            **{key: largest or None for key, largest in self._estimates.items()},
             "warnings": warnings,
             "notes": list(self._notes),
             "seconds": {**self._seconds, "total": seconds},

@@ -1,0 +1,54 @@
+"""How well a grid holds a function that is given by a formula, such as an initial amplitude."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpuicwf.analysis.grid_error.verdict import OFF_GRID, START
+from gpuicwf.system.grids.grid import Grid
+from gpuicwf.system.lines import off_grid
+from gpuicwf.system.terms import Term
+
+# An irrational share of a spacing, so that no wave that is too short looks the same on both sets of points.
+_SHIFT = 0.381966
+
+
+def misfits(terms: Sequence[Term], name: str, grid: Grid) -> dict[tuple[str, str], float]:
+    """By cause and coordinate, the relative norm of what lies between the points and beyond the ends."""
+    found, labels = {}, grid.coordinate_names(name)
+    if any(term.on_points_only for term in terms):
+        return {(START, labels[0]): 0.0}
+    for k, axis in enumerate(grid.axes):
+        if not axis.even:
+            continue
+
+        def values(places: np.ndarray, k: int = k) -> np.ndarray:
+            points = [own.positions(places) if i == k else own.points for i, own in enumerate(grid.axes)]
+            own = off_grid(terms, dict(zip(labels, np.ix_(*points), strict=True)), real=False)
+            return np.moveaxis(np.nan_to_num(np.broadcast_to(own, tuple(map(len, points))), posinf=0), k, -1)
+
+        count = axis.count
+        on, between = values(np.arange(float(count))), values(np.arange(count - 1) + _SHIFT)
+        if not (largest := max(np.abs(on).max(), np.abs(between).max())):
+            continue
+        on, between = on / largest, between / largest
+        # Less the line through the two ends, so that a function which is cut off there is still smooth.
+        ends = on[..., :1] + (on[..., -1:] - on[..., :1]) / (count - 1) * np.arange(count)
+        odd = np.concatenate([(on - ends)[..., :-1], (ends - on)[..., :0:-1]], axis=-1)
+        turn = np.exp(2j * np.pi * _SHIFT * np.fft.fftfreq(2 * count - 2))
+        fitted = (
+            np.fft.ifft(np.fft.fft(odd) * turn)[..., : count - 1] + ends[..., :-1] + _SHIFT * np.diff(ends)
+        )
+        norm = max(np.linalg.norm(on), np.linalg.norm(between))
+        # A callable that has no values between the points says nothing.
+        found[START, labels[k]] = min(1.0, float(np.linalg.norm(fitted - between) / norm / 1.5)) * bool(
+            between.any()
+        )
+        beyond = np.arange(1.0, count // 4 + 2)
+        for side, places in ((on[..., 0], -beyond), (on[..., -1], count - 1 + beyond)):
+            # What vanishes at the end, as a box's sine does, is meant to stop there.
+            outside = np.minimum(np.abs(values(places)) / largest, np.abs(side)[..., None])
+            found[OFF_GRID, labels[k]] = found.get((OFF_GRID, labels[k]), 0.0) + float(
+                np.linalg.norm(outside) / norm
+            )
+    return found
