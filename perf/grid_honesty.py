@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ Problem = tuple[gw.Result, dict[str, Any]]
 _NUMPY = {name: getattr(np, name) for name in ("abs", "exp", "sqrt", "cos", "cosh")}
 
 
-class Shape(NamedTuple):
+@dataclass
+class Shape:
     """A potential in x, and the places at which it is sharp."""
 
     text: str

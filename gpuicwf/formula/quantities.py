@@ -74,13 +74,14 @@ def grid_of(given: Any, parameters: Mapping[str, float], what: str) -> Any:
 
 
 def _axis(given: Any, parameters: Mapping[str, float], what: str) -> Any:
-    if not checks.is_list(given) or len(given) != 3:
+    if not checks.is_list(given) or len(given) not in (2, 3):
         hint = " Write decimals with a point." if checks.is_list(given) and len(given) > 3 else ""
         raise InputError(
-            f"{what} must be [first, last, count], or one for each axis, not {shown(given)}.{hint}"
+            f"{what} must be [first, last, count], the same without the count, or one for each axis, "
+            f"not {shown(given)}.{hint}"
         )
     ends = [quantity(end, parameters, what, "length") if isinstance(end, str) else end for end in given[:2]]
-    return [*ends, count(given[2], parameters, what)]
+    return [*ends, *(count(own, parameters, what) for own in given[2:])]
 
 
 def dimension_of(unit: str) -> str:

@@ -135,6 +135,8 @@ class Job:
         for name, entry in job.get("parameters", {}).items():
             _keep_digest(entry, ran.get("parameters", {}).get(name))
         _keep_digest(job["task"].get("initial"), ran.get("task", {}).get("initial"))
+        for name, grid in ({} if "scan" in job else result.meta.get("grids", {})).items():
+            job["particles"][name]["grid"] = grid[0] if len(grid) == 1 else grid
         result.meta["job"] = job
         result.meta["notes"] = list(dict.fromkeys([*notes, *result.meta["notes"]]))
         try:

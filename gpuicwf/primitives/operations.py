@@ -151,6 +151,8 @@ def pseudoinverse_solve(
 def _system(given: Any) -> System:
     if not isinstance(given, System):
         raise InputError(f"The first argument must be a System, not {type(given).__name__}.")
+    if any(particle.grid.is_open for particle in given.particles.values()):
+        raise InputError("Only the verbs choose a grid's count. Give (first, last, count).")
     return given
 
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,6 +67,13 @@ class EigenstateMeans:
     def __call__(self, function: Any) -> np.ndarray:
         with self.backend.memory_guard():
             return self.backend.to_host(self.states.expect(self.system.operator(function, "the observable")))
+
+
+class Coarseness(NamedTuple):
+    """What chooses a grid's count: the spacing's `errors` by coordinate, in the terms of a tolerance."""
+
+    errors: dict[str, float]
+    usual_tolerance: float
 
 
 @dataclass

@@ -12,7 +12,7 @@ from gpuicwf.results.conversion import Units
 from gpuicwf.results.dataset import FORMAT_VERSION, Dataset
 from gpuicwf.results.formats import json_file
 from gpuicwf.results.formats.result_file import read, save
-from gpuicwf.results.outcome import StoredStates
+from gpuicwf.results.outcome import Coarseness, StoredStates
 from gpuicwf.results.table import html_table, table
 
 if TYPE_CHECKING:
@@ -44,6 +44,7 @@ class Result(Dataset):
     ) -> None:
         super().__init__(data, dimensions, meta, units)
         self._measure, self._wavefunction = measure, wavefunction
+        self._coarseness = Coarseness({}, 0.0)
 
     @classmethod
     def _of(cls, dataset: Dataset) -> "Result":

@@ -26,6 +26,7 @@ class Particle:
     """One quantum particle, or `count` like ones. Numbers are in atomic units, or text such as "2 amu".
 
     `grid` is (first, last, count), both ends included, or one such triple for each of up to three axes.
+    With (first, last) the count is chosen to meet the method's tolerance.
     `mass` is in electron masses. `charge` couples it to the fields: an electron has −1, and the default is 0.
     `guess` is a density to draw samples from (a formula, callable or array); a mean-field one is the default.
     `absorber` is the width of a layer at each end of the grid that swallows wavelengths shorter than itself.
@@ -65,7 +66,7 @@ class Particle:
             **_multiplicity(count, statistics, unpaired),
         )
         for axis in self.grid.axes if self.absorber else ():
-            if not 2 * axis.spacing <= self.absorber < (axis.last - axis.first) / 2:
+            if not 2 * axis.spacing * (not self.grid.is_open) <= self.absorber < (axis.last - axis.first) / 2:
                 raise InputError(
                     f"The absorber's width, {self.absorber:g}, must be at least two grid spacings "
                     f"({2 * axis.spacing:g}) and less than half the grid ({(axis.last - axis.first) / 2:g})."
@@ -76,6 +77,11 @@ class Particle:
         one = copy.copy(self)
         vars(one).update(_multiplicity(None, None, None))
         return one
+
+    def on(self, grid: Grid) -> "Particle":
+        other = copy.copy(self)
+        vars(other).update(grid=grid)
+        return other
 
     def describe(self) -> dict[str, Any]:
         """The particle's entry in a job, for a result's record."""

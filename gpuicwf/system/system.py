@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -18,7 +18,8 @@ from gpuicwf.formula.tokens import names_in
 from gpuicwf.formula.units import Dimension
 from gpuicwf.system.drives import Drives, Field
 from gpuicwf.system.energy_scale import energy_scale
-from gpuicwf.system.grids.grid import row_products
+from gpuicwf.system.grids.axis import Axis
+from gpuicwf.system.grids.grid import Grid, row_products
 from gpuicwf.system.groups import as_keywords, check_exchange, read_groups
 from gpuicwf.system.offsets import centred
 from gpuicwf.system.operator import Coupling, Operator
@@ -46,6 +47,8 @@ class System:
 
     # Whether steps and cusps keep their point values.
     _sampled = False
+    # Whether its grids are a step in the search for their counts.
+    is_trial = False
 
     def __init__(
         self,
@@ -79,7 +82,11 @@ class System:
         if vector_potential is not None:
             self._given["vector_potential"] = vector_potential
             self._couple(VectorPotential(vector_potential, self._dimensions, self.parameters))
-        self._guesses = {name: self._guess(name) for name, p in self.particles.items() if p.guess is not None}
+        self._guesses = {
+            name: self._guess(name)
+            for name, p in self.particles.items()
+            if p.guess is not None and not p.grid.is_open
+        }
 
     def __repr__(self) -> str:
         particles = ", ".join(f"{name}: {particle.grid.shape}" for name, particle in self.particles.items())
@@ -240,6 +247,16 @@ class System:
         sampled = self._copy()
         sampled._sampled = True
         return sampled
+
+    def on_grids(self, axis_for: Callable[[Axis, float], Axis]) -> "System":
+        """A trial of the same system with other axes, given for each axis and its particle's mass."""
+        particles = {
+            name: own.on(Grid(tuple(axis_for(axis, own.mass) for axis in own.grid.axes)))
+            for name, own in self._declared.items()
+        }
+        trial = System(particles, parameters=self.parameters, **self._given)
+        trial.is_trial = True
+        return trial
 
     def _copy(self) -> "System":
         other = copy.copy(self)

@@ -213,6 +213,10 @@ def _look_up(table: np.ndarray, grids: Mapping[str, Grid], text: str, at: Variab
 
 
 def _shape(particles: tuple[str, ...], grids: Mapping[str, Grid]) -> tuple[int, ...]:
+    if unknown_ones := [particle for particle in particles if grids[particle].is_open]:
+        raise InputError(
+            f"An array needs the points of {unknown_ones[0]}. Give its grid a count, or use a formula."
+        )
     return tuple(count for particle in particles for count in grids[particle].shape)
 
 

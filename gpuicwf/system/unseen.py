@@ -79,7 +79,7 @@ def unseen(
             axes, spikes = tabulator.grids[name].axes, table.spikes()
             for k in (k for k, axis in enumerate(axes) if axis.even):
                 change, wall = table.along(name, k)
-                key, change = (first_of[name], k), np.maximum(change, spikes / len(axes))
+                key, change = (first_of[name], k), change + spikes / len(axes)
                 found.changes[key] = found.changes.get(key, 0.0) + count * change
                 found.walls[key] += [wall] * bool(len(wall.places))
     return found
@@ -258,7 +258,7 @@ def _without(steps: Jumps, moments: np.ndarray, values: np.ndarray) -> tuple[np.
             values[line, right:] -= jump
             moments[line, right:, 0] -= jump
             bridge = values[line, left : right + 1] = np.linspace(
-                *values[line, [left, right]], right - left + 1
+                values[line, left], values[line, right], right - left + 1
             )
             moments[line, left:right] = 0.0
             moments[line, left:right, :2] = np.stack(

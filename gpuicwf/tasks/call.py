@@ -7,16 +7,20 @@ from typing import Any, cast
 
 import numpy as np
 
-from gpuicwf.analysis.grid_error.verdict import Verdict
+from gpuicwf.analysis.grid_error.verdict import ZERO_POINT, Verdict
 from gpuicwf.backend import package_versions, select_backend
 from gpuicwf.context import Context
 from gpuicwf.errors import AccuracyWarning, InputError, shown
 from gpuicwf.methods import Auto, checked_method
 from gpuicwf.methods.limits import check_request
 from gpuicwf.methods.thresholds import Relative
+from gpuicwf.methods.auto.candidates import ENERGY_SHARE, RELATIVE
+from gpuicwf.methods.interface import IN_TIME
+from gpuicwf.results.outcome import Coarseness
 from gpuicwf.results.result import Result
 from gpuicwf.results.units import atomic_unit
 from gpuicwf.system.system import System
+from gpuicwf.tasks.accuracy import Accuracy
 from gpuicwf.tasks.automatic import TimeLimit, automatic
 from gpuicwf.tasks.interception import first_work
 from gpuicwf.tasks.resuming.checkpoint import Checkpoint
@@ -32,13 +36,14 @@ class Call:
         if not isinstance(self.system, System):
             raise InputError(f"The first argument of {verb} must be a System, not {shown(self.system)}.")
         self.method = self._checkpoint.begun_by(checked_method(given["method"], verb, self.system))
+        self.system = self._checkpoint.begun_on(self.system)
         self._limit = TimeLimit(self._progress)
         self.context = Context(select_backend(given["backend"], given["strict"]), self._limit)
 
     def verdict(self, context: Context) -> Verdict | None:
         """Where a run puts the grid's error, if that is wanted of it."""
-        is_wanted = context is self.context and self.method.settings().get("estimate", True)
-        return Verdict.of(context) if is_wanted else None
+        is_wanted = self.system.is_trial or self.method.settings().get("estimate", True)
+        return Verdict.of(context) if is_wanted and context is self.context else None
 
     def run(
         self, compute: Compute, task: dict[str, Any], observe: Any, carried: dict[Any, Any] | None = None
@@ -62,7 +67,7 @@ class Call:
         outcome, verdict = solved.outcome, Verdict.taken_from(self.context)
         if warning := verdict.warning(solved.estimates, self.context.warnings):
             self.context.warn(warning)
-        for message in self.context.warnings:
+        for message in () if self.system.is_trial else self.context.warnings:
             warnings.warn(message, AccuracyWarning, stacklevel=3)
         method = {"kind": self.method.kind, **_as_used(self.method.settings(), self.context.facts)}
         job = {"task": {"kind": self.verb, **task}, "observe": observe or {}, "method": method}
@@ -80,7 +85,7 @@ class Call:
             "notes": [*self.system.parameters.notes, *notes, *self._checkpoint.notes],
             "seconds": self.context.seconds,
         }
-        return Result(
+        result = Result(
             {name: array.values for name, array in outcome.arrays.items()},
             {name: array.axes for name, array in outcome.arrays.items()},
             _plain(meta),
@@ -88,6 +93,20 @@ class Call:
             measure=outcome.measure,
             wavefunction=outcome.wavefunction,
         )
+        if self.system.is_trial:
+            result._coarseness = self._coarseness(verdict, Accuracy(self.system, observe, outcome, None))
+        return result
+
+    def _coarseness(self, verdict: Verdict, accuracy: Accuracy) -> Coarseness:
+        """In time, that of the array which suffers most."""
+        if self.verb not in IN_TIME:
+            return Coarseness(verdict.of_spacing("energy"), ENERGY_SHARE * verdict.sizes[ZERO_POINT])
+        relative = []
+        for name in verdict.errors:
+            errors = verdict.of_spacing(name)
+            total = sum(errors.values()) + 1e-300
+            relative.append({i: e / total * accuracy.relative(name, total) for i, e in errors.items()})
+        return Coarseness(max(relative, key=lambda own: sum(own.values()), default={}), RELATIVE)
 
 
 def _as_used(settings: dict[str, Any], facts: Mapping[str, Any]) -> dict[str, Any]:

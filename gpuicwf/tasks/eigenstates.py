@@ -27,6 +27,7 @@ from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
 from gpuicwf.tasks.call import Call
 from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated, with_options
+from gpuicwf.tasks.refining import has_open_grids, with_chosen_grids
 from gpuicwf.tasks.resuming.checkpoint import EVERY
 
 # The grid's error of a surface is the largest at so many positions.
@@ -59,7 +60,10 @@ def eigenstates(
     """
     if is_ensemble(repeats, members, executor, folder):
         return repeated(eigenstates, locals())
+    if has_open_grids(system):
+        return with_chosen_grids(eigenstates, locals())
     call = Call("eigenstates", locals())
+    system = call.system
     states = arguments.whole(system, count, "count")
     operators, request = arguments.observables(system, observe), Request(count=states)
 
@@ -159,7 +163,10 @@ def surfaces(
     """
     if is_ensemble(repeats, members, executor, folder):
         return repeated(surfaces, locals())
+    if has_open_grids(system):
+        return with_chosen_grids(surfaces, locals())
     call = Call("surfaces", locals())
+    system = call.system
     names = system.particles[system.particle_name(clamp, "clamp")].grid.coordinate_names(clamp)
     if len(system.particles) == 1:
         raise InputError(f"Clamping {clamp} leaves no particle to solve for. Add one, or use eigenstates.")

@@ -27,6 +27,7 @@ from gpuicwf.tasks.call import Call
 from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated, with_options
 from gpuicwf.tasks.initial import identified, initial_state, misfits_of
 from gpuicwf.tasks.recording import Recording, Reports, Wanted
+from gpuicwf.tasks.refining import has_open_grids, with_chosen_grids
 from gpuicwf.tasks.resuming.checkpoint import EVERY
 
 # The state is checked this often at least, since it may touch an edge and return between two reports.
@@ -76,7 +77,10 @@ def evolve(
     """
     if is_ensemble(repeats, members, executor, folder):
         return repeated(evolve, locals())
+    if has_open_grids(system):
+        return with_chosen_grids(evolve, locals())
     call = Call("evolve", locals())
+    system = call.system
     wanted = _wanted(call.method, trajectories, autocorrelation, keep)
     reports = Reports(system, observe, densities, populations, wanted.names(system))
     times = _times(system, until, every, reports.numbers_per_time)

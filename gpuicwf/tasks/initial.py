@@ -139,6 +139,10 @@ def is_saved(system: System, initial: Any) -> bool:
     return isinstance(initial, Mapping) and "file" in initial and "file" not in system.particles
 
 
+def saved_shapes(initial: Mapping[str, Any]) -> dict[str, list[int]]:
+    return state_file.shapes(_path(initial["file"]))
+
+
 def identified(system: System, initial: Any) -> Any:
     """With the digest of a saved state's file, by which a record or a checkpoint knows it."""
     if not is_saved(system, initial):

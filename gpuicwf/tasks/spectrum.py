@@ -23,6 +23,7 @@ from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
 from gpuicwf.tasks.call import Call
 from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated, with_options
+from gpuicwf.tasks.refining import has_open_grids, with_chosen_grids
 from gpuicwf.tasks.resuming.checkpoint import EVERY
 
 # A kick that turns the ground state's phase by less leaves a signal that rounding would swamp.
@@ -58,7 +59,10 @@ def spectrum(
     """
     if is_ensemble(repeats, members, executor, folder):
         return repeated(spectrum, locals())
+    if has_open_grids(system):
+        return with_chosen_grids(spectrum, locals())
     call = Call("spectrum", locals())
+    system = call.system
     parts, strength, dipole = _kick(system, kick)
     duration = arguments.duration(system, until, "until")
     omegas = arguments.points(system, frequencies, "frequencies", "energy")

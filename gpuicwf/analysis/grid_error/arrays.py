@@ -8,7 +8,7 @@ import numpy as np
 from gpuicwf.analysis.grid_error.defects import Defects, defects
 from gpuicwf.analysis.grid_error.marginals import Marginals
 from gpuicwf.analysis.grid_error.operators import size_of
-from gpuicwf.analysis.grid_error.verdict import ENDS, FEATURE, OFF_GRID, WAVES, Verdict
+from gpuicwf.analysis.grid_error.verdict import ENDS, FEATURE, OFF_GRID, WAVES, ZERO_POINT, Verdict
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.unseen import unseen
 
@@ -36,6 +36,7 @@ def of_eigenstates(
     every, probabilities = defects(marginals), marginals.probabilities()
     energies = {(cause, own.direction.label): e for own in every for cause, e in _energies(own).items()}
     verdict.add("energy", sum(own.kinetic for own in every), energies)
+    verdict.sizes[ZERO_POINT] = min(marginals.system.energy_scale, verdict.sizes.get(ZERO_POINT, np.inf))
     for name, values in found.items():
         if name not in observables:
             continue

@@ -30,6 +30,7 @@ def misfits(terms: Sequence[Term], name: str, grid: Grid) -> dict[tuple[str, str
         count = axis.count
         on, between = values(np.arange(float(count))), values(np.arange(count - 1) + _SHIFT)
         if not (largest := max(np.abs(on).max(), np.abs(between).max())):
+            found[START, labels[k]] = 1.0
             continue
         on, between = on / largest, between / largest
         # Less the line through the two ends, so that a function which is cut off there is still smooth.

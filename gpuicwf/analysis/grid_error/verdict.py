@@ -14,6 +14,9 @@ _MATTERS = 1e-3
 # Among a context's facts, where a checkpoint keeps it.
 _KEY = "grid verdict"
 
+# Among the sizes: the energy scale, on which the default tolerance of levels rests.
+ZERO_POINT = "zero point"
+
 WAVES, FEATURE, START, KICK = "the state's short waves", "a sharp feature", "the initial state", "the kick"
 ENDS, OFF_GRID, EXCITED = "ends", "start", "excited"
 _EXTENT = {

@@ -36,9 +36,7 @@ def write(path: Path, system: System, states: Mapping[int, States], usual: int) 
 
 def read(path: Path, system: System, index: int | None) -> States:
     """On the host, with the particles in the system's order."""
-    with archive.opened(
-        path, "state file", FORMAT_VERSION, "Write one with --states or save_states."
-    ) as file:
+    with _opened(path) as file:
         record, host = file.record, Backend()
         _check_same(path, record, system)
         key = str(record["usual"] if index is None else index)
@@ -56,6 +54,16 @@ def read(path: Path, system: System, index: int | None) -> States:
         bases = {i: file[entry["bases"][i]].reshape(slices[i].shape[1], size) for i, size in sizes.items()}
         groups = system.groups if entry["exchanged"] else ()
         return ProductStates(Products(host, bases, slices, groups), column)
+
+
+def shapes(path: Path) -> dict[str, list[int]]:
+    """The counts of each particle's axes."""
+    with _opened(path) as file:
+        return {name: [int(axis[-1]) for axis in grid] for name, grid in file.record["grids"].items()}
+
+
+def _opened(path: Path) -> Any:
+    return archive.opened(path, "state file", FORMAT_VERSION, "Write one with --states or save_states.")
 
 
 def _grids(system: System) -> dict[str, list[list[Any]]]:

@@ -14,7 +14,10 @@ from gpuicwf.backend import Array
 from gpuicwf.formula.quantities import grid_of
 from gpuicwf.formula.ranges import AXIS_NAMES, read_spans
 from gpuicwf.system.grids.axis import Axis
-from gpuicwf.system.grids.sinc import SincAxis
+from gpuicwf.system.grids.sinc import OpenAxis, SincAxis
+
+# Where the search for a count begins: on a line or a plane, and in space.
+_FIRST_COUNTS = (32, 20)
 
 
 @dataclass(frozen=True)
@@ -25,10 +28,22 @@ class Grid:
 
     @classmethod
     def of(cls, given: Any) -> "Grid":
-        """A grid of sinc axes from (first, last, count), or from one such triple for each axis."""
+        """A grid of sinc axes from (first, last, count), or from one such for each axis.
+
+        Without a count the axis is open.
+        """
         if isinstance(given, Grid):
             return given
-        return cls(tuple(SincAxis(*span) for span in read_spans(grid_of(given, {}, "The grid"))))
+        given = grid_of(given, {}, "The grid")
+        axes = given if isinstance(given[0], list) else [given]
+        spans = read_spans([[*axis, _FIRST_COUNTS[len(axes) > 2]][:3] for axis in axes])
+        return cls(
+            tuple((SincAxis if len(a) == 3 else OpenAxis)(*s) for a, s in zip(axes, spans, strict=True))
+        )
+
+    @property
+    def is_open(self) -> bool:
+        return any(isinstance(axis, OpenAxis) for axis in self.axes)
 
     @property
     def shape(self) -> tuple[int, ...]:

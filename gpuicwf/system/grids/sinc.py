@@ -71,3 +71,11 @@ class SincAxis(Axis):
         """Sines that vanish just outside the grid, so that a state which leans on a wall is still smooth."""
         numbers, size = np.arange(self.count - count, self.count) + 1, self.count + 1
         return np.sin(np.pi * np.outer(numbers, np.arange(1, size)) / size) * math.sqrt(2 / size)
+
+
+@dataclass(frozen=True)
+class OpenAxis(SincAxis):
+    """A range whose count the verbs choose. `count` is only where their search begins."""
+
+    def describe(self) -> list[Any]:
+        return [self.first, self.last]

@@ -33,6 +33,10 @@ class Statistics:
     def add(self, member: Result) -> None:
         if not self._count:
             self._first = member
+        if any(member[name].shape != self._first[name].shape for name in member):
+            raise InputError(
+                "The repeats chose different grids, so they have no mean. Give the grids' counts."
+            )
         self._count += 1
         for name in member:
             if is_coordinate(member, name):
@@ -165,6 +169,10 @@ class MergedRecord:
                     largest[name] = max(error, largest.get(name, 0.0))
         self._seconds.update({stage: time for stage, time in meta["seconds"].items() if stage != "total"})
         self._notes |= dict.fromkeys(meta["notes"])
+        if "grid_error" not in meta:
+            self._notes[
+                "Some members are from an earlier release, without a grid error or integrated steps."
+            ] = None
         by_kind = {(_NUMBER.sub("", text), point.get("method", "")): text for text in meta["warnings"]}
         for kind, text in by_kind.items():
             self._warnings.setdefault(kind, (text, where))

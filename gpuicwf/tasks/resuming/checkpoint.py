@@ -1,5 +1,6 @@
 """A run's checkpoint: when it is read, refused, written and removed."""
 
+import json
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -22,6 +23,9 @@ from gpuicwf.tasks.resuming.format import Snapshots
 from gpuicwf.version import __version__
 
 EVERY = 60.0  # seconds
+# Kept beside the job's digests, and not compared.
+_SHAPES = "the shapes"
+_NOTED = ("the version of gpuicwf", _SHAPES)
 
 
 class OutOfTime(RunError):
@@ -49,6 +53,7 @@ class Place:
         with suppress(OSError):
             if self.used:
                 self.path.unlink()
+                self.used = False
 
 
 class Checkpoint:
@@ -75,6 +80,17 @@ class Checkpoint:
                     return former
         return method
 
+    def shapes(self) -> dict[str, list[int]] | None:
+        """Each particle's counts in the run that is to continue. An earlier release did not note them."""
+        if not (self._resume and self.place and os.path.exists(self.place.path)):
+            return {}
+        noted = checkpoint_file.read_record(self.place.path)[2].get(_SHAPES)
+        return None if noted is None else json.loads(noted)
+
+    def begun_on(self, system: System) -> System:
+        """`system`, with its steps at their point values if the run began so, under an earlier release."""
+        return system.sampled() if self.shapes() is None else system
+
     @contextmanager
     def kept(self, context: Context, system: System, job: Mapping[str, Any]) -> Iterator[None]:
         """Open the context's journal. `job` names all else that decides the numbers."""
@@ -83,6 +99,8 @@ class Checkpoint:
             return
         parts = {"the system": system, **job} if place.job is None else {"the job": place.job}
         digests = {name: fingerprint(part) for name, part in parts.items()}
+        if not system.tabulator.sampled:
+            digests[_SHAPES] = json.dumps({name: p.grid.shape for name, p in system.particles.items()})
         backend, journal = context.backend, context.journal
         journal.open(
             Snapshots({"backend": backend, "system": system}, backend.to_device),
@@ -123,7 +141,7 @@ class Checkpoint:
                 stacklevel=1,
             )
             return {}
-        found.pop("the version of gpuicwf", None)
+        found = {name: digest for name, digest in found.items() if name not in _NOTED}
         view = version_1.view if version == 1 else as_given
         digests = {name: fingerprint(part, view) for name, part in parts.items()}
         if changed := [name for name in {**digests, **found} if digests.get(name) != found.get(name)]:
