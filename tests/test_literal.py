@@ -55,6 +55,7 @@ def test_the_dynamic_equations_follow_the_exact_grid():
     assert density.sum(axis=0) @ x**2 == pytest.approx(expected["spread"][-1], abs=1e-2)
 
 
+@pytest.mark.filterwarnings("ignore:The grid is too coarse")
 def test_the_closed_form_of_the_quench_is_that_of_the_grid():
     system = gw.System(
         particles={"x": gw.Particle(grid=(-5.25, 5.25, 15), count=4)},

@@ -82,7 +82,7 @@ def _outstanding(values: np.ndarray) -> np.ndarray:
 
 def in_walls(function: Function, variables: Variables, infinite: np.ndarray, scale: float) -> np.ndarray:
     """Of the `infinite` points, those in a region that is infinite, and so no poles."""
-    points, found = select(variables, infinite), infinite.copy()
+    points, found = select(variables, infinite), np.array(infinite)
     with np.errstate(all="ignore"):
         steps = (
             sign * scale * ratio ** np.arange(len(points)) for ratio in _SLOPE_RATIOS for sign in (1, -1)

@@ -217,6 +217,12 @@ class System:
         """
         return self._magnetic[particle][0] if particle in self._magnetic else None
 
+    def gauge_phases_between(self, particle: str, k: int, share: float) -> np.ndarray:
+        """θ_k at a `share` of a spacing beyond each point, for a particle that feels A."""
+        own = self.particles[particle]
+        potential = VectorPotential(self._given["vector_potential"], self._dimensions, self.parameters)
+        return self._magnetic[particle][0][k] + own.charge * potential.over_a_share(own.grid, k, share)
+
     def vector_potential_on(self, particle: str) -> list[np.ndarray] | None:
         """qA_k on the particle's grid for each axis k, or None if it feels no A."""
         return self._magnetic[particle][1] if particle in self._magnetic else None

@@ -71,6 +71,12 @@ class VectorPotential:
         """∫ A_k dx_k from the middle of axis k to every point, for each k."""
         return [self._integral(axis, grid) for axis in range(len(grid.axes))]
 
+    def over_a_share(self, grid: Grid, axis: int, share: float) -> np.ndarray:
+        """∫ A_k dx_k from every point to a `share` of a spacing further along axis k."""
+        widths = np.full(grid.size, share * grid.axes[axis].spacing)
+        widths[grid.coordinates[axis] == grid.axes[axis].points[-1]] = 0.0
+        return self._gauss(axis, grid, np.array(grid.coordinates), widths)
+
     def _values(self, axis: int, grid: Grid, coordinates: Sequence[np.ndarray]) -> np.ndarray:
         padded = [*coordinates, *[np.zeros(())] * (len(self._axes) - len(coordinates))]
         at: Variables = dict(zip(self._axes, padded, strict=True))

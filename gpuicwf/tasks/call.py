@@ -12,10 +12,10 @@ from gpuicwf.backend import package_versions, select_backend
 from gpuicwf.context import Context
 from gpuicwf.errors import AccuracyWarning, InputError, shown
 from gpuicwf.methods import Auto, checked_method
-from gpuicwf.methods.limits import check_request
-from gpuicwf.methods.thresholds import Relative
 from gpuicwf.methods.auto.candidates import ENERGY_SHARE, RELATIVE
 from gpuicwf.methods.interface import IN_TIME
+from gpuicwf.methods.limits import check_request
+from gpuicwf.methods.thresholds import Relative
 from gpuicwf.results.outcome import Coarseness
 from gpuicwf.results.result import Result
 from gpuicwf.results.units import atomic_unit
@@ -42,7 +42,7 @@ class Call:
 
     def verdict(self, context: Context) -> Verdict | None:
         """Where a run puts the grid's error, if that is wanted of it."""
-        is_wanted = self.system.is_trial or self.method.settings().get("estimate", True)
+        is_wanted = self.system.is_trial or getattr(self.method, "estimate", True)
         return Verdict.of(context) if is_wanted and context is self.context else None
 
     def run(

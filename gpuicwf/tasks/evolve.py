@@ -103,9 +103,8 @@ def evolve(
         if marginals and marginals.rows and (verdict := call.verdict(context)):
             with context.stage("grid error"):
                 observables = observables_of(reports.operators, observe)
-                in_time(
-                    verdict, marginals, times[-1], misfits_of(system, initial), outcome.values, observables
-                )
+                start = misfits_of(system, initial)
+                in_time(verdict, marginals, times[-1], start, outcome.values, observables, reports.densities)
         if context is call.context:
             recording.add_trajectories(outcome)
         return outcome

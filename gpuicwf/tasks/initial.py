@@ -131,7 +131,7 @@ def misfits_of(system: System, initial: Any) -> dict[tuple[str, str], float]:
     for name, given in system.by_member(initial).items():
         if not isinstance(given, Mapping):
             terms = system.one_body_terms(given, name, f"the initial state of {name}")
-            found |= misfits(terms, name, system.particles[name].grid)
+            found |= misfits(system, name, terms)
     return found
 
 

@@ -64,7 +64,7 @@ def with_chosen_grids(verb: Callable[..., Result], keywords: Mapping[str, Any]) 
         result.meta["missed_tolerance"] = True
         result.meta["warnings"].append(
             f"The grid is too coarse for the tolerance of {tolerance:.2g}: with {_listed(system, counts)} "
-            f"its error is {error:.2g}. {stop}. Raise the tolerance, narrow the grid, or soften the potential."
+            f"its error is {error:.2g}. {stop}. Raise the tolerance, or narrow the grid."
         )
         break
     why = "are those of the saved state" if is_fixed else "were chosen"
@@ -155,7 +155,7 @@ def _errors(system: System, result: Result) -> dict[Kind, float]:
 
 def _tolerance(method: Method, verb: str, result: Result) -> float:
     """The method's own, if it has one in the right terms, and otherwise that of `Auto`."""
-    own = method.settings().get("tolerance")
+    own = result.meta["job"]["method"].get("tolerance")
     is_apt = method.chooses or (method.kind == "static") != (verb in IN_TIME)
     return own if own and is_apt else result._coarseness.usual_tolerance
 

@@ -91,7 +91,10 @@ def test_a_packet_too_fast_for_its_grid_is_warned_of(method):
 def test_a_kick_that_wraps_around_the_grids_momenta_is_warned_of():
     system = line("x**2/2", (-8, 8, 33), charge=-1)
     assert gw.spectrum(system, 1e-3, 40, (0, 2, 30), backend="numpy").meta["grid_error"]["absorption"] < 1e-4
-    assert "too coarse for the kick" in quietly(gw.spectrum, system, 4 * np.pi, 40, (0, 2, 30)).meta["warnings"][0]
+    assert (
+        "too coarse for the kick"
+        in quietly(gw.spectrum, system, 4 * np.pi, 40, (0, 2, 30)).meta["warnings"][0]
+    )
 
 
 def test_a_spectrum_above_the_threshold_needs_an_absorber():
@@ -115,7 +118,9 @@ def test_a_spectrum_above_the_threshold_needs_an_absorber():
     ],
 )
 def test_widening_is_advised_only_where_it_would_converge(potential, grid, widen):
-    (said,) = (text for text in quietly(gw.eigenstates, line(potential, grid)).meta["warnings"] if "edge" in text)
+    (said,) = (
+        text for text in quietly(gw.eigenstates, line(potential, grid)).meta["warnings"] if "edge" in text
+    )
     assert ("Widen the grid" in said) == widen
     assert ("If a box is meant" in said) != widen
 
@@ -148,7 +153,9 @@ def test_a_smooth_job_is_quiet_and_each_array_has_a_small_figure(verb, kind, dev
 def test_moving_methods_have_the_figure_and_estimate_false_skips_it(kind):
     def error(estimate):
         method = kind(samples=8, estimate=estimate)
-        return quietly(gw.evolve, SMOOTH, START, until=0.5, observe={"mean": "a"}, method=method).meta["grid_error"]
+        return quietly(gw.evolve, SMOOTH, START, until=0.5, observe={"mean": "a"}, method=method).meta[
+            "grid_error"
+        ]
 
     assert 0 < error(True)["mean"] < 1e-3
     assert error(False) is None

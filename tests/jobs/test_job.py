@@ -81,7 +81,7 @@ def test_any_number_may_be_a_formula(well):
         ("particles.x.mass=true", "particles.x.mass must be a finite real number"),
         ("particles.x.mass=2 fs", "takes a unit of mass"),
         ("particles.x.grid=[6, -6, 48]", "In [particles.x]: The grid is reversed"),
-        ("particles.x.grid=[-6, 6]", "particles.x.grid must be [first, last, count]"),
+        ("particles.x.grid=[6]", "particles.x.grid must be [first, last, count]"),
         ('particles.x.grid=[-6, 6, "97/2"]', "whole number"),
         ("observe=x", "observe must be a table"),
         ("title=3", "title must be text"),

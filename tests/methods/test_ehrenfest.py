@@ -124,6 +124,7 @@ def test_a_classical_charge_circles_in_a_magnetic_field():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The grid is too coarse")
 def test_absorbers_take_quantum_and_classical_particles():
     light, heavy = gw.Particle(grid=(-8, 8, 25), absorber=3), gw.Particle((-4, 4, 129), mass=MASS, absorber=2)
     system, start = gw.System({"r": light, "R": heavy}), {"r": "exp(-r**2/4)", "R": "exp(-4*R**2 + 30j*R)"}

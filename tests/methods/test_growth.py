@@ -81,6 +81,7 @@ def test_a_given_start_oscillates_in_the_normal_modes():
 
 @pytest.mark.parametrize("system", [helium(41, 14), MOLECULE], ids=["atom", "molecule"])
 @pytest.mark.filterwarnings("ignore:.*edge")
+@pytest.mark.filterwarnings("ignore:The grid is too coarse")
 def test_a_spectrum_is_that_of_the_exact_grid(system):
     system = gw.System(
         {i: gw.Particle(p.grid, p.mass, charge=-1) for i, p in system.particles.items()},

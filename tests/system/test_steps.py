@@ -19,7 +19,10 @@ def levels(potential, grid, count=1, method=None, **keywords):
 
 def square_well(depth, half, count):
     top = np.sqrt(2 * depth)
-    roots = (brentq(lambda k, n=n: k * half + np.arcsin(k / top) - n * np.pi / 2, 0, top) for n in range(1, count + 1))
+    roots = (
+        brentq(lambda k, n=n: k * half + np.arcsin(k / top) - n * np.pi / 2, 0, top)
+        for n in range(1, count + 1)
+    )
     return np.array([*roots]) ** 2 / 2
 
 
@@ -56,7 +59,9 @@ def test_a_square_well_far_thinner_than_a_cell_binds_like_a_delta_function():
     assert levels("-1e5*(abs(x - 0.33) < 5e-6)", (-10, 10, 401))[0] == pytest.approx(-0.5, abs=0.02)
 
 
-@pytest.mark.parametrize("method", [gw.Exact(), gw.Static(), gw.HartreeFock(), gw.Auto()], ids=lambda m: m.kind)
+@pytest.mark.parametrize(
+    "method", [gw.Exact(), gw.Static(), gw.HartreeFock(), gw.Auto()], ids=lambda m: m.kind
+)
 @pytest.mark.parametrize(
     ("potential", "grid"),
     [
@@ -102,13 +107,18 @@ def test_infinity_is_refused_where_it_is_no_wall(keywords, message):
 
 @pytest.mark.parametrize(
     ("potential", "energy"),
-    [("inf*(r.x**2 + r.y**2 > 1)", jn_zeros(0, 1)[0] ** 2 / 2), ("inf*(max(abs(r.x), abs(r.y)) > 1)", np.pi**2 / 4)],
+    [
+        ("inf*(r.x**2 + r.y**2 > 1)", jn_zeros(0, 1)[0] ** 2 / 2),
+        ("inf*(max(abs(r.x), abs(r.y)) > 1)", np.pi**2 / 4),
+    ],
 )
 @pytest.mark.parametrize("points", [24, 37])
 def test_a_billiard_has_its_lowest_level(potential, energy, points):
     # Point values err by 5 %.
     system = gw.System({"r": gw.Particle(grid=[(-1.3, 1.3, points)] * 2)}, potential)
-    assert gw.eigenstates(system, method=gw.Exact(), backend="numpy").energy[0] == pytest.approx(energy, rel=4e-3)
+    assert gw.eigenstates(system, method=gw.Exact(), backend="numpy").energy[0] == pytest.approx(
+        energy, rel=4e-3
+    )
 
 
 def test_hard_rods_in_a_box_are_free_fermions_in_a_shorter_one():
@@ -120,7 +130,7 @@ def test_hard_rods_in_a_box_are_free_fermions_in_a_shorter_one():
 
 def test_a_pairs_cusp_is_integrated_and_stays_symmetric():
     system = gw.System(dict.fromkeys("ab", gw.Particle(grid=(-7, 7, 57))), "abs(a - b)")
-    table, weights = system.potential.pairs["a", "b"], np.exp(-np.linspace(-7, 7, 57) ** 2) / 4 / np.pi**0.5
+    table, weights = system.potential.pairs["a", "b"], np.exp(-(np.linspace(-7, 7, 57) ** 2)) / 4 / np.pi**0.5
     np.testing.assert_allclose(table, table.T, atol=1e-8)
     # Point values err by 4e-3.
     assert weights @ table @ weights == pytest.approx((2 / np.pi) ** 0.5, abs=1e-6)

@@ -41,6 +41,7 @@ def test_products_report_the_surviving_state():
     assert result.density_y.sum(axis=1) * 12 / 23 == pytest.approx(result.norm)
 
 
+@pytest.mark.filterwarnings("ignore:The grid is too coarse")
 def test_with_an_absorber_the_continuum_absorbs_as_in_a_large_box():
     def absorption(particle):
         system = gw.System({"x": particle}, "-1/cosh(x)**2 - 0.3/cosh(x - 1)**2")
@@ -50,7 +51,8 @@ def test_with_an_absorber_the_continuum_absorbs_as_in_a_large_box():
     assert absorption(gw.Particle(grid=(-16, 16, 65), charge=-1, absorber=10)) == pytest.approx(
         large, rel=0.02
     )
-    assert absorption(gw.Particle(grid=(-16, 16, 65), charge=-1)) != pytest.approx(large, rel=0.2)
+    with pytest.warns(gw.AccuracyWarning, match="Give the particle an absorber"):
+        assert absorption(gw.Particle(grid=(-16, 16, 65), charge=-1)) != pytest.approx(large, rel=0.2)
 
 
 def test_the_static_method_refuses_an_absorber_only_in_time():

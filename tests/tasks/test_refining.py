@@ -17,7 +17,9 @@ def count(result, name="x", axis=0):
 
 
 def test_a_tighter_tolerance_takes_more_points_and_is_met():
-    loose, tight = (gw.eigenstates(WELL, 2, method=gw.Auto(tolerance=t), backend="numpy") for t in (1e-3, 1e-5))
+    loose, tight = (
+        gw.eigenstates(WELL, 2, method=gw.Auto(tolerance=t), backend="numpy") for t in (1e-3, 1e-5)
+    )
     np.testing.assert_allclose(loose.energy, LEVELS, atol=1e-3)
     np.testing.assert_allclose(tight.energy, LEVELS, atol=1e-5)
     assert count(loose) < count(tight) < 2000
@@ -26,7 +28,9 @@ def test_a_tighter_tolerance_takes_more_points_and_is_met():
 
 def test_many_levels_get_enough_points():
     system = gw.System({"x": gw.Particle(grid=(-16, 16))}, "x**2/2")
-    np.testing.assert_allclose(gw.eigenstates(system, 60, backend="numpy").energy, np.arange(60) + 0.5, atol=1e-5)
+    np.testing.assert_allclose(
+        gw.eigenstates(system, 60, backend="numpy").energy, np.arange(60) + 0.5, atol=1e-5
+    )
 
 
 def test_each_axis_gets_what_it_needs():
@@ -49,7 +53,9 @@ def test_like_particles_stay_alike():
 
 def test_a_fast_packet_gets_the_points_for_its_momentum():
     system = gw.System({"x": gw.Particle(grid=(-20, 20), mass=100)})
-    result = gw.evolve(system, {"x": "exp(-x**2/8 + 40j*x)"}, until=10, observe={"mean": "x"}, backend="numpy")
+    result = gw.evolve(
+        system, {"x": "exp(-x**2/8 + 40j*x)"}, until=10, observe={"mean": "x"}, backend="numpy"
+    )
     assert result["mean"][-1] == pytest.approx(4, abs=4e-3)
 
 
@@ -62,7 +68,9 @@ def test_a_barrier_has_its_transmission():
 
 def test_surfaces_and_spectra_choose_too():
     system = gw.System({"x": gw.Particle(grid=(-20, 20)), "R": gw.Particle(grid=(0, 1, 2))}, "R**2*x**2/2")
-    assert gw.surfaces(system, "R", (1, 9, 3), backend="numpy").energy[:, 0] == pytest.approx([0.5, 2.5, 4.5], abs=1e-5)
+    assert gw.surfaces(system, "R", (1, 9, 3), backend="numpy").energy[:, 0] == pytest.approx(
+        [0.5, 2.5, 4.5], abs=1e-5
+    )
     absorption = gw.spectrum(OSCILLATOR, 1e-4, 100, (0.5, 1.5, 201), backend="numpy").absorption
     # The sum rule.
     assert absorption.sum() * 0.005 == pytest.approx(2 * np.pi**2 / 137.036, rel=2e-3)
@@ -79,7 +87,9 @@ def test_a_tolerance_out_of_reach_is_said_to_be_missed(monkeypatch):
 def test_a_saved_state_brings_its_counts(tmp_path):
     ground = gw.eigenstates(OSCILLATOR, backend="numpy")
     ground.save_states(tmp_path / "ground.npz")
-    result = gw.evolve(OSCILLATOR, {"file": tmp_path / "ground.npz"}, until=1, autocorrelation=True, backend="numpy")
+    result = gw.evolve(
+        OSCILLATOR, {"file": tmp_path / "ground.npz"}, until=1, autocorrelation=True, backend="numpy"
+    )
     assert count(result) == count(ground)
     assert result["autocorrelation"][-1] == pytest.approx(np.exp(-0.5j), abs=1e-4)
 
@@ -104,7 +114,8 @@ def test_an_interrupted_search_resumes_on_the_grid_that_it_had_reached(tmp_path)
 def test_a_job_records_its_choice_and_can_be_checked(tmp_path):
     job = tmp_path / "job.toml"
     job.write_text(
-        '[particles.x]\ngrid = ["-6 Å", "6 Å"]\n[hamiltonian]\npotential = "x**2/2"\n[task]\nkind = "eigenstates"\n'
+        '[particles.x]\ngrid = ["-6 Å", "6 Å"]\n[hamiltonian]\npotential = "x**2/2"\n'
+        '[task]\nkind = "eigenstates"\n'
     )
     result = run_job(job, backend="numpy")
     assert result.meta["job"]["particles"]["x"]["grid"][2] == count(result)

@@ -1,6 +1,6 @@
 """From the states' defects to the error of each reported array, for eigenstates and in time."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,6 @@ from gpuicwf.analysis.grid_error.marginals import Marginals
 from gpuicwf.analysis.grid_error.operators import size_of
 from gpuicwf.analysis.grid_error.verdict import ENDS, FEATURE, OFF_GRID, WAVES, ZERO_POINT, Verdict
 from gpuicwf.system.operator import Operator
-from gpuicwf.system.unseen import unseen
 
 Parts = dict[tuple[str, str], Any]
 
@@ -62,10 +61,12 @@ def in_time(
     start: Parts,
     found: Mapping[str, np.ndarray],
     observables: Mapping[str, Observable],
+    densities: Mapping[str, Sequence[str]],
 ) -> None:
     """A defect acts over time as a phase, which spoils that share of what changes. Some probability strays.
 
     `start` has the norm by which the initial state differs from its formula, by cause and coordinate.
+    `densities` has the particles of each array that is one.
     """
     every, probabilities = defects(marginals, absorbing=True), marginals.probabilities()
     # By cause and coordinate: the phase, the amplitude mixed in at any time, and the stray probability.
@@ -81,7 +82,8 @@ def in_time(
     for name, values in found.items():
         parts: Parts = {}
         size, swing = float(np.abs(values).max()), float(np.abs(values - values[0]).max())
-        spread, span, is_density = swing, max(swing, size), name.startswith("density_") and values.ndim > 1
+        spread, span = swing, max(swing, size)
+        shown = {i for own in densities.get(name, ()) for i in (own, marginals.first_of[own])}
         if name in observables:
             parts, own_size = (
                 _missed(marginals, observables[name]),
@@ -91,13 +93,14 @@ def in_time(
             spread, span = min(own_size.spread.max(), own_size.magnitude.max()), own_size.span
         elif name == "autocorrelation":
             swing = 1.0
-        elif is_density:
+        elif shown:
             spread = size
         else:
             span = swing
         for key, (phase, mixed, stray) in effects.items():
             # A density sees short waves by their amplitude, as they interfere with the rest.
-            ripple = size * stray**0.5 if is_density and key[0] not in (ENDS, OFF_GRID) else 0.0
+            is_own = key[1].partition(".")[0] in shown and key[0] not in (ENDS, OFF_GRID)
+            ripple = size * stray**0.5 * is_own
             parts[key] = (
                 np.max(parts.get(key, 0.0)) + phase * swing + 2 * mixed * spread + stray * span + ripple
             )
@@ -116,7 +119,7 @@ def _missed(marginals: Marginals, observable: Observable) -> Parts:
     """What the observable's own table misses between the points."""
     system = marginals.system
     tabulator, terms = system.observing("an observable"), system.terms(observable.given)
-    changes = unseen(tabulator, terms, marginals.probabilities(), marginals.first_of).changes
+    changes = marginals.unseen(tabulator, terms).changes
     labels = {(own.name, own.k): own.label for own in marginals.directions()}
     return {(FEATURE, labels[key]): change for key, change in changes.items()}
 

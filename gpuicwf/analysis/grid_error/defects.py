@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuicwf.analysis.grid_error.marginals import Direction, Marginals, along
 from gpuicwf.system.ends import closed_ends
-from gpuicwf.system.unseen import Wall, unseen
+from gpuicwf.system.unseen import Wall
 
 # The last three bands of this width, as a share of the waves, show how fast the state's spectrum falls.
 _BAND = 0.15
@@ -42,12 +42,8 @@ class Defects(NamedTuple):
 def defects(marginals: Marginals, absorbing: bool = False) -> list[Defects]:
     """With `absorbing`, a particle that has an absorber may reach its ends."""
     system, probabilities = marginals.system, marginals.probabilities()
-    quantum = [own for own in marginals.directions() if f"waves of {own.label}" in marginals.rows]
-    still = system.particles.keys() - {
-        i for i, first in marginals.first_of.items() if first in {d.name for d in quantum}
-    }
-    missed, found = unseen(system.tabulator, system.terms(), probabilities, marginals.first_of, still), []
-    for direction in quantum:
+    missed, found = marginals.unseen(system.tabulator, system.terms()), []
+    for direction in (own for own in marginals.directions() if marginals.has_waves(own)):
         particle, key = system.particles[direction.name], (direction.name, direction.k)
         density = along(probabilities[direction.name], particle.grid.shape, direction.k)
         closed = (True, True) if absorbing and particle.absorber else closed_ends(system, *key)

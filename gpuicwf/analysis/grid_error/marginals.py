@@ -1,7 +1,7 @@
 """What the grid's error is judged from: each species' probabilities, in position and in momentum."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,9 @@ from gpuicwf.states.interface import States
 from gpuicwf.system.grids.axis import Axis
 from gpuicwf.system.groups import species_of
 from gpuicwf.system.system import System
+from gpuicwf.system.tabulation import Tabulator
+from gpuicwf.system.terms import Term
+from gpuicwf.system.unseen import Unseen, unseen
 
 # A band of short waves, as shares of the highest momentum. It is wide enough to say where they are.
 _BAND, _BAND_WIDTH = 0.7, 0.12
@@ -95,6 +98,15 @@ class Marginals:
             for name, own in [(names[0], particles[names[0]])]
             for k, label in enumerate(own.grid.coordinate_names(name))
         ]
+
+    def has_waves(self, direction: Direction) -> bool:
+        return f"waves of {direction.label}" in self.rows
+
+    def unseen(self, tabulator: Tabulator, terms: Sequence[Term]) -> Unseen:
+        """What a table misses between the points, along the axes of the particles that are waves."""
+        waves = {own.name for own in self.directions() if self.has_waves(own)}
+        still = [name for name, first in self.first_of.items() if first not in waves]
+        return unseen(tabulator, terms, self.probabilities(), self.first_of, still)
 
     def get(self, key: str) -> np.ndarray:
         return np.concatenate(self.rows[key])

@@ -5,16 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuicwf.analysis.grid_error.verdict import OFF_GRID, START
-from gpuicwf.system.grids.grid import Grid
 from gpuicwf.system.lines import off_grid
+from gpuicwf.system.system import System
 from gpuicwf.system.terms import Term
 
 # An irrational share of a spacing, so that no wave that is too short looks the same on both sets of points.
 _SHIFT = 0.381966
 
 
-def misfits(terms: Sequence[Term], name: str, grid: Grid) -> dict[tuple[str, str], float]:
+def misfits(system: System, name: str, terms: Sequence[Term]) -> dict[tuple[str, str], float]:
     """By cause and coordinate, the relative norm of what lies between the points and beyond the ends."""
+    grid, angles = system.particles[name].grid, system.gauge_phases(name)
     found, labels = {}, grid.coordinate_names(name)
     if any(term.on_points_only for term in terms):
         return {(START, labels[0]): 0.0}
@@ -33,6 +34,11 @@ def misfits(terms: Sequence[Term], name: str, grid: Grid) -> dict[tuple[str, str
             found[START, labels[k]] = 1.0
             continue
         on, between = on / largest, between / largest
+        if angles is not None:
+            # The grid follows p − qA, however fast the gauge turns the phase.
+            both = np.array([angles[k], system.gauge_phases_between(name, k, _SHIFT)]).reshape(2, *grid.shape)
+            turned = np.exp(-1j * np.moveaxis(both, 1 + k, -1))
+            on, between = on * turned[0], between * turned[1, ..., :-1]
         # Less the line through the two ends, so that a function which is cut off there is still smooth.
         ends = on[..., :1] + (on[..., -1:] - on[..., :1]) / (count - 1) * np.arange(count)
         odd = np.concatenate([(on - ends)[..., :-1], (ends - on)[..., :0:-1]], axis=-1)
