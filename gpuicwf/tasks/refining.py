@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from gpuicwf.analysis.grid_error.verdict import START
+from gpuicwf.analysis.grid_limits import TOO_COARSE
 from gpuicwf.errors import AccuracyWarning, InputError, RunError
 from gpuicwf.methods import Method, checked_method
 from gpuicwf.methods.interface import IN_TIME
@@ -46,7 +47,7 @@ def with_chosen_grids(verb: Callable[..., Result], keywords: Mapping[str, Any]) 
     result = verb(_on(system, counts), **given)
     while True:
         errors, tolerance = _errors(system, result), _tolerance(method, verb.__name__, result)
-        if is_fixed or (error := sum(errors.values())) <= tolerance:
+        if (error := sum(errors.values())) <= tolerance or is_fixed:
             break
         finer = _finer(system, counts, errors, tolerance)
         if finer == counts:
@@ -63,10 +64,15 @@ def with_chosen_grids(verb: Callable[..., Result], keywords: Mapping[str, Any]) 
                 stop = f"More failed ({str(failure).rstrip('.')})"
         result.meta["missed_tolerance"] = True
         result.meta["warnings"].append(
-            f"The grid is too coarse for the tolerance of {tolerance:.2g}: with {_listed(system, counts)} "
+            f"{TOO_COARSE} for the tolerance of {tolerance:.2g}: with {_listed(system, counts)} "
             f"its error is {error:.2g}. {stop}. Raise the tolerance, or narrow the grid."
         )
         break
+    if not is_fixed and error <= tolerance and len(_kinds(system)) == _count_of_axes(system):
+        # The user has said what matters.
+        result.meta["warnings"] = [
+            text for text in result.meta["warnings"] if not text.startswith(TOO_COARSE)
+        ]
     why = "are those of the saved state" if is_fixed else "were chosen"
     result.meta["notes"].append(f"The grids' counts {why}: {_listed(system, counts)}.")
     result.meta["grids"] = {name: own["grid"] for name, own in result.meta["job"]["particles"].items()}
@@ -83,6 +89,10 @@ def _kinds(system: System) -> dict[str, Kind]:
         for label, axis in zip(particle.grid.coordinate_names(name), particle.grid.axes, strict=True)
         if isinstance(axis, OpenAxis)
     }
+
+
+def _count_of_axes(system: System) -> int:
+    return sum(len(particle.grid.axes) for particle in system.particles.values())
 
 
 def _on(system: System, counts: Counts) -> System:

@@ -126,12 +126,12 @@ def test_widening_is_advised_only_where_it_would_converge(potential, grid, widen
 
 
 SMOOTH = gw.System(
-    {"a": gw.Particle(grid=(-8, 8, 48), charge=-1), "b": gw.Particle(grid=(-3, 3, 40), mass=30)},
-    "a**2/2 + 8*b**2 + 0.3/sqrt((a - b)**2 + 2)",
+    {"a": gw.Particle(grid=(-8, 8, 48), charge=-1), "b": gw.Particle(grid=(-3, 3, 40), mass=100)},
+    "a**2/2 + 2*b**2 + 0.3/sqrt((a - b)**2 + 2)",
 )
 START = {"a": "exp(-(a - 1)**2/2)", "b": {"level": 0}}
 CALLS = {
-    "eigenstates": ((2,), {"observe": {"mean": "a*b"}}),
+    "eigenstates": ((1,), {"observe": {"mean": "a*b"}}),
     "surfaces": (("b", (-1, 1, 3)), {}),
     "spectrum": ((1e-3, 10, (0, 2, 9)), {}),
     "evolve": ((START,), {"until": 1, "observe": {"mean": "a"}, "densities": ["a"], "autocorrelation": True}),

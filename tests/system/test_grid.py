@@ -52,7 +52,7 @@ def test_the_edge_is_two_percent_of_an_axis_and_one_point_at_least():
         ({"grid": (0, 1, 0.1)}, "whole number"),
         ({"grid": (0, math.inf, 5)}, "finite real"),
         ({"grid": (0, 1, 10**9)}, "too many"),
-        ({"grid": (0, 1)}, r"\[first, last, count\]"),
+        ({"grid": (0,)}, r"\[first, last, count\]"),
         ({"grid": None}, r"\[first, last, count\]"),
         ({"grid": [(0, 1, 2)] * 4}, "one to three axes"),
         ({"mass": 0}, "mass must be greater than zero"),

@@ -101,7 +101,7 @@ def integrate(
         if level == _POLE_LEVEL:
             np.maximum.at(peaks, cells, np.nan_to_num(np.abs(raw)).max(axis=1, initial=0))
         if level == _LEVELS:
-            singular[cells[np.median(np.abs(values), axis=1) > 2 * peaks[cells]]] = True
+            singular[cells[np.median(np.abs(values), axis=1) / 2 > peaks[cells]]] = True
             sharp = (misfits > 1e-3 * sizes[cells]) & ~singular[cells]
             jumps = _jumps(cells[sharp] // count, cells[sharp, None] % count + shares[sharp], values[sharp])
         if level == _LEVELS or rough.sum() > _MOST_INTERVALS:
