@@ -16,7 +16,7 @@ _LEVEL = 0.02
 
 def closed_ends(system: System, name: str, k: int) -> tuple[bool, bool]:
     """Whether the particle's own terms have a wall all along the first, and the last, end of axis k."""
-    terms = [t for t in system.terms() if t.particles & system.particles.keys() == {name} and t.may_be_rough]
+    terms = [term for term in system.rough_terms if [i for i in term.particles if i in system.particles] == [name]]
     if not terms or (table := system.potential.one_body.get(name)) is None:
         return False, False
     grid, tabulator = system.particles[name].grid, system.tabulator

@@ -270,6 +270,11 @@ class System:
             other.__dict__.pop(cached, None)
         return other
 
+    @cached_property
+    def rough_terms(self) -> list[Term]:
+        """The potential's terms that can have a step or a cusp."""
+        return [term for term in self._terms if term.may_be_rough]
+
     def terms(self, observable: Any = None) -> list[Term]:
         """Those of the potential, or of an observable."""
         return self._terms if observable is None else self._read(observable, "an observable")[0]

@@ -70,7 +70,7 @@ class Term:
         calls = any(node.function for tree in self.formulas for node in tree.walk())
         return calls or any(factor.particles and not factor.formula for factor in self.factors)
 
-    @property
+    @cached_property
     def may_be_rough(self) -> bool:
         """Whether it can have a step or a cusp."""
         return not self.on_points_only and bool(self._rough_variables)

@@ -52,7 +52,7 @@ class Marginals:
         self.system, self._species = system, species_of(system.particles, system.groups)
         self.first_of = {name: names[0] for names, _ in self._species for name in names}
         self.rows: dict[str, list[np.ndarray]] = {}
-        self._locates = any(term.may_be_rough for term in system.terms())
+        self._locates = bool(system.rough_terms)
 
     def affordable(self, states: States) -> int:
         """How many such states of a run in time are worth a look."""
