@@ -10,7 +10,7 @@ from gpuicwf.backend import Array, Backend
 from gpuicwf.context import Context
 from gpuicwf.linalg.tensors import along_axis
 from gpuicwf.states.interface import States
-from gpuicwf.system.ends import closed_ends, is_held
+from gpuicwf.system.ends import is_held, misplaced_ends
 from gpuicwf.system.grids.axis import Axis
 from gpuicwf.system.groups import species_of
 from gpuicwf.system.operator import Coupling, LocalOperator, Operator
@@ -112,10 +112,10 @@ class GridLimits:
 
 
 def _open_edge(system: System, name: str) -> np.ndarray:
-    """1 at the points next to an end of the grid, unless the potential has a wall there."""
+    """1 at the points next to an end of the grid, unless the potential has a wall or a pole there."""
     grid, edges = system.particles[name].grid, []
     for k, axis in enumerate(grid.axes):
-        first, last = closed_ends(system, name, k)
+        first, last = np.isfinite(misplaced_ends(system, name, k))
         edges.append(axis.edge() & ~np.where(np.arange(axis.count) < axis.count / 2, first, last))
     return 1.0 * functools.reduce(np.logical_or.outer, edges).ravel()
 

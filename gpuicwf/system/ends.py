@@ -1,31 +1,46 @@
 """The potential beyond a grid's ends: whether a wall closes them, and whether a well holds the particle."""
 
+import math
+
 import numpy as np
 
 from gpuicwf.system.grids.grid import coordinates_at
-from gpuicwf.system.lines import off_grid
+from gpuicwf.system.grids.sinc import SincAxis
+from gpuicwf.system.lines import Lines, off_grid
 from gpuicwf.system.system import System
 
-# In spacings. The grid's own wall lies a little further out.
-_JUST_OUTSIDE = 0.7
+# In spacings: the grid's end acts as a wall so far beyond its last point, though less surely at a pole.
+BEYOND_THE_END, _NEVER_EXACT = 0.75, 0.1
 # In units of 1/(2mΔ²): a wall that a wave enters by a tenth of a spacing at most.
 _WALL = 100
 _LINES = 8
 _LEVEL = 0.02
 
 
-def closed_ends(system: System, name: str, k: int) -> tuple[bool, bool]:
-    """Whether the particle's own terms have a wall all along the first, and the last, end of axis k."""
-    terms = [term for term in system.rough_terms if [i for i in term.particles if i in system.particles] == [name]]
-    if not terms or (table := system.potential.one_body.get(name)) is None:
-        return False, False
-    grid, tabulator = system.particles[name].grid, system.tabulator
-    axis, points = grid.axes[k], [axis.points for axis in grid.axes]
-    points[k] = np.array([axis.first, axis.last]) + np.array([-1, 1]) * _JUST_OUTSIDE * axis.spacing
-    at = tabulator.with_fixed(terms, dict(zip(grid.coordinate_names(name), np.ix_(*points), strict=True)))
-    values = np.moveaxis(np.broadcast_to(off_grid(terms, at), tuple(map(len, points))), k, 0).reshape(2, -1)
-    closed = values > max(table.min(), 0.0) + _WALL * tabulator.units([name])[k]
-    return bool(closed[0].all()), bool(closed[1].all())
+def misplaced_ends(system: System, name: str, k: int) -> tuple[float, float]:
+    """For both ends of axis k: by how many spacings the grid's own wall misses where the state must vanish.
+
+    That is 0 at a wall of the particle's own terms, little just before a pole, and otherwise infinite.
+    """
+    terms, grid, tabulator = system.own_terms.get(name), system.particles[name].grid, system.tabulator
+    if not terms or not (axis := grid.axes[k]).even:
+        return math.inf, math.inf
+    labels, unit, outwards = grid.coordinate_names(name), tabulator.units([name])[k], np.array([-1, 1])
+    ends, points = np.array([axis.first, axis.last]), [axis.points for axis in grid.axes]
+    points[k] = ends + outwards * (BEYOND_THE_END - 0.05) * axis.spacing
+    values = off_grid(terms, tabulator.with_fixed(terms, dict(zip(labels, np.ix_(*points), strict=True))))
+    values = np.moveaxis(np.broadcast_to(values, tuple(map(len, points))), k, 0).reshape(2, -1)
+    closed = values > max(system.potential.one_body[name].min(), 0.0) + _WALL * unit
+    found = np.where(closed.all(axis=1), 0.0, math.inf)
+    if len(labels) == 1:
+        wider = SincAxis(axis.first - axis.spacing, axis.last + axis.spacing, axis.count + 2)
+        line = Lines(terms, name, wider, tabulator.with_fixed(terms, {}), 1)
+        for place in (place for place in line.suspects().places - 2 if not 0 <= place <= axis.count - 1):
+            near, far = np.abs(line(np.zeros(2, int), 2 + place - np.sign(place) * np.array([1e-9, 1e-6])))
+            if near > 100 * far:
+                distance, side = max(-place, place - axis.count + 1), int(place > 0)
+                found[side] = min(found[side], abs(distance - BEYOND_THE_END) + _NEVER_EXACT)
+    return float(found[0]), float(found[1])
 
 
 def is_held(system: System, name: str) -> bool:

@@ -50,7 +50,7 @@ def high_cells(cells: Cells, values: np.ndarray, unit: float) -> np.ndarray:
     ends = np.pad(values, ((0, 0), (1, 1)), "edge")
     change = np.abs(cells.moments[..., 0] - ends[:, 1:]) + np.abs(cells.moments[..., 0] - ends[:, :-1])
     high = cells.broken & (change > HIGH * unit)
-    lines, places, before, after = cells.jumps
+    lines, places, before, after, _ = cells.jumps
     steep = (np.abs(after - before) > HIGH * unit) & alone(cells.jumps)
     high[lines[steep], places[steep].astype(int)] = True
     return high
@@ -151,13 +151,17 @@ class StepIntegrals:
         """Each axis raises the step's nearest point above the low side, for its own share of the height."""
         raised, covered, heights, floors = np.zeros((4, values.size))
         flat, indices = values.ravel(), np.arange(values.size).reshape(values.shape)
-        for k, ((lines, places, before, after), unit) in enumerate(zip(steps, self.units, strict=True)):
+        for k, ((lines, places, before, after, whole), unit) in enumerate(
+            zip(steps, self.units, strict=True)
+        ):
             if not len(lines):
                 continue
             rows, sign = np.moveaxis(indices, k, -1).reshape(-1, values.shape[k]), np.sign(after - before)
             last, height, low = values.shape[k] - 1, np.abs(after - before), np.minimum(before, after)
             share = shares[k].ravel()[rows[lines, np.rint(places - 1).astype(int).clip(0, last)]].clip(1e-3)
-            points, own = walls.nearest_point(sign * (places - 1), share * height / unit)
+            # A wave enters a wall that is cut down by a little more, so that wall stands a little nearer.
+            nearer = (share * height / unit) ** -0.5 - (share * whole / unit) ** -0.5
+            points, own = walls.nearest_point(sign * (places - 1) - nearer, share * height / unit)
             points = (sign * points).astype(int)
             kept = (points >= 0) & (points <= last)
             at = rows[lines[kept], points[kept]]

@@ -266,14 +266,19 @@ class System:
 
     def _copy(self) -> "System":
         other = copy.copy(self)
-        for cached in ("potential", "energy_scale", "centred_potential", "drives"):
+        for cached in ("potential", "energy_scale", "centred_potential", "drives", "own_terms"):
             other.__dict__.pop(cached, None)
         return other
 
     @cached_property
-    def rough_terms(self) -> list[Term]:
-        """The potential's terms that can have a step or a cusp."""
-        return [term for term in self._terms if term.may_be_rough]
+    def own_terms(self) -> dict[str, list[Term]]:
+        """The potential's one-body terms that can have a wall or a pole, by particle."""
+        found: dict[str, list[Term]] = {}
+        for term in self._terms:
+            free = [name for name in term.particles if name in self.particles]
+            if len(free) == 1 and not (term.on_points_only or term.is_polynomial):
+                found.setdefault(free[0], []).append(term)
+        return found
 
     def terms(self, observable: Any = None) -> list[Term]:
         """Those of the potential, or of an observable."""

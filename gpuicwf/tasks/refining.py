@@ -9,8 +9,9 @@ from typing import Any
 from gpuicwf.analysis.grid_error.verdict import START
 from gpuicwf.analysis.grid_limits import TOO_COARSE
 from gpuicwf.errors import AccuracyWarning, InputError, RunError
-from gpuicwf.methods import Method, checked_method
+from gpuicwf.methods import Method, Static, checked_method
 from gpuicwf.methods.interface import IN_TIME
+from gpuicwf.methods.thresholds import Relative
 from gpuicwf.results.result import Result
 from gpuicwf.system.grids.sinc import OpenAxis
 from gpuicwf.system.system import System
@@ -46,7 +47,8 @@ def with_chosen_grids(verb: Callable[..., Result], keywords: Mapping[str, Any]) 
     counts = _counts_in(system, shapes) or _first_counts(system, given)
     result = verb(_on(system, counts), **given)
     while True:
-        errors, tolerance = _errors(system, result), _tolerance(method, verb.__name__, result)
+        errors = _errors(system, result)
+        tolerance = _own_tolerance(method, verb.__name__) or result._coarseness.usual_tolerance
         if (error := sum(errors.values())) <= tolerance or is_fixed:
             break
         finer = _finer(system, counts, errors, tolerance)
@@ -62,8 +64,10 @@ def with_chosen_grids(verb: Callable[..., Result], keywords: Mapping[str, Any]) 
                 continue
             except (InputError, RunError) as failure:
                 stop = f"More failed ({str(failure).rstrip('.')})"
-        result.meta["missed_tolerance"] = True
-        result.meta["warnings"].append(
+        # A default is only aimed at.
+        is_given = _own_tolerance(method, verb.__name__) is not None
+        result.meta["missed_tolerance"] = result.meta.get("missed_tolerance") or is_given
+        result.meta["warnings" if is_given else "notes"].append(
             f"{TOO_COARSE} for the tolerance of {tolerance:.2g}: with {_listed(system, counts)} "
             f"its error is {error:.2g}. {stop}. Raise the tolerance, or narrow the grid."
         )
@@ -163,11 +167,11 @@ def _errors(system: System, result: Result) -> dict[Kind, float]:
     return errors
 
 
-def _tolerance(method: Method, verb: str, result: Result) -> float:
-    """The method's own, if it has one in the right terms, and otherwise that of `Auto`."""
-    own = result.meta["job"]["method"].get("tolerance")
-    is_apt = method.chooses or (method.kind == "static") != (verb in IN_TIME)
-    return own if own and is_apt else result._coarseness.usual_tolerance
+def _own_tolerance(method: Method, verb: str) -> float | None:
+    """The tolerance that the user gave, if it is an energy for levels and a relative one in time."""
+    own = getattr(method, "tolerance", None)
+    is_apt = method.chooses or isinstance(method, Static) != (verb in IN_TIME)
+    return own if is_apt and not isinstance(own, Relative) else None
 
 
 def _finer(system: System, counts: Counts, errors: Mapping[Kind, float], tolerance: float) -> Counts:

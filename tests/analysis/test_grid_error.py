@@ -188,3 +188,23 @@ def test_random_systems_are_within_three_estimates_of_the_continuum():
     ratios = [max(row.ratio for row in grid_honesty.rows(seed).values()) for seed in range(36)]
     assert np.mean(np.array(ratios) <= 3) >= 0.94
     assert np.median(ratios) > 0.03
+
+
+@pytest.mark.parametrize(("potential", "right"), [("-1/x", [-1 / 2, -1 / 8]), ("1/x**2 - 1/x", [-1 / 8])])
+def test_a_grid_that_ends_at_a_pole_needs_points_and_not_room(potential, right):
+    result = quietly(gw.eigenstates, line(potential, (0.1, 60, 600)), len(right))
+    assert_honest(result, "energy", right)
+    assert not any("Widen" in text for text in result.meta["warnings"])
+
+
+def test_an_arrays_step_could_lie_anywhere_in_its_cell_and_a_smooth_array_is_quiet():
+    grid, x = (-10, 10, 201), np.linspace(-10, 10, 201)
+    assert_honest(quietly(gw.eigenstates, line(-5.0 * (abs(x) < 1), grid)), "energy", [-4.2963926])
+    assert (
+        gw.eigenstates(line(-1 / np.cosh(x) ** 2, grid), backend="numpy").meta["grid_error"]["energy"] < 1e-6
+    )
+
+
+def test_a_wall_that_is_smooth_on_paper_is_seen():
+    system = line("1e6*(2 + tanh((x - 10)/1e-4) - tanh(x/1e-4))", (-1, 11, 120))
+    assert_honest(quietly(gw.eigenstates, system), "energy", [np.pi**2 / 200])

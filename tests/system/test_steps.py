@@ -157,3 +157,20 @@ def test_the_probability_beyond_a_point_is_the_continuums(edge):
 def test_a_smooth_potential_keeps_its_point_values(potential):
     system = gw.System(dict.fromkeys("ab", gw.Particle(grid=(-5, 5, 41))), potential)
     np.testing.assert_array_equal(written_out(system.potential, system), potential_of(system))
+
+
+def test_a_run_that_began_with_point_values_goes_on_with_them(tmp_path):
+    system = gw.System({"x": gw.Particle(grid=(-20, 20, 161), charge=1)}, "2*(abs(x) < 1)", field="0.01*t")
+    asked = {"until": 4, "observe": {"beyond": "x > 1"}, "method": gw.Exact(), "backend": "numpy"}
+    asked["initial"] = {"x": "exp(-(x + 5)**2/4 + 1.5j*x)"}
+
+    def stop(stages, share):
+        if stages.endswith("propagating") and share and share > 0.5:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        gw.evolve(system.sampled(), **asked, checkpoint=tmp_path / "run", checkpoint_every=0, progress=stop)
+    resumed = gw.evolve(system, **asked, checkpoint=tmp_path / "run", resume=True)
+    unbroken, integrated = (gw.evolve(own, **asked)["beyond"][-1] for own in (system.sampled(), system))
+    assert resumed["beyond"][-1] == pytest.approx(unbroken, abs=1e-5)
+    assert 0.01 < abs(unbroken - integrated) < 3 * resumed.meta["grid_error"]["beyond"]

@@ -12,7 +12,7 @@ from gpuicwf.analysis.grid_error.operators import mean_field
 from gpuicwf.analysis.grid_error.verdict import ENDS, EXCITED, FEATURE, KICK, WAVES, Verdict
 from gpuicwf.analysis.observables import SPEED_OF_LIGHT
 from gpuicwf.backend import Backend
-from gpuicwf.system.ends import closed_ends
+from gpuicwf.system.ends import misplaced_ends
 
 # A longer axis is thinned to this, and its short waves are then judged by the ground state's alone.
 _MOST_POINTS = 600
@@ -57,8 +57,8 @@ def _lines(
         line, axis = np.interp(direction.axis.points, axis.points, line), direction.axis
     levels, vectors = np.linalg.eigh(axis.kinetic(direction.mass) + np.diag(line / across.sum()))
     waves = np.abs(standing_waves(Backend(), axis, vectors.T)) ** 2
-    closed = (True, True) if particle.absorber else closed_ends(system, name, direction.k)
-    each = defects_of(direction._replace(members=1), vectors.T**2, waves, closed)
+    ends = (0.0, 0.0) if particle.absorber else misplaced_ends(system, name, direction.k)
+    each = defects_of(direction._replace(members=1), vectors.T**2, waves, ends)
     is_stacked = (
         any(name in names and sign < 0 for names, sign in system.groups) and len(particle.grid.axes) == 1
     )

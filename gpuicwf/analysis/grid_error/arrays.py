@@ -34,7 +34,9 @@ def of_eigenstates(
     """An energy moves by the defects. They also mix in other states, each by its energy over the gap."""
     every, probabilities = defects(marginals), marginals.probabilities()
     energies = {(cause, own.direction.label): e for own in every for cause, e in _energies(own).items()}
-    verdict.add("energy", sum(own.kinetic for own in every), energies)
+    # A constant in the potential must not make an error look small.
+    kinetic = sum(own.kinetic for own in every)
+    verdict.add("energy", np.clip(np.abs(found["energy"]) / 3, kinetic / 3, kinetic), energies)
     verdict.sizes[ZERO_POINT] = min(marginals.system.energy_scale, verdict.sizes.get(ZERO_POINT, np.inf))
     for name, values in found.items():
         if name not in observables:

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuicwf.analysis.grid_error.marginals import Direction, Marginals, along
-from gpuicwf.system.ends import closed_ends
-from gpuicwf.system.unseen import Wall
+from gpuicwf.system.ends import BEYOND_THE_END, misplaced_ends
+from gpuicwf.system.unseen.along import Wall
 
 # The last three bands of this width, as a share of the waves, show how fast the state's spectrum falls.
 _BAND = 0.15
 # The fall from one band to the next of a kink's spectrum, the slowest that a finite energy allows.
 _SLOWEST = 0.85
-# In spacings: where the grid's end acts as a wall, and how far a step's short waves reach.
-_BEYOND_THE_END, _NEAR_A_WALL = 0.75, 6
+# In spacings: how far a step's short waves reach.
+_NEAR_A_WALL = 6
 # The share of its short waves' energy that a well-placed wall keeps as an error, if it is oblique.
 _OBLIQUE = 0.1
 
@@ -46,8 +46,8 @@ def defects(marginals: Marginals, absorbing: bool = False) -> list[Defects]:
     for direction in (own for own in marginals.directions() if marginals.has_waves(own)):
         particle, key = system.particles[direction.name], (direction.name, direction.k)
         density = along(probabilities[direction.name], particle.grid.shape, direction.k)
-        closed = (True, True) if absorbing and particle.absorber else closed_ends(system, *key)
-        own = defects_of(direction, density, marginals.get(f"waves of {direction.label}"), closed)
+        ends = (0.0, 0.0) if absorbing and particle.absorber else misplaced_ends(system, *key)
+        own = defects_of(direction, density, marginals.get(f"waves of {direction.label}"), ends)
         own = own._replace(unseen=own.unseen + missed.changes.get(key, 0.0))
         if walls := missed.walls[key]:
             own = _with_walls(own, walls, marginals.get(f"short waves of {direction.label}"))
@@ -56,26 +56,31 @@ def defects(marginals: Marginals, absorbing: bool = False) -> list[Defects]:
 
 
 def defects_of(
-    direction: Direction, density: np.ndarray, waves: np.ndarray, closed: tuple[bool, bool]
+    direction: Direction, density: np.ndarray, waves: np.ndarray, ends: tuple[float, float]
 ) -> Defects:
-    """From the probabilities of the axis's points and of its standing waves, both [state, index]."""
+    """From the probabilities of the axis's points and of its standing waves, both [state, index].
+
+    `ends` are as from `misplaced_ends`.
+    """
     energies, norms = direction.wave_energies(), density.sum(axis=1) + 1e-300
     tail, kinetic = _tail(waves * energies), waves @ energies
     momentum = np.sqrt(kinetic / norms / direction.unit) + 1e-300
-    squeezed, outside, reflected = np.zeros((3, len(density)))
-    for inwards in (
-        own for own, is_closed in zip((density, density[:, ::-1]), closed, strict=True) if not is_closed
-    ):
+    x = direction.axis.points - direction.axis.points.mean()
+    variance = np.abs(density @ x**2 / norms - (density @ x / norms) ** 2) + direction.axis.spacing**2 / 12
+    misplaced, squeezed, outside, reflected = np.zeros((4, len(density)))
+    for inwards, distance in zip((density, density[:, ::-1]), ends, strict=True):
         force, depth = _pressure(inwards)
+        if distance < math.inf:
+            misplaced += direction.unit * force * distance
+            continue
+        depth = np.minimum(depth, 1.5 * variance**0.5 / direction.axis.spacing)
         squeezed += direction.unit * force * depth
         outside += np.minimum(8 * force * depth**3, norms)
         reflected += direction.unit * force * np.minimum(depth, 1 / (2 * momentum))
-    x, count = direction.axis.points - direction.axis.points.mean(), direction.members
-    variance = np.abs(density @ x**2 / norms - (density @ x / norms) ** 2) + direction.axis.spacing**2 / 12
-    summed = (
-        count * part for part in (tail, tail / energies[-1], 0 * tail, squeezed, outside, reflected, kinetic)
+    parts = tail, tail / energies[-1], misplaced, squeezed, outside, reflected, kinetic
+    return Defects._make(
+        [direction, *(direction.members * own for own in parts), 2 * direction.mass * variance]
     )
-    return Defects._make([direction, *summed, 2 * direction.mass * variance])
 
 
 def _tail(spectrum: np.ndarray) -> np.ndarray:
@@ -97,7 +102,7 @@ def _pressure(density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     Next to a wall ψ grows as sinh κd. The force is ψ′²/2m, and falls off as exp(−2κd) if the wall retreats.
     Both are in the grid's units.
     """
-    distances = np.arange(density.shape[1]) + _BEYOND_THE_END
+    distances = np.arange(density.shape[1]) + BEYOND_THE_END
     slopes = density / distances**2
     growth = np.sqrt(slopes / (slopes[:, :1] + 1e-300))
     grown = growth > 1.3
@@ -105,7 +110,7 @@ def _pressure(density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # sinh(z)/z = growth.
     z = np.log(2 * np.take_along_axis(growth, at[:, None], axis=1)[:, 0].clip(1.3))
     depth = np.where(grown.any(axis=1), distances[at] / (2 * (z + np.log(z + 0.5))), math.inf)
-    return slopes[:, 0], np.minimum(depth, density.shape[1] / 4)
+    return slopes[:, 0], depth
 
 
 def _with_walls(own: Defects, walls: list[Wall], short: np.ndarray) -> Defects:
@@ -117,5 +122,5 @@ def _with_walls(own: Defects, walls: list[Wall], short: np.ndarray) -> Defects:
             0, 1
         )[:, None]
     share = (left * short).sum(axis=1) / (short.sum(axis=1) + 1e-300)
-    misplaced = own.direction.members * sum(wall.fixed + wall.per_turn * turn for wall in walls)
+    misplaced = sum(wall.weight * (wall.fixed + wall.per_turn * turn) for wall in walls)
     return own._replace(tail=share * own.tail, beyond=share * own.beyond, unseen=own.unseen + misplaced)

@@ -14,7 +14,7 @@ from gpuicwf.system.groups import species_of
 from gpuicwf.system.system import System
 from gpuicwf.system.tabulation import Tabulator
 from gpuicwf.system.terms import Term
-from gpuicwf.system.unseen import Unseen, unseen
+from gpuicwf.system.unseen.tables import Unseen, unseen
 
 # A band of short waves, as shares of the highest momentum. It is wide enough to say where they are.
 _BAND, _BAND_WIDTH = 0.7, 0.12
@@ -52,7 +52,7 @@ class Marginals:
         self.system, self._species = system, species_of(system.particles, system.groups)
         self.first_of = {name: names[0] for names, _ in self._species for name in names}
         self.rows: dict[str, list[np.ndarray]] = {}
-        self._locates = bool(system.rough_terms)
+        self._locates = any(term.may_be_rough for term in system.terms())
 
     def affordable(self, states: States) -> int:
         """How many such states of a run in time are worth a look."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuicwf.system.operator import LazyTable, Operator
-from gpuicwf.system.unseen import quantiles
+from gpuicwf.system.unseen.tables import quantiles
 
 # A table that is not stored is read at so many likely points of each particle.
 _READ = 32

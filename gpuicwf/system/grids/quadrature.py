@@ -23,7 +23,6 @@ _TOLERANCE = 1e-9
 _ROUNDING = 1e-13
 # What is still unresolved at this level, in a 64th of a cell, counts as a jump or a kink.
 _BROKEN = 3
-_POLE_LEVEL = _LEVELS - 5
 # A function that is rough everywhere, such as a noisy table, is not followed further than this.
 _MOST_INTERVALS = 2**16
 
@@ -36,12 +35,13 @@ class Spots(NamedTuple):
 
 
 class Jumps(NamedTuple):
-    """Where the function jumps, with its values just `before` and `after`."""
+    """Where the function jumps, with its values just `before` and `after`, and its `whole` height uncut."""
 
     lines: np.ndarray
     places: np.ndarray
     before: np.ndarray
     after: np.ndarray
+    whole: np.ndarray
 
 
 class Cells(NamedTuple):
@@ -79,10 +79,10 @@ def integrate(
     nodes, weights, to_series = _rule()
     moments, at_guards = np.zeros((wanted.size, _DEGREES)), _legendre(nodes[-2:]).T
     broken, singular = np.zeros((2, wanted.size), dtype=bool)
-    sizes, peaks = np.full(wanted.size, scale), np.zeros(wanted.size)
+    sizes = np.full(wanted.size, scale)
     keys, count = np.flatnonzero(wanted), wanted.shape[1]
     probes, probed = _probes(function, suspects, count, ceiling)
-    jumps = Jumps(keys[:0], *np.zeros((3, 0)))
+    jumps = Jumps(keys[:0], *np.zeros((4, 0)))
     for level in range(_LEVELS + 1):
         parts = _PARTS**level
         cells, inside = np.divmod(keys, parts)
@@ -98,12 +98,14 @@ def integrate(
         noise = 1e3 * _ROUNDING * np.abs(series[:, 0])
         rough = (misfits > np.maximum(_TOLERANCE * sizes[cells] * parts, noise)) & ~gaps
         broken[cells[rough]] |= level >= _BROKEN
-        if level == _POLE_LEVEL:
-            np.maximum.at(peaks, cells, np.nan_to_num(np.abs(raw)).max(axis=1, initial=0))
         if level == _LEVELS:
-            singular[cells[np.median(np.abs(values), axis=1) / 2 > peaks[cells]]] = True
-            sharp = (misfits > 1e-3 * sizes[cells]) & ~singular[cells]
-            jumps = _jumps(cells[sharp] // count, cells[sharp, None] % count + shares[sharp], values[sharp])
+            # On so short an interval a jump has two values, and a pole has many.
+            sharp, apart = misfits > 1e-3 * sizes[cells], np.abs(values[:, :, None] - values[:, None, -2:])
+            singular[cells[sharp & (apart.min(axis=2).max(axis=1) > 1e-3 * apart[:, -1, 0])]] = True
+            sharp &= ~singular[cells]
+            jumps = _jumps(
+                cells[sharp] // count, cells[sharp, None] % count + shares[sharp], raw[sharp], ceiling
+            )
         if level == _LEVELS or rough.sum() > _MOST_INTERVALS:
             rough[:] = False
         done = ~rough
@@ -149,12 +151,14 @@ def _check_probes(
     np.maximum.at(misfits, rows[met], np.nan_to_num(np.abs(fitted - probed[met])))
 
 
-def _jumps(lines: np.ndarray, places: np.ndarray, values: np.ndarray) -> Jumps:
+def _jumps(lines: np.ndarray, places: np.ndarray, raw: np.ndarray, ceiling: float) -> Jumps:
     """From the finest intervals, in order. Two neighbours may both see a jump with their guards."""
-    middles = places[:, -2:].mean(axis=1)
+    middles, values = places[:, -2:].mean(axis=1), np.minimum(raw, ceiling)
     kept = np.isfinite(values[:, -2:]).all(axis=1)
     kept[1:] &= (np.diff(lines) != 0) | (np.diff(middles) > 1.5 * float(_PARTS) ** -_LEVELS)
-    return Jumps(lines[kept], middles[kept], values[kept, -2], values[kept, -1])
+    return Jumps(
+        lines[kept], middles[kept], values[kept, -2], values[kept, -1], np.ptp(raw[kept, -2:], axis=1)
+    )
 
 
 def finer_means(moments: np.ndarray, parts: int) -> np.ndarray:
