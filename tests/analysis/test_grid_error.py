@@ -131,7 +131,7 @@ SMOOTH = gw.System(
 )
 START = {"a": "exp(-(a - 1)**2/2)", "b": {"level": 0}}
 CALLS = {
-    "eigenstates": ((1,), {"observe": {"mean": "a*b"}}),
+    "eigenstates": ((1,), {"observe": {"square": "(a - b)**2"}}),
     "surfaces": (("b", (-1, 1, 3)), {}),
     "spectrum": ((1e-3, 10, (0, 2, 9)), {}),
     "evolve": ((START,), {"until": 1, "observe": {"mean": "a"}, "densities": ["a"], "autocorrelation": True}),
