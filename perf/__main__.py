@@ -3,7 +3,7 @@
 import argparse
 
 from gpuicwf.backend import environment
-from perf import forecasts, honesty, moving, particles, ratios, stages
+from perf import auto, forecasts, honesty, moving, particles, ratios, stages
 
 _STUDIES = {"honesty": honesty, "particles": particles}
 
@@ -22,6 +22,8 @@ def _parser() -> argparse.ArgumentParser:
     studies.add_argument("study", choices=moving.STUDIES)
     checks = commands.add_parser("forecasts", help=forecasts.__doc__)
     checks.add_argument("--long", action="store_true", help="also the largest jobs")
+    choices = commands.add_parser("auto", help=auto.__doc__)
+    choices.add_argument("words", nargs="*", help="parts of the jobs' names")
     for name, study in _STUDIES.items():
         commands.add_parser(name, help=study.__doc__)
     return parser
@@ -38,6 +40,8 @@ def main() -> None:
         stages.report(options.words, options.repeats, options.profile)
     elif options.command == "moving":
         moving.STUDIES[options.study]()
+    elif options.command == "auto":
+        auto.report(options.words)
     elif options.command == "forecasts":
         forecasts.report(forecasts.QUICK + forecasts.LONG * options.long)
     else:
