@@ -11,7 +11,8 @@ import gpuicwf as gw
 from gpuicwf.backend import Backend
 from gpuicwf.jobs import example_titles, load_job, write_example
 from gpuicwf.methods import Method
-from gpuicwf.methods.auto.candidates import CANDIDATES, RATE
+from gpuicwf.methods.auto.candidates import CANDIDATES
+from gpuicwf.methods.auto.forecasts import RATE
 from gpuicwf.tasks import VERBS
 from gpuicwf.tasks.dry_run import DryRun
 from gpuicwf.tasks.ensembles.plan import Run
@@ -47,6 +48,10 @@ JOBS: dict[str, tuple[str, list[str]]] = {name: (name, []) for name in example_t
     "berry": ("berry", ["task.until=40"]),
     "h2-laser": ("h2-laser", ["task.until=100"]),
     "h2-spectrum": ("h2-spectrum", ["task.until=200"]),
+    "shin-metiu-laser": ("shin-metiu-laser", ["parameters.T=200", "task.until=200"]),
+    "shin-metiu-packet": ("shin-metiu-packet", ["task.until=400"]),
+    "scattering-slow": ("scattering-slow", ["task.until=20"]),
+    "scattering-fast": ("scattering-fast", ["task.until=20"]),
     "chain-ground": ("chain-ground", ["method.tolerance=2e-3"]),
     "chain-quench": ("chain-quench", ["task.until=1"]),
     "150 levels": _own("x={grid=[-25, 25, 512]}", "x**2/2", _levels(150)),

@@ -32,17 +32,18 @@ def joint_points(system: System) -> int:
     return min(math.prod(particle.grid.size for particle in system.particles.values()), 10**200)
 
 
-def _permanents(system: System) -> None:
+def _permanents(verb: str, system: System) -> None:
     check_permanents(system.groups)
 
 
-def _full_grid(system: System) -> None:
-    if (points := joint_points(system)) > _MOST_POINTS:
+def _full_grid(verb: str, system: System) -> None:
+    clamped = max(particle.grid.size for particle in system.particles.values()) if verb == "surfaces" else 1
+    if (points := joint_points(system) // clamped) > _MOST_POINTS:
         what = f"The exact method on {points:.3g} grid points"
         require_memory(240.0 * points, free_host_bytes(), what, "Use fewer points.")
 
 
-def _exclusion(system: System) -> None:
+def _exclusion(verb: str, system: System) -> None:
     for names, sign in system.groups:
         if sign < 0 and len(names) > (points := system.particles[names[0]].grid.size):
             raise InputError(
@@ -96,7 +97,7 @@ def _kept_grids(method: Method, backend: Backend, system: System, request: Reque
 _MOVING = ("dynamic", "relaxed", "hermitian")
 _IN_PRODUCTS = ("static", *_MOVING, "hartree-fock", "cis")
 # Each limit, and the kinds of method that it binds. The others count their own states.
-_OF_SYSTEM: dict[Callable[[System], None], tuple[str, ...]] = {
+_OF_SYSTEM: dict[Callable[[str, System], None], tuple[str, ...]] = {
     _exclusion: (*_IN_PRODUCTS, "ehrenfest"),
     _permanents: _IN_PRODUCTS,
     _full_grid: ("exact",),
@@ -123,10 +124,9 @@ def refusal(method: Method, verb: str, system: System) -> str | None:
     if lacking := unsupported(method, verb, system):
         return lacking
     try:
-        # A surface's grid lacks the clamped particle, so its size is checked with the request.
         for check, kinds in _OF_SYSTEM.items():
-            if method.kind in kinds and not (verb == "surfaces" and check is _full_grid):
-                check(system)
+            if method.kind in kinds:
+                check(verb, system)
         method.check(verb, system)
     except InputError as error:
         return str(error)

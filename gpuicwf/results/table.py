@@ -196,7 +196,7 @@ def _footer(result: Dataset) -> list[str]:
         missed = sum(bool(member.get("missed_tolerance")) for member in meta.get("members", ()))
         lines.append(f"The tolerance was not reached{f' by {missed} member(s)' if missed else ''}.")
     accounts = {"lost_norm": "norm lost by the basis", "energy_drift": "energy drift"}
-    checks = [f"{label} {meta[key]:.1e}" for key, label in accounts.items() if meta.get(key) is not None]
+    checks = [f"{label} {meta[key]:.1e}" for key, label in accounts.items() if meta.get(key)]
     if checks and "reference" not in meta:
         lines.append(f"Checks: {', '.join(checks)}")
     if facts := _facts(meta):
@@ -230,7 +230,7 @@ def _facts(meta: dict[str, Any]) -> list[str]:
     sizes = {} if "reference" in meta else {"basis_size": "basis size", "rank": "rank", "steps": "steps"}
     facts = [f"{count} members"] * (count > 1 and bool(sizes))
     bound = "up to " * (count > 1)
-    facts += [f"{label} {bound}{meta[key]}" for key, label in sizes.items() if meta.get(key) is not None]
+    facts += [f"{label} {bound}{meta[key]}" for key, label in sizes.items() if meta.get(key)]
     if meta.get("backend"):
         facts.append(f"backend {meta['backend']}")
     if seconds := meta.get("seconds"):

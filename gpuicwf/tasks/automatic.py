@@ -70,11 +70,20 @@ def automatic(
         else:
             context.facts["missed_tolerance"] = True
             context.warn(f"By its estimate, {missed}")
-    # A program finds the same keys in `meta`, whichever method ran.
-    usual: dict[str, Any] = {"missed_tolerance": False, "history": []}
-    usual |= dict.fromkeys(["steps", "lost_norm", "energy_drift"] if verb == "evolve" else [])
+    usual = _usual(solved, verb, context.facts["basis_size"])
     context.facts |= {key: value for key, value in usual.items() if key not in context.facts}
     return solved, notes
+
+
+def _usual(solved: Solved, verb: str, size: int) -> dict[str, Any]:
+    """What a method has not said of itself, so that a program finds the same keys in `meta` whichever ran."""
+    facts: dict[str, Any] = {"missed_tolerance": False, "history": []}
+    if verb == "evolve":
+        facts |= {"steps": 0, "lost_norm": 0.0, "energy_drift": None}
+    elif verb not in IN_TIME:
+        energy = float(solved.outcome.arrays["energy"].values.min())
+        facts["history"] = [{"products": size, "energy": energy, "estimate": solved.estimates.get("energy")}]
+    return facts
 
 
 def _worst(solved: Solved, verb: str) -> tuple[str, float]:

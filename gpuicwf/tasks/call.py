@@ -82,7 +82,7 @@ class Call:
             "error_estimate": solved.estimates or None,
             "grid_error": {name: verdict.total(name) for name in verdict.errors} or None,
             "warnings": self.context.warnings,
-            "notes": [*self.system.parameters.notes, *notes, *self._checkpoint.notes],
+            "notes": [*self.system.parameters.notes, *self._checkpoint.notes, *notes],
             "seconds": self.context.seconds,
         }
         result = Result(

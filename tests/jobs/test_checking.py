@@ -89,7 +89,11 @@ def test_every_method_has_a_forecast(job, kind, device):
 
 
 def test_a_long_run_is_not_carried_out(job):
-    checked = check_job(job(MOTION, "method.kind=exact", "task.until=1e7"), backend="numpy", trial=False)
+    checked = check_job(
+        job(MOTION, "method.kind=exact", "task.until=1e7", "particles.a.grid=[-7, 7, 500]"),
+        backend="numpy",
+        trial=False,
+    )
     assert checked.seconds.low > 60
 
 

@@ -1,22 +1,15 @@
-"""The methods among which `Auto` chooses: their settings for a tolerance, and the time that each takes.
+"""The methods among which `Auto` chooses, with their settings for a tolerance. A new one is a row here."""
 
-Times are counted operations at a nominal rate, so they are the same on every machine. A basis's size cannot
-be known beforehand. Its formula is a fit to the runs of `python -m perf auto`.
-"""
-
-import dataclasses
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from gpuicwf.methods.auto.forecasts import exact_seconds, relaxed_seconds, static_seconds
 from gpuicwf.methods.exact.method import Exact
 from gpuicwf.methods.interface import Method, Work
 from gpuicwf.methods.moving.relaxed import Relaxed
 from gpuicwf.methods.static.method import Static
 from gpuicwf.methods.thresholds import Relative
 
-# Flops a second in a matrix product, as on one core.
-RATE = 4e10
 # The default tolerances: of an energy, as a share of the system's energy scale, and of results in time.
 ENERGY_SHARE = 1e-5
 RELATIVE = 1e-3
@@ -52,10 +45,6 @@ def _exact(goal: Goal, work: Work) -> Method:
     return Exact(accuracy=max(1e-12, _EXACT_SHARE * goal.tolerance), estimate=goal.estimate)
 
 
-def _exact_seconds(method: Method, work: Work, demanded: float) -> float:
-    return method.cost(dataclasses.replace(work, threshold=None, rate=RATE), demanded, None).seconds.likely
-
-
 def _static(goal: Goal, work: Work) -> Method:
     energy = goal.tolerance
     if energy is not None and work.request.in_time:
@@ -63,21 +52,9 @@ def _static(goal: Goal, work: Work) -> Method:
     return Static(tolerance=energy, max_seconds=goal.max_seconds, seed=goal.seed, estimate=goal.estimate)
 
 
-def _static_seconds(method: Method, work: Work, demanded: float) -> float:
-    particles = work.system.particles.values()
-    size = work.request.count * 30 * (len(particles) - 0.8) ** 2 * (10 if work.request.in_time else 1)
-    points = sum(n**3 for p in particles for n in p.grid.shape)
-    return 0.1 + 4e-3 * size + (30 * size**3 + 200 * points) / RATE
-
-
 def _relaxed(goal: Goal, work: Work) -> Method:
     tolerance = max(1e-6, goal.tolerance or RELATIVE)
     return Relaxed(tolerance=tolerance, seed=goal.seed, estimate=goal.estimate)
-
-
-def _relaxed_seconds(method: Method, work: Work, demanded: float) -> float:
-    count = len(work.system.particles)
-    return 1 + math.sqrt(work.steps) * count**4 / 10
 
 
 def _stays_near_the_ground(work: Work) -> bool:
@@ -85,7 +62,7 @@ def _stays_near_the_ground(work: Work) -> bool:
 
 
 CANDIDATES = (
-    Candidate(Exact, _exact, _exact_seconds),
-    Candidate(Static, _static, _static_seconds, _stays_near_the_ground, stops_early=True),
-    Candidate(Relaxed, _relaxed, _relaxed_seconds, lambda work: not _stays_near_the_ground(work)),
+    Candidate(Exact, _exact, exact_seconds),
+    Candidate(Static, _static, static_seconds, _stays_near_the_ground, stops_early=True),
+    Candidate(Relaxed, _relaxed, relaxed_seconds, lambda work: not _stays_near_the_ground(work)),
 )

@@ -1,0 +1,100 @@
+"""The seconds that each method takes on a nominal machine, from counts alone.
+
+The exact method counts its own operations. The size that a basis will reach cannot be counted beforehand,
+so those formulas are fits to the runs of `python -m perf auto`, and good to a factor of a few.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from gpuicwf.methods.interface import Method, Work
+from gpuicwf.methods.thresholds import in_hartree
+from gpuicwf.system.particle import Particle
+from gpuicwf.system.system import System
+
+# Flops a second in a matrix product, as on one core.
+RATE = 4e10
+# Seconds to fit one product of distinguishable particles and add it to a basis.
+_PRODUCT = 1e-3
+# Seconds to pair the members of a bra and a ket in one way, over the first tiles.
+_PAIRING = 1e-4
+# A run in time reaches about so many times the energy scale, below which an oscillator has six levels.
+_WINDOW, _USUAL_LEVELS = 12, 6
+# A particle that is so many times heavier than the lightest gets a contracted basis.
+_HEAVY = 100
+_DENSE_POINTS = 600
+# The full grid is chosen even if it is this much slower, since it errs far less than the tolerance.
+_FAVOUR = 1.5
+# Seconds that a basis takes, however small.
+_LEAST = 0.05
+
+
+def exact_seconds(method: Method, work: Work, demanded: float) -> float:
+    cost = method.cost(dataclasses.replace(work, threshold=None, rate=RATE), demanded, None)
+    return cost.seconds.likely / _FAVOUR
+
+
+def static_seconds(method: Method, work: Work, demanded: float) -> float:
+    tolerance = in_hartree(method.settings()["tolerance"], work.system) / work.system.energy_scale
+    size = min(_static_size(work) * (1e-5 / tolerance) ** 0.25, method.settings()["max_products"])
+    cubes = (100 if work.request.in_time else 30) * size**3 + 16 * work.times * size**2
+    growing = _PRODUCT * size * (1 + _pairings(work.system) / 24) + cubes / RATE
+    return _mean_field_seconds(work) + growing
+
+
+def relaxed_seconds(method: Method, work: Work, demanded: float) -> float:
+    system, count = work.system, len(work.system.particles)
+    steps = max(work.times, 30 * work.until * system.energy_scale, work.until / (work.step or math.inf))
+    drifts = sum(p.grid.size * sum(p.grid.shape) for p in system.particles.values())
+    # Two particles' fit is one decomposition. More need sweeps, over many more products.
+    fits = 2.5e-3 if count <= 2 else 0.15 * _couplings(system) * (count / 3) ** 3
+    seconds = steps * (fits + 3600 * drifts / RATE) * (1e-3 / method.settings()["tolerance"]) ** 0.4
+    return seconds + _mean_field_seconds(work)
+
+
+def first_products_seconds(system: System) -> float:
+    """The time that a static basis takes before it has any result, which grows as a group's size⁴."""
+    return _PAIRING * _pairings(system)
+
+
+def _static_size(work: Work) -> float:
+    """The products that reach the default tolerance."""
+    system, count = work.system, len(work.system.particles)
+    if not work.request.in_time:
+        return 12 * count**2 * work.request.count**0.8 if _couplings(system) else 4 * work.request.count
+    name, lightest = min(system.particles.items(), key=lambda entry: entry[1].mass)
+    light = sum(particle.mass < _HEAVY * lightest.mass for particle in system.particles.values())
+    # Where the grid holds a continuum, the run may fill that as well.
+    crowding = max(1.0, _levels_within(system, name, _WINDOW * system.energy_scale) / _USUAL_LEVELS)
+    return 30 * count**2.5 * crowding ** min(light, 2)
+
+
+def _levels_within(system: System, name: str, window: float) -> float:
+    """Weyl's count of a particle's levels within `window` of its own potential's minimum, for each axis."""
+    particle = system.particles[name]
+    table, axes = system.potential.one_body.get(name, np.zeros(particle.grid.size)), len(particle.grid.axes)
+    momenta = np.sqrt(2 * particle.mass * np.maximum(table.min() + window - table, 0.0))
+    return float(min(particle.grid.weights @ (momenta / np.pi) ** axes, particle.grid.size)) ** (1 / axes)
+
+
+def _mean_field_seconds(work: Work) -> float:
+    system = work.system
+    alike = {name for group in system.groups for name in group.names[1:]}
+    once = sum(_one_body_seconds(p) for name, p in system.particles.items() if name not in alike)
+    return _LEAST + once * (30 if _couplings(system) else 5 + 2 * work.request.count)
+
+
+def _one_body_seconds(particle: Particle) -> float:
+    size = particle.grid.size
+    return 6 * size**3 / RATE if len(particle.grid.axes) == 1 or size <= _DENSE_POINTS else 0.03 + 8e-6 * size
+
+
+def _couplings(system: System) -> int:
+    return len(system.potential.pairs) + len(system.potential.products)
+
+
+def _pairings(system: System) -> float:
+    """The ways in which the pairs of each group's members meet between a bra and a ket."""
+    return sum(2 * math.comb(len(group.names), 2) ** 2 for group in system.groups) * bool(_couplings(system))
