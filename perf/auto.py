@@ -129,13 +129,14 @@ def run_of(example: str, changes: Sequence[str]) -> Run:
 def _line(name: str) -> str:
     run = run_of(*JOBS[name])
     own, result = seconds_of(run, run.method)
+    auto = gw.Auto(**run.method.settings())
     work, chosen = DryRun(run, Backend(), RATE, trial=False).work, result.meta["method"]
     most, best, cells = _PATIENCE[0] * own + _PATIENCE[1], own, []
     for kind in (candidate.kind.kind for candidate in CANDIDATES):
-        method = run.method.configured(kind, work)
+        method = auto.configured(kind, work)
         if kind == "exact" != chosen and work.request.in_time:
             # No more accurate than the method that it is set against.
-            method = gw.Exact(accuracy=run.method.tolerance_for(run.verb.__name__, work.system))
+            method = gw.Exact(accuracy=auto.tolerance_for(run.verb.__name__, work.system))
         try:
             seconds, other = (
                 seconds_of(run, method, most * (kind != chosen))

@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from typing import Any
 
 from gpuicwf.context import Progress
@@ -14,6 +15,8 @@ from gpuicwf.tasks.solving import MOST_REFINEMENTS, Solved, Solving
 
 # A run that misses the tolerance is repeated with settings that are tighter by a factor between these.
 _TIGHTER = (4.0, 64.0)
+# A forecast of more seconds is announced before the work.
+_LONG = 3600
 # A stage that is this far on may finish after max_seconds.
 _NEARLY_DONE = 0.9
 
@@ -42,7 +45,10 @@ def automatic(
     work = first_work(solving.compute, auto, context.backend)
 
     def choose() -> tuple[str, str]:
-        method, reason = auto.choose(context.backend, verb, work)
+        method, reason, seconds = auto.choose(context.backend, verb, work)
+        if _LONG < seconds < math.inf and auto.max_seconds is None:
+            advice = "To bound it, give max_seconds or a looser tolerance."
+            warnings.warn(f"This job may take hours on one core. {advice}", RuntimeWarning, stacklevel=1)
         return method.kind, reason
 
     # The choice is saved, since a run may continue with other memory, or under another release.
@@ -62,14 +68,15 @@ def automatic(
             solved = solving.solved(method, f"attempt {count}: ")
 
     notes, (name, error) = [reason], _worst(solved, verb)
-    if error > tolerance:
-        relative = " in relative terms" * (verb in IN_TIME)
-        missed = f"{name} errs by about {error:.2g}{relative}, which misses the tolerance of {tolerance:.2g}."
-        if auto.tolerance is None:
-            notes.append(f"By its estimate, {missed} That is the default, which is only aimed at.")
-        else:
-            context.facts["missed_tolerance"] = True
-            context.warn(f"By its estimate, {missed}")
+    if error > tolerance and auto.tolerance is None:
+        notes.append(
+            f"By its estimate, {name} misses the default tolerance. Give a tolerance to have it met."
+        )
+    elif error > tolerance:
+        context.facts["missed_tolerance"], relative = True, " in relative terms" * (verb in IN_TIME)
+        context.warn(
+            f"{name} errs by about {error:.2g}{relative}, which misses the tolerance of {tolerance:g}."
+        )
     usual = _usual(solved, verb, context.facts["basis_size"])
     context.facts |= {key: value for key, value in usual.items() if key not in context.facts}
     return solved, notes

@@ -9,6 +9,7 @@ from typing import cast
 from gpuicwf.backend import Backend
 from gpuicwf.context import Context
 from gpuicwf.methods import Auto
+from gpuicwf.methods.auto.forecasts import first_products_seconds
 from gpuicwf.methods.interface import Cost, Range, Solver, Work
 from gpuicwf.methods.limits import Stop, demanded_bytes
 from gpuicwf.methods.thresholds import pair_threshold
@@ -17,6 +18,7 @@ from gpuicwf.tasks.interception import Intercepted
 
 # A trial steps for this many seconds, and is given up after the second figure if it has shown nothing.
 _STEPPING, _PATIENCE = 1.5, 10.0
+_FIRST_PRODUCTS = 0.3
 # The run that estimates a moving basis's error adds this share to the time.
 _ESTIMATE = 0.5
 
@@ -48,7 +50,7 @@ class DryRun:
         """Forecast the work. Returns the method's own solver if the trial is to go on."""
         self.prepared, self.warnings = time.perf_counter() - self._start, list(context.warnings)
         if self.method.chooses:
-            self.method, self.reason = cast(Auto, self.method).choose(self.backend, self._verb, work)
+            self.method, self.reason, _ = cast(Auto, self.method).choose(self.backend, self._verb, work)
         method = self.method
         work = dataclasses.replace(work, threshold=pair_threshold(method, work.system), rate=self.rate)
         demanded = demanded_bytes(method, self.backend, work)
@@ -56,6 +58,8 @@ class DryRun:
         self.work, self.cost = work, method.cost(work, demanded, None)
         self._began = time.perf_counter()
         self._deadline = self._began + _PATIENCE
+        # A trial can be stopped only between rounds, and those of a large group take minutes.
+        self._trial = self._trial and first_products_seconds(work.system) < _FIRST_PRODUCTS
         if self._trial:
             self.cost = method.cost(work, demanded, Context(self.backend, self._keep_time))
         if not (self._trial and method.takes_steps and work.request.in_time):

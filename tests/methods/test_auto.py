@@ -96,8 +96,8 @@ def test_memory_rules_the_full_grid_out_unless_the_run_began_there(monkeypatch, 
     monkeypatch.setattr(auto_module.Auto, "choose", None)
     assert_same(run(checkpoint=tmp_path / "run", resume=True), wanted)
     monkeypatch.undo()
-    monkeypatch.setattr(Backend, "free_bytes", lambda _: 50_000_000)
-    kept = partial(gw.evolve, problems.oscillators(points=64), until=1, every=0.001, backend="numpy")
+    monkeypatch.setattr(Backend, "free_bytes", lambda _: 200_000_000)
+    kept = partial(gw.evolve, problems.oscillators(points=40), until=1, every=1e-4, backend="numpy")
     assert (kept().meta["method"], kept(keep=True).meta["method"]) == ("exact", "static")
 
 

@@ -27,7 +27,7 @@ class Goal(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """A `kind` of method. `configured` sets it up, and `seconds` counts its work, given its bytes.
+    """A `kind` of method. `configured` sets it up, and `seconds` counts its work, given the free bytes.
 
     One that does not `suit` a work is the last resort. One that `stops_early` has a result at any time.
     """

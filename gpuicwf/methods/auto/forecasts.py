@@ -31,12 +31,13 @@ _FAVOUR = 1.5
 _LEAST = 0.05
 
 
-def exact_seconds(method: Method, work: Work, demanded: float) -> float:
-    cost = method.cost(dataclasses.replace(work, threshold=None, rate=RATE), demanded, None)
-    return cost.seconds.likely / _FAVOUR
+def exact_seconds(method: Method, work: Work, free: float) -> float:
+    cost = method.cost(dataclasses.replace(work, threshold=None, rate=RATE), 0.0, None)
+    # A more frugal route may still fit, so that it stays the last resort.
+    return cost.seconds.likely / _FAVOUR if cost.arrays.likely < free else math.inf
 
 
-def static_seconds(method: Method, work: Work, demanded: float) -> float:
+def static_seconds(method: Method, work: Work, free: float) -> float:
     tolerance = in_hartree(method.settings()["tolerance"], work.system) / work.system.energy_scale
     size = min(_static_size(work) * (1e-5 / tolerance) ** 0.25, method.settings()["max_products"])
     cubes = (100 if work.request.in_time else 30) * size**3 + 16 * work.times * size**2
@@ -44,7 +45,7 @@ def static_seconds(method: Method, work: Work, demanded: float) -> float:
     return _mean_field_seconds(work) + growing
 
 
-def relaxed_seconds(method: Method, work: Work, demanded: float) -> float:
+def relaxed_seconds(method: Method, work: Work, free: float) -> float:
     system, count = work.system, len(work.system.particles)
     steps = max(work.times, 30 * work.until * system.energy_scale, work.until / (work.step or math.inf))
     drifts = sum(p.grid.size * sum(p.grid.shape) for p in system.particles.values())

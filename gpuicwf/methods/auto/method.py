@@ -17,10 +17,11 @@ from gpuicwf.system.system import Feature, System
 
 
 class Choice(NamedTuple):
-    """The method that is to run, and a sentence that says why."""
+    """The method that is to run, a sentence that says why, and its forecast on the nominal machine."""
 
     method: Method
     reason: str
+    seconds: float
 
 
 class _Offer(NamedTuple):
@@ -88,8 +89,10 @@ class Auto(Method):
                 method = self.configured(candidate.kind.kind, work)
                 if reason := refusal(method, verb, work.system):
                     raise InputError(reason)
-                seconds = candidate.seconds(method, work, demanded_bytes(method, backend, work))
-                offers.append(_Offer(candidate, method, seconds))
+                demanded_bytes(method, backend, work)
+                offers.append(
+                    _Offer(candidate, method, candidate.seconds(method, work, backend.free_bytes()))
+                )
             except InputError as error:
                 refusals[candidate.kind.kind] = str(error)
         if not offers:
@@ -105,7 +108,9 @@ class Auto(Method):
             why = f"it should be quicker than {' and '.join(offer.method.kind for offer in offers[1:])}"
         else:
             why = f"{' and '.join(refusals)} cannot do this job" if refusals else "no other suits this job"
-        return Choice(best.method, f"auto chose the {best.method.kind} method: {grid}, and {why}.")
+        return Choice(
+            best.method, f"auto chose the {best.method.kind} method: {grid}, and {why}.", best.seconds
+        )
 
     def configured(self, kind: str, work: Work, tighter: float = 1.0) -> Method:
         """The method of that `kind` as `choose` sets it up, or for a tolerance so many times `tighter`."""
