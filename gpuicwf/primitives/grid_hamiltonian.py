@@ -240,6 +240,14 @@ class GridHamiltonian:
             part = self._mean_field(potential + diamagnetic)[0]._replace(gauge=self.backend.xp.exp(1j * chi))
         return part._replace(**walls)
 
+    @property
+    def has_walls(self) -> bool:
+        """Whether the potential has walls that are not separable, and rise within one spacing."""
+        if (inside := self._without_walls()[1].get("inside")) is None:
+            return False
+        steps = (self.backend.xp.diff(inside.reshape(self.shape), axis=k) for k in range(len(self.shape)))
+        return any(float(abs(step).max()) > 0.8 for step in steps)
+
     def _without_walls(self) -> tuple[Array, dict[str, Array]]:
         """The potential less any walls that are not separable, as a billiard's, and what they do instead.
 

@@ -17,6 +17,7 @@ from gpuicwf.methods.mean_field.quantum import Quantum
 from gpuicwf.methods.propagator import Propagator
 from gpuicwf.methods.schedule import Schedule, bandwidth, response_times
 from gpuicwf.methods.split_steps import DRIFTS, SplitSteps
+from gpuicwf.methods.walled import diagonalised, needs_matrix
 from gpuicwf.system.operator import Operator
 
 # A response needs three digits.
@@ -50,8 +51,12 @@ class MeanFieldMotion:
         self.quantum, self.fock, self.nuclei = quantum, quantum.fock, nuclei
         self.backend, self.xp, system = quantum.backend, quantum.backend.xp, quantum.system
         local = self.fock.local(start.orbitals, nuclei.read(start.positions).scales if nuclei else None)
-        separable = [h.separable_part().potentials if len(h.shape) > 1 else [h.potential] for h in local]
-        self._propagators = list(map(Propagator.of, local, separable))
+        self._propagators = [
+            diagonalised(h)
+            if len(h.shape) == 1 or needs_matrix(h)
+            else Propagator.of(h, h.separable_part().potentials)
+            for h in local
+        ]
         parts = zip(self._propagators, self.fock.own, local, strict=True)
         self._remainders = [p.remainder + own.potential - h.potential for p, own, h in parts]
         self._drives = self.one_body(system.drives.operators) if system.drives else None

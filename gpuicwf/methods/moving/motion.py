@@ -1,6 +1,5 @@
 """The two parts of a split step, one-body drifts and coupling kicks, and how they move a state."""
 
-import copy
 import math
 import weakref
 from abc import ABC, abstractmethod
@@ -13,6 +12,7 @@ from gpuicwf.backend import Array
 from gpuicwf.methods.moving.fitting import mean_coupling
 from gpuicwf.methods.moving.gates import Gate
 from gpuicwf.methods.propagator import Propagator
+from gpuicwf.methods.walled import diagonalised, needs_matrix
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.interface import States
@@ -51,13 +51,14 @@ class Drift:
     """exp(−ih dt) for one particle in its own potential and the mean field, which `remainder` takes back.
 
     The kicks apply `remainder` with the couplings: the splitting errs with the square of their net force.
-    On one axis a drift is exact. On several it is split in turn, with cheap kicks by Simpson's rule.
+    On one axis, or between walls, a drift is exact. Else it is split in turn, with kicks by Simpson's rule.
     In a magnetic field the axes do not commute, and a Chebyshev series does the work.
     """
 
     def __init__(self, own: GridHamiltonian, accuracy: float) -> None:
-        self.own, self._long_line = own, len(own.shape) == 1 and own.size > _LONGEST_FOLLOWING_AXIS
-        self._rough = accuracy >= _ROUGH_ACCURACY and (self._long_line or own.size >= _ROUGH_POINTS)
+        long_line = len(own.shape) == 1 and own.size > _LONGEST_FOLLOWING_AXIS
+        self.own, self._once = own, long_line or needs_matrix(own)
+        self._rough = accuracy >= _ROUGH_ACCURACY and (long_line or own.size >= _ROUGH_POINTS)
         self.remainder: Array = 0 * own.potential
         # A checkpoint keeps these two, from which the propagator is built again.
         self.modes: list[tuple[Array, ...]] = []
@@ -67,11 +68,10 @@ class Drift:
     def follow(self, density: Array, mean_field: Array) -> None:
         """Take over this mean field. Each axis gets the potential's average over the others' `density`."""
         xp, own, axes = self.own.backend.xp, self.own, range(len(self.own.shape))
-        if self._long_line:
+        if self._once:
             if own not in _OWN_PROPAGATORS:
-                # Of a copy, or the entry would keep its own key alive.
-                _OWN_PROPAGATORS[own] = Propagator.of(copy.copy(own), [own.potential])
-            self._propagator = _OWN_PROPAGATORS[own]
+                _OWN_PROPAGATORS[own] = diagonalised(own)
+            self._propagator, self.remainder = _OWN_PROPAGATORS[own], 0 * own.potential
         else:
             self.remainder, followed = -mean_field, own.plus(mean_field)
             parts = [followed.potential]
