@@ -59,7 +59,7 @@ _UNPREFIXED = {
 }
 _UNITS |= {name: unit for names, unit in _UNPREFIXED.items() for name in names.split()}
 # Letter case is free in these, and in any name of three letters or more that differs from all others.
-_CASELESS = "eV kV GV pm nm cm as fs ps ns Da mT GW TW PW THz Ha Ry Hz kJ"
+_CASELESS = "eV kV GV pm nm cm as fs ps ns Da mT GW TW PW THz Ha Ry Hz kJ Å"
 _SPELLINGS = Counter(name.lower() for name in _UNITS)
 _FOLDED = {name.lower(): name for name in _UNITS if len(name) > 2 and _SPELLINGS[name.lower()] == 1}
 _FOLDED |= {name.lower(): name for name in _CASELESS.split()}

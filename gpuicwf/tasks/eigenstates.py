@@ -55,7 +55,7 @@ def eigenstates(
     """The lowest `count` eigenstates of `system`, without its field (Eq. 1).
 
     `observe` maps names to functions of the coordinates, written like a potential. `method` is by default
-    Static(). The result has `energy[state]`, and each observable's mean likewise. `result.expect(formula)`
+    Auto(). The result has `energy[state]`, and each observable's mean likewise. `result.expect(formula)`
     measures more later, and `result.wavefunction(index)` gives a state for analysis.
     """
     if is_ensemble(repeats, members, executor, folder):
@@ -158,7 +158,7 @@ def surfaces(
 
     `clamp` names that particle. `positions` is (first, last, count) or a NumPy array, on or off its grid. In
     2D and 3D each position is a point, and the result's `position` is the distance along the path. `observe`
-    maps names to functions of the coordinates, and `method` is by default Static(). The result has
+    maps names to functions of the coordinates, and `method` is by default Auto(). The result has
     `energy[position, state]`, and each observable's mean likewise.
     """
     if is_ensemble(repeats, members, executor, folder):
