@@ -46,7 +46,11 @@ def only(monkeypatch, taken):
 
     def chosen(name, *arguments):
         found = prices(*arguments)
-        return found if taken and name not in found else {name: found[name]}
+        return (
+            found
+            if (taken and name not in found) or "highest wall" not in arguments[2]
+            else {name: found[name]}
+        )
 
     return lambda name: monkeypatch.setattr(planning.Plan, "prices", lambda *more: chosen(name, *more))
 
@@ -155,6 +159,18 @@ def test_identical_particles_beside_another(route, statistics, only):
     assert_solved(
         system, {f"e{k + 1}": f"exp(-(e{k + 1} - {k} + 1)**2)" for k in range(3)} | {"y": "1 + y/2"}
     )
+
+
+def test_a_start_on_a_steep_slope_is_followed_or_called_out(only, monkeypatch):
+    system, start = plane("(r.x**2 + r.y**2)**4"), {"r": "exp(-(r.x**2 + r.y**2)/2)"}
+    assert_solved(system, start)
+    only("series")
+    monkeypatch.setattr(planning, "_PATIENCE", 0.0)
+    monkeypatch.setattr(planning, "_DEAREST", 3.0)
+    with pytest.warns(gw.AccuracyWarning, match="inside high walls"):
+        result = gw.evolve(system, start, until=2, keep=True, method=EXACT)
+    error = np.linalg.norm(amplitudes(result) - by_matrices(system, amplitudes(result, 0)))
+    assert 1e-5 < error < result.meta["error_estimate"]["state"]
 
 
 def test_a_basis_of_levels_grows_when_the_state_leaves_it(only, taken, monkeypatch):

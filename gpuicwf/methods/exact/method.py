@@ -33,6 +33,8 @@ _PROPAGATION_VECTORS = 30
 _MOST_POINTS = 10**11
 # Seconds for what every run does, however small.
 _LEAST_SECONDS = 0.015
+# A smaller error than this may be rounding, where a finer accuracy was asked for.
+_NOTABLE_ERROR = 1e-5
 _FEWER = 'Use fewer points, or the method "static".'
 
 
@@ -207,6 +209,11 @@ class FullGrid:
                     waiting["states"].append(found)
                 context.advance(steps.time / schedule.until)
             context.estimate("state", steps.error)
+            if steps.error > max(2 * self.accuracy, _NOTABLE_ERROR):
+                context.warn(
+                    f"The state errs by about {steps.error:.1e}, which misses the accuracy of "
+                    f"{self.accuracy:g}, since the start lies partly inside high walls. Make it vanish there."
+                )
             context.record(steps=steps.steps)
             yield self._states(xp.concatenate(waiting["states"]))
 

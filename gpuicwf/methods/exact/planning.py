@@ -25,6 +25,8 @@ PIECES = 16
 BATCH_ELEMENTS = 2**20
 # A route that is under way is left only for one that is so many times cheaper.
 _RELUCTANCE = 1.5
+# To follow a start into its walls, a series may take so many times as long, or so many reference seconds.
+_DEAREST, _PATIENCE = 30.0, 30.0
 _FIELD_SAMPLES = 2048
 # The shadow that checks the steps adds half to them, and some are rejected.
 _CHECKED = 1.6
@@ -58,24 +60,28 @@ class Plan:
         self.work, self.accuracy, self._free_bytes = work, accuracy, free_bytes
         self._system = system = work.system
         self._shape = [axis.count for axis, _ in axes_of(system)]
-        self._size, self._dimension, self._fastest = (
-            math.prod(self._shape),
-            dimension_of(system),
-            highest_kinetic(system),
-        )
+        self._size, self._dimension = math.prod(self._shape), dimension_of(system)
+        self._fastest = highest_kinetic(system)
         self._relief, self._kicked = reliefs(system, series.LOWEST_WALL * self._fastest)
         self._damping = sum(float(table.max()) for table in system.absorbers.one_body.values())
         self._walled = self._relief.height > 10 * self._fastest
         self._drive = _Drive.of(work)
-        self._intervals = max(1.0, work.times - 1)
+        self._intervals, self.rough = max(1.0, work.times - 1), self._relief.rough
 
-    def cheapest(
-        self, share: float = 1.0, memory: dict[str, Any] | None = None, keep: str | None = None
-    ) -> str:
-        """The route for this `share` of the run, with what `memory` has seen. `keep` is already prepared."""
-        memory = {} if memory is None else memory
-        if "levels" not in memory and (levels := self._levels()):
-            memory["levels"] = levels
+    def cheapest(self, memory: dict[str, Any], share: float = 1.0, keep: str | None = None) -> str:
+        """The route for this `share` of the run, with what `memory` has seen. `keep` is already prepared.
+
+        At the start, it gives the memory the settings that the routes begin with.
+        """
+        if "levels" not in memory:
+            memory["levels"] = self._levels()
+            usual = self.prices(REFERENCE, memory)
+            other = min(
+                (sum(price[:2]) for name, price in usual.items() if name != "series"), default=math.inf
+            )
+            memory["highest wall"] = (
+                math.inf if other < _PATIENCE else max(_DEAREST, _PATIENCE / usual["series"].run)
+            )
         prices = self.prices(REFERENCE, memory)
 
         def rank(name: str) -> tuple[float, float]:
@@ -87,11 +93,14 @@ class Plan:
         return min(prices, key=rank)
 
     def forecast(self, machine: Machine) -> tuple[str, Price]:
-        name = self.cheapest(memory=(memory := dict[str, Any]()))
+        name = self.cheapest(memory := dict[str, Any]())
         return name, self.prices(machine, memory)[name]
 
     def prices(self, machine: Machine, memory: Mapping[str, Any]) -> dict[str, Price]:
-        routes: dict[str, Callable[[Machine, float], Price]] = {"series": self._series}
+        wall = memory.get("wall", series.LOWEST_WALL)
+        routes: dict[str, Callable[[Machine, float], Price]] = {
+            "series": functools.partial(self._series, wall)
+        }
         if len(self._shape) > 1:
             routes["split"] = self._split
         if self._system.field is not None or not self.work.driven:
@@ -131,8 +140,11 @@ class Plan:
         reports = self._intervals * duration / self.work.until if each_report else 0.0
         return max(duration / min(dt, self.work.step or math.inf), reports, 8.0 * bool(duration))
 
-    def _series(self, machine: Machine, dt: float) -> Price:
-        work, size, span = self.work, self._size, min(self._relief.span, series.LOWEST_WALL * self._fastest)
+    def _series(self, wall: float, machine: Machine, dt: float) -> Price:
+        work, size = self.work, self._size
+        span = min(
+            self._relief.height if wall > series.LOWEST_WALL else self._relief.span, wall * self._fastest
+        )
         term = machine.hamiltonian(self._system) + machine.passes(size, 6 + self._walled)
         spectrum, free = Spectrum(0.0, span + self._fastest, self._damping), work.until - work.driven
         together = min(self._intervals / PIECES, series.MOST_STATES, max(1, BATCH_ELEMENTS // size))

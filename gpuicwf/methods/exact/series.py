@@ -16,8 +16,9 @@ from gpuicwf.linalg.integrators import Spectrum, faber_series
 from gpuicwf.methods.exact.kinetic import kinetic_terms
 from gpuicwf.methods.exact.route import GAUSS_NODES, TO_LEGENDRE, Inadequate, Problem, Route
 
-# A wall is a potential above so many times the highest kinetic energy. That rises if the accuracy needs it.
-LOWEST_WALL, _HIGHEST_WALL = 2.0, 150.0
+# A wall is a potential above `memory["wall"]` times the highest kinetic energy. That begins here, and rises
+# where the accuracy needs it, up to the `memory["highest wall"]` that the run can afford.
+LOWEST_WALL = 2.0
 # The share of the accuracy for the series' tails. Each further digit costs only a few terms.
 TAILS = 0.02
 MOST_STATES = 32
@@ -37,6 +38,7 @@ class Series(Route):
         super().__init__(problem, memory)
         self._kinetic, self._potential = kinetic_terms(problem), problem.hamiltonian.potential
         self._height = memory.setdefault("wall", LOWEST_WALL) * problem.fastest
+        self._highest = memory["highest wall"] * problem.fastest
         self._walls = self._potential > self._height
         self._has_walls = bool(self._walls.any())
         self._ranges = [(float(operator.min()), float(operator.max())) for operator in problem.operators]
@@ -77,25 +79,22 @@ class Series(Route):
             return error
         # Cauchy and Schwarz bound ⟨Φ| M − 1 |dΨ/dt⟩, where Φ is this state or a typical one.
         image = self._apply(parts, self._diagonal + self._drives(amplitudes.tolist()))
-        rate = max(self._typical, norm(self._excess * parts[0])) * norm(
-            self._excess * self._slowness[0] * image[0]
-        )
-        if rate * duration > 0.4 * problem.allowed(max(duration, problem.schedule.until / 16)):
-            self._raise_walls()
-        if len(parts) > 1:
+        change = norm(self._excess * self._slowness[0] * image[0])
+        rate, leak = max(self._typical, norm(self._excess * parts[0])) * change, 0.0
+        if (level := self.memory["plateau"]) is not None:
             # Second-order perturbation theory for the coupling out of the plateau.
-            rate += (
-                3 * norm(image[1] * ~self._plateau) ** 2 / (self.memory["plateau"] * norm(parts[1]) + 1e-300)
-            )
-        return error + rate * duration
+            leak = 3 * norm(image[1] * ~self._plateau) ** 2 / (level * norm(parts[1]) + 1e-300)
+        curable = rate + (leak if leak and level < self._highest else 0.0)
+        if curable * duration > 0.4 * problem.allowed(max(duration, problem.schedule.until / 16)):
+            self._raise_walls()
+        return error + (rate + leak) * duration
 
     def _prepare(self) -> None:
         """Each part's energy E, diagonal V − iΓ − E and inverse mass, and the spectrum of them all."""
-        xp, problem, potential, energy = (
-            self.xp,
-            self.problem,
-            self._potential,
+        xp, problem, potential = self.xp, self.problem, self._potential
+        energy, damping = (
             self.memory.get("energy", 0.0),
+            xp.zeros(1) if problem.damping is None else problem.damping,
         )
         high = float((potential * ~self._walls).max()) + problem.fastest - energy
         masses = xp.maximum((potential + problem.fastest - energy) / high, 1.0)
@@ -105,16 +104,9 @@ class Series(Route):
             floor = float(potential[self._plateau].min())
             high = max(high, float(potential[self._plateau].max()) - floor + problem.fastest - energy)
             energies, slowness = [energy, floor + energy], [1 / masses, 1.0 * self._plateau]
-        self._energies, self._slowness = (
-            self.backend.to_device(np.array(energies))[:, None],
-            xp.stack(slowness),
-        )
-        self._diagonal = (
-            potential - self._energies - (0j if problem.damping is None else 1j * problem.damping)
-        )
-        self._spectrum = Spectrum(
-            -energy, high, 0.0 if problem.damping is None else float(problem.damping.max())
-        )
+        self._energies = self.backend.to_device(np.array(energies))[:, None]
+        self._slowness, self._diagonal = xp.stack(slowness), potential - self._energies - 1j * damping
+        self._spectrum = Spectrum(-energy, high, float(damping.max()))
         self.reach = self._spectrum.reach
         if self._has_walls:
             self._excess = xp.sqrt(masses - 1)
@@ -135,23 +127,23 @@ class Series(Route):
         rest, negligible = state - low, problem.accuracy / 10
         if norm(rest) <= negligible:
             return low, norm(rest)
-        high = potential > _HIGHEST_WALL * problem.fastest
-        if norm(rest * ~high) > negligible / 2:
-            self._raise_walls()
         levels = [float(potential.max()), float(potential[int((abs(rest[0]) * self._walls).argmax())])]
         self.memory["plateau"] = level = max(levels, key=lambda level: norm(rest * self._flat(level)))
         # What lies on no plateau is held still. Its phase is lost, and so it counts twice.
-        error = 2 * norm(rest * ~self._flat(level)) + norm(rest) * problem.fastest / level
-        return xp.concatenate([low, rest]), error
+        errors = rest * xp.where(self._flat(level), problem.fastest / level, 2.0)
+        if norm(errors * (potential < self._highest)) > max(negligible, norm(errors) / 2):
+            self._raise_walls()
+        return xp.concatenate([low, rest]), norm(errors)
 
     def _flat(self, level: float) -> Array:
         return self._walls & (abs(self._potential - level) <= LOWEST_WALL * self.problem.fastest / 2)
 
     def _raise_walls(self) -> None:
-        """Treat the lower walls as any other potential, if there are such."""
-        fastest, lowest = self.problem.fastest, float(self._potential[self._walls].min())
-        if lowest < _HIGHEST_WALL * fastest:
-            self.memory["wall"] = max(2 * self._height, 1.01 * lowest) / fastest
+        """Treat the lower walls as any other potential, if the run can afford that."""
+        if (lowest := float(self._potential[self._walls].min())) < self._highest:
+            wall = max(2 * self._height, 1.01 * lowest) / self.problem.fastest
+            # The plateau may be no wall any more.
+            self.memory |= {"wall": wall, "plateau": None}
             raise Inadequate
 
     def _drives(self, amplitudes: list[float]) -> Array:

@@ -16,6 +16,8 @@ from gpuicwf.methods.split_steps import towards
 
 # The step is lengthened after so many pairs at the soonest.
 _PAIRS = 16
+# Steps and walls in the potential lower the order, and the shadow may err only three times as much.
+_ROUGH_SHARE = 1 / 2
 _STEPS_PER_DRIVEN_LEG = 4
 _ROUNDING = 1e-14
 # Pairs of steps on so many points in all are taken between two safe points.
@@ -71,7 +73,7 @@ class GridSteps:
     def _choose(self, keep: str | None) -> None:
         """Take the route that is cheapest from here on, given the steps that each has been seen to need."""
         memory = self.memory
-        name = self._plan.cheapest(1 - self.time / self.schedule.until, memory, keep)
+        name = self._plan.cheapest(memory, 1 - self.time / self.schedule.until, keep)
         if name != memory.get("route"):
             self.dt = memory.get("dt", {}).get(name) or 1.3 * self._plan.first_step(name)
         if name != keep:
@@ -102,6 +104,7 @@ class GridSteps:
         amplitudes = self._amplitudes(route, spans, leg)[:, None]
         rows, shadow = route.enter(self.memory["parts"]), route.enter(window["shadow"])
         passed, before, error = {self.time: rows}, window["error"], 0.0
+        share = _ROUGH_SHARE if self._plan.rough else route.error_share
         for k, (start, middle, end) in enumerate(pairs):
             first, second = problem.snapped(middle - start), problem.snapped(end - middle)
             # A step that is far too long may overflow, which only means that it has failed.
@@ -111,7 +114,7 @@ class GridSteps:
                 shadow = route.step(shadow, first + second, amplitudes[3 * k + 2])
                 gap = problem.norm(after - shadow)
             error, window["longest"] = (
-                gap * max(route.error_share, gap),
+                gap * max(share, gap),
                 max(window["longest"], first, second),
             )
             if not error <= window["allowed"]:

@@ -90,7 +90,7 @@ def is_mirrored(potential: np.ndarray) -> bool:
 
 
 def _separated(system: System, name: str) -> list[np.ndarray]:
-    """A particle's own potential as a sum over its axes, if it is such a sum."""
+    """A particle's own potential as a sum over its axes, if it is nearly such a sum."""
     if system.is_magnetic or (table := system.potential.one_body.get(name)) is None:
         return []
     table = (table - table.min()).reshape(system.particles[name].grid.shape)
@@ -98,4 +98,5 @@ def _separated(system: System, name: str) -> list[np.ndarray]:
     lines = [table[(*bottom[:k], slice(None), *bottom[k + 1 :])] for k in range(table.ndim)]
     # Where two capped walls meet, their sum is capped too. Nothing reaches such a corner.
     total = np.minimum(sum(np.meshgrid(*lines, indexing="ij", sparse=True)), table.max())
-    return lines if np.allclose(total, table, 1e-9, 1e-6 * system.energy_scale) else []
+    # The kicks take a small rest, such as the placing of walls leaves near a box's corners.
+    return lines if np.allclose(total, table, 1e-2, 1e-6 * system.energy_scale) else []
