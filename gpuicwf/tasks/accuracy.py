@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuicwf.analysis.spread import spread
+from gpuicwf.analysis.moments import size_of
 from gpuicwf.errors import InputError
 from gpuicwf.results.outcome import Outcome
 from gpuicwf.system.system import System
@@ -66,7 +66,8 @@ class Accuracy:
         if name in self._observe:
             # A surface's observable may have a pole where the clamped particle never goes.
             with suppress(InputError):
-                size = spread(self._system.operator(self._observe[name], name), self._probabilities)
+                operator = self._system.operator(self._observe[name], name)
+                size = float(size_of(operator, self._probabilities).spread[0])
                 return size if self._outcome.wavefunction else _OCCUPIED * size
         elif name in _PROBABILITIES:
             return 1.0
@@ -84,12 +85,12 @@ class Accuracy:
 
     @cached_property
     def _probabilities(self) -> dict[str, np.ndarray]:
-        """Each particle's mean probabilities in the last state and the landmarks, or even ones."""
+        """Each particle's mean probabilities [1, point] in the last state and the landmarks, or even ones."""
         stored = self._outcome.wavefunction.states if self._outcome.wavefunction else {}
         states = [s for s in (*self._outcome.landmarks, *list(stored.values())[-1:]) if s is not None]
         found = {}
         for name, particle in self._system.particles.items():
             own = [s.backend.to_host(s.probabilities(name))[0].clip(0) for s in states]
             summed = np.sum(own, axis=0) + np.full(particle.grid.size, 1e-300)
-            found[name] = summed / summed.sum()
+            found[name] = summed[None] / summed.sum()
         return found

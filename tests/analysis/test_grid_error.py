@@ -205,6 +205,11 @@ def test_an_arrays_step_could_lie_anywhere_in_its_cell_and_a_smooth_array_is_qui
     )
 
 
+def test_a_steep_smooth_array_is_no_step():
+    result = gw.eigenstates(line(np.linspace(-6, 6, 25) ** 2 / 2, (-6, 6, 25)), backend="numpy")
+    assert abs(result.energy[0] - 0.5) < result.meta["grid_error"]["energy"] < 1e-5
+
+
 def test_a_wall_that_is_smooth_on_paper_is_seen():
     system = line("1e6*(2 + tanh((x - 10)/1e-4) - tanh(x/1e-4))", (-1, 11, 120))
     assert_honest(quietly(gw.eigenstates, system), "energy", [np.pi**2 / 200])

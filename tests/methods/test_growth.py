@@ -56,7 +56,8 @@ def test_a_limit_returns_the_best_result_and_says_that_it_missed(limit):
 
 
 def test_surfaces_meet_the_tolerance_at_every_position():
-    found, exact = (gw.surfaces(oscillators(3), "x1", (-2, 2, 5), 3, method=m) for m in (None, gw.Exact()))
+    methods = gw.Static(), gw.Exact()
+    found, exact = (gw.surfaces(oscillators(3), "x1", (-2, 2, 5), 3, method=method) for method in methods)
     assert found.energy == pytest.approx(exact.energy, abs=1e-5)
     assert found.meta["rank"] < 250
 
@@ -106,7 +107,7 @@ def test_a_molecules_matrices_do_not_multiply_with_the_reported_times(monkeypatc
     made, plain, counts = [], ContractedRoute._orthonormalised, []
     monkeypatch.setattr(ContractedRoute, "_orthonormalised", lambda *given: made.append(0) or plain(*given))
     for every in (3, 0.1):
-        gw.evolve(MOLECULE, until=3, every=every, observe={"x": "r"})
+        gw.evolve(MOLECULE, until=3, every=every, observe={"x": "r"}, method=gw.Static())
         counts.append(len(made) - sum(counts))
     assert counts[0] == counts[1] > 0
 

@@ -60,9 +60,9 @@ def test_warnings_and_values_that_are_not_finite_are_visible():
 
 
 def test_a_moving_run_shows_its_steps_and_accounts():
-    meta = {"steps": 40, "lost_norm": 2e-5, "energy_drift": 0.0, "missed_tolerance": True}
+    meta = {"steps": 40, "lost_norm": 2e-5, "energy_drift": 3e-7, "missed_tolerance": True}
     assert text_of(meta, norm=("time", [1.0])).splitlines()[-3:] == [
         "The tolerance was not reached.",
-        "Checks: norm lost by the basis 2.0e-05, energy drift 0.0e+00",
+        "Checks: norm lost by the basis 2.0e-05, energy drift 3.0e-07",
         "Run: steps 40",
     ]

@@ -8,8 +8,8 @@ import numpy as np
 from gpuicwf.analysis.grid_error.arrays import Parts
 from gpuicwf.analysis.grid_error.defects import Defects, defects, defects_of
 from gpuicwf.analysis.grid_error.marginals import Marginals, standing_waves
-from gpuicwf.analysis.grid_error.operators import mean_field
 from gpuicwf.analysis.grid_error.verdict import ENDS, EXCITED, FEATURE, KICK, WAVES, Verdict
+from gpuicwf.analysis.moments import mean_field
 from gpuicwf.analysis.observables import SPEED_OF_LIGHT
 from gpuicwf.backend import Backend
 from gpuicwf.system.ends import misplaced_ends

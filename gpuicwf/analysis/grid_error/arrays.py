@@ -7,8 +7,8 @@ import numpy as np
 
 from gpuicwf.analysis.grid_error.defects import Defects, defects
 from gpuicwf.analysis.grid_error.marginals import Marginals
-from gpuicwf.analysis.grid_error.operators import size_of
 from gpuicwf.analysis.grid_error.verdict import ENDS, FEATURE, OFF_GRID, WAVES, ZERO_POINT, Verdict
+from gpuicwf.analysis.moments import size_of
 from gpuicwf.system.operator import Operator
 
 Parts = dict[tuple[str, str], Any]

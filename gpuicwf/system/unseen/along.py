@@ -61,7 +61,11 @@ class Sampled:
 
     def of_an_array(self) -> tuple[np.ndarray, list[Wall]]:
         """The change [state] if a step lies elsewhere in its cell. It shows in differences of high order."""
-        steps = np.diff(self.values).clip(-_SATURATED * self.unit, _SATURATED * self.unit)
+        steps = np.diff(self.values)
+        around = np.lib.stride_tricks.sliding_window_view(np.pad(steps, ((0, 0), (2, 2)), "edge"), 5, axis=1)
+        # Only what stands out from the slope is limited, or a steep smooth slope would get a kink.
+        slopes = np.median(around, axis=2)
+        steps = slopes + (steps - slopes).clip(-_SATURATED * self.unit, _SATURATED * self.unit)
         low, high = (
             self._mean(np.abs(np.diff(np.pad(steps, ((0, 0), (n // 2,) * 2), "edge"), n - 1)) / 2**n)
             for n in (ORDER, _ORDER)

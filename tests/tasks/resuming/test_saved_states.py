@@ -89,7 +89,7 @@ def test_a_checkpoint_knows_its_start_by_content(path):
     gw.eigenstates(fermions(), 2, method=gw.Exact()).save_states(file)
     run = partial(turning, fermions(), file, gw.Exact(), checkpoint=path)
     interrupt(run, 10)
-    gw.eigenstates(fermions(), 2).save_states(file)
+    gw.eigenstates(fermions(), 2, method=gw.Static()).save_states(file)
     with pytest.raises(gw.InputError, match="changed: initial"):
         run(resume=True)
 

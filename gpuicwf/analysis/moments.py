@@ -23,7 +23,10 @@ class Size(NamedTuple):
 
 
 def size_of(operator: Operator, probabilities: Mapping[str, np.ndarray]) -> Size:
-    """The terms' spreads and ranges are added, which can only overstate them."""
+    """The terms' spreads and ranges are added, which can only overstate them.
+
+    A term that is a matrix counts with its largest element.
+    """
     states = len(next(iter(probabilities.values())))
     mean, spread, magnitude = np.zeros((3, states))
     span = 0.0
@@ -41,13 +44,18 @@ def size_of(operator: Operator, probabilities: Mapping[str, np.ndarray]) -> Size
     for names, pair in operator.pairs.items():
         (left, right), table = _stored(pair, [probabilities[name] for name in names])
         add((((left @ power) * right).sum(axis=1) for power in _powers(table)), float(np.ptp(table)))
-    for tables in (term.tables for term in operator.products if term.is_diagonal):
-        moments = [
-            [probabilities[name] @ power.T for power in _powers(table)] for name, table in tables.items()
-        ]
-        largest = math.prod(np.abs(table).max(axis=1) for table in tables.values())
-        for row, own in enumerate(np.prod(moments, axis=0).transpose(2, 0, 1)):
-            add(own, float(np.asarray(largest)[row]))
+    for term in operator.products:
+        if not term.is_diagonal:
+            largest = math.prod(np.abs(factor.values).max() for factor in term.factors.values())
+            add(np.array([0.0, largest**2, largest]), float(largest))
+            continue
+        first, second, absolute = np.ones(3)
+        for name, table in term.tables.items():
+            first = first * (probabilities[name] @ table.T)
+            second = second * ((probabilities[name][:, None] * table) @ table.T)
+            absolute = absolute * (probabilities[name] @ np.abs(table).T)
+        width = np.prod([np.abs(table).max(axis=1) for table in term.tables.values()], axis=0).sum()
+        add((first.sum(axis=1), second.sum(axis=(1, 2)), absolute.sum(axis=1)), float(width))
     return Size(mean, spread, magnitude, span)
 
 
