@@ -11,6 +11,7 @@ from gpuicwf.cli import main
 from gpuicwf.jobs import check_job, load_job, write_example
 from gpuicwf.methods.auto import method as auto_module
 from gpuicwf.methods.auto.candidates import CANDIDATES
+from perf.continuum import Continuum
 from tests import problems
 from tests.tasks.resuming.runs import Counter, assert_same, interrupt
 
@@ -54,6 +55,19 @@ def test_a_chain_beyond_the_full_grid_grows_a_basis_to_the_default_tolerance():
     result = gw.eigenstates(problems.oscillators(5))
     assert result.meta["method"] == "static"
     assert result.energy[0] == pytest.approx(problems.normal_modes(5)[0].sum() / 2, abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The grid is too coarse")
+def test_hard_rods_stay_on_the_full_grid_where_soft_ones_get_a_basis():
+    particle = gw.Particle(grid=(-6, 6, 200))
+    soft, hard = (
+        gw.eigenstates(gw.System({"a": particle, "b": particle}, f"(a**2 + b**2)/2 + {core}"))
+        for core in ("exp(-(a - b)**2)", "inf*(abs(a - b) < 0.75)")
+    )
+    relative = Continuum(lambda x: x**2 / 4, [0.75, 14], 0.7, mass=0.5)
+    assert (soft.meta["method"], hard.meta["method"]) == ("static", "exact")
+    assert "hard wall between a and b" in hard.meta["notes"][0]
+    assert hard.energy[0] == pytest.approx(0.5 + relative.energies[0], abs=1e-4)
 
 
 def test_a_method_that_was_given_is_named_too_and_has_no_note():

@@ -30,6 +30,7 @@ class Candidate(NamedTuple):
     """A `kind` of method. `configured` sets it up, and `seconds` counts its work, given the free bytes.
 
     One that does not `suit` a work is the last resort. One that `stops_early` has a result at any time.
+    One `of_products` misjudges its error at a hard core.
     """
 
     kind: type[Method]
@@ -37,6 +38,7 @@ class Candidate(NamedTuple):
     seconds: Callable[[Method, Work, float], float]
     suits: Callable[[Work], bool] = lambda work: True
     stops_early: bool = False
+    of_products: bool = True
 
 
 def _exact(goal: Goal, work: Work) -> Method:
@@ -62,7 +64,7 @@ def _stays_near_the_ground(work: Work) -> bool:
 
 
 CANDIDATES = (
-    Candidate(Exact, _exact, exact_seconds),
+    Candidate(Exact, _exact, exact_seconds, of_products=False),
     Candidate(Static, _static, static_seconds, _stays_near_the_ground, stops_early=True),
     Candidate(Relaxed, _relaxed, relaxed_seconds, lambda work: not _stays_near_the_ground(work)),
 )

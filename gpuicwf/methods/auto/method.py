@@ -13,7 +13,11 @@ from gpuicwf.formula.quantities import quantity
 from gpuicwf.methods.auto.candidates import CANDIDATES, ENERGY_SHARE, RELATIVE, Candidate, Goal
 from gpuicwf.methods.interface import IN_TIME, Method, Request, Solver, Work
 from gpuicwf.methods.limits import check_request, demanded_bytes, joint_points, refusal
+from gpuicwf.methods.static.hard_cores import hard_cores
 from gpuicwf.system.system import Feature, System
+
+# Seconds that are worth spending to keep products away from a hard core, which the state may not even touch.
+_CERTAINTY = 600
 
 
 class Choice(NamedTuple):
@@ -101,9 +105,13 @@ class Auto(Method):
         best, points = offers[0], joint_points(work.system)
         grid = f"the full grid has {points if points < 10**6 else f'about 1e{math.log10(points):.0f}'} points"
         early = next((offer for offer in offers if offer.candidate.stops_early), best)
-        if early is not best and best.seconds > max(self.max_seconds or math.inf, 1.0):
+        limit = max(self.max_seconds or math.inf, 1.0)
+        sure = [o for o in offers if not o.candidate.of_products and o.seconds <= min(limit, _CERTAINTY)]
+        if early is not best and best.seconds > limit:
             why = f"{best.method.kind} would not end within max_seconds, and a basis can stop growing"
             best = early
+        elif best.candidate.of_products and sure and (pair := next(hard_cores(work.system), None)):
+            best, why = sure[0], f"products would not fit the hard wall between {pair}"
         elif len(offers) > 1:
             why = f"it should be quicker than {' and '.join(offer.method.kind for offer in offers[1:])}"
         else:

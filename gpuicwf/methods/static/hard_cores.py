@@ -1,5 +1,7 @@
 """Hard cores in pair potentials, which products fit so slowly that growth looks converged when it is not."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from gpuicwf.context import Context
@@ -10,7 +12,8 @@ from gpuicwf.system.system import System
 _STEEPEST = 5
 
 
-def warn_of_hard_cores(context: Context, system: System) -> None:
+def hard_cores(system: System) -> Iterator[str]:
+    """The pairs that have one, in words."""
     for names, table in {id(t): (names, t) for names, t in system.potential.pairs.items()}.values():
         pair = [system.particles[name] for name in names]
         # The diagonal of a sinc grid's kinetic energy.
@@ -19,8 +22,13 @@ def warn_of_hard_cores(context: Context, system: System) -> None:
             continue
         heights = np.log(rows - rows.min() + kinetic).reshape(-1, *pair[1].grid.shape)
         if any(np.abs(np.diff(heights, axis=k)).max() > np.log(_STEEPEST) for k in range(1, heights.ndim)):
-            context.warn(
-                f"The potential between {' and '.join(names)} has a hard wall, which a sum of products fits "
-                "very slowly. If the state touches it, energies may be too high by far more than the "
-                'estimate. Soften the wall, or use the method "exact".'
-            )
+            yield " and ".join(names)
+
+
+def warn_of_hard_cores(context: Context, system: System) -> None:
+    for pair in hard_cores(system):
+        context.warn(
+            f"The potential between {pair} has a hard wall, which a sum of products fits "
+            "very slowly. If the state touches it, energies may be too high by far more than the "
+            'estimate. Soften the wall, or use the method "exact".'
+        )
