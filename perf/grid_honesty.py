@@ -180,8 +180,8 @@ def rows(seed: int) -> dict[str, Row]:
     return found
 
 
-def report(systems: int = 360, first: int = 0) -> None:
-    """A system counts by its worst array."""
+def report(systems: int = 600, first: int = 1200) -> None:
+    """A system counts by its worst array. The estimate's constants were fitted on seeds below the `first`."""
     found = {seed: list(rows(seed).values()) for seed in range(first, first + systems)}
     print("| kind | systems | within 3 estimates | error/estimate, median | worst | off by 0.3 %, unwarned |")
     print("| --- " * 6 + "|")

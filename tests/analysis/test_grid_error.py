@@ -184,7 +184,7 @@ def test_the_figure_scales_with_the_system(energy, length):
 
 
 def test_random_systems_are_within_three_estimates_of_the_continuum():
-    """`python -m perf honesty` has ten times as many."""
+    """`python -m perf honesty` has many more."""
     ratios = [max(row.ratio for row in grid_honesty.rows(seed).values()) for seed in range(36)]
     assert np.mean(np.array(ratios) <= 3) >= 0.94
     assert np.median(ratios) > 0.03
