@@ -57,12 +57,12 @@ def test_a_chain_beyond_the_full_grid_grows_a_basis_to_the_default_tolerance():
     assert result.energy[0] == pytest.approx(problems.normal_modes(5)[0].sum() / 2, abs=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:The grid is too coarse")
 def test_hard_rods_stay_on_the_full_grid_where_soft_ones_get_a_basis():
     particle = gw.Particle(grid=(-6, 6, 200))
-    soft, hard = (
-        gw.eigenstates(gw.System({"a": particle, "b": particle}, f"(a**2 + b**2)/2 + {core}"))
-        for core in ("exp(-(a - b)**2)", "inf*(abs(a - b) < 0.75)")
+    pair, well = {"a": particle, "b": particle}, "(a**2 + b**2)/2"
+    soft = gw.eigenstates(gw.System(pair, f"{well} + exp(-(a - b)**2)"))
+    hard = gw.eigenstates(
+        gw.System(pair, f"{well} + inf*(abs(a - b) < 0.75)"), method=gw.Auto(estimate=False)
     )
     relative = Continuum(lambda x: x**2 / 4, [0.75, 14], 0.7, mass=0.5)
     assert (soft.meta["method"], hard.meta["method"]) == ("static", "exact")
