@@ -40,7 +40,7 @@ class TimeLimit:
 def automatic(
     auto: Auto, solving: Solving, carried: dict[Any, Any], limit: TimeLimit
 ) -> tuple[Solved, list[str]]:
-    """The runs by the method that `auto` chooses, and notes. In time, a given tolerance may need several."""
+    """The runs by the method that `auto` chooses, and notes. In time, a tolerance may need several."""
     verb, context, journal = solving.verb, solving.context, solving.context.journal
     work = first_work(solving.compute, auto, context.backend)
 
@@ -54,8 +54,13 @@ def automatic(
     # The choice is saved, since a run may continue with other memory, or under another release.
     kind, reason = journal.once("choice", choose)
     limit.due = math.inf if auto.stops_early(kind) else auto.max_seconds or math.inf
-    solved = solving.solved(auto.configured(kind, work))
-    tolerance, tighter, limit.due = auto.tolerance_for(verb, work.system), 1.0, auto.max_seconds or math.inf
+    tolerance, trial = auto.tolerance_for(verb, work.system), auto.trial(kind, work)
+    solved = solving.solved(trial, "trial: ") if trial else solving.solved(auto.configured(kind, work))
+    if trial and not (_suffices(solved, verb, tolerance) or context.facts.get("missed_tolerance")):
+        with solving.replacing():
+            journal.once("after the trial", carried.clear)
+            solved = solving.solved(auto.configured(kind, work))
+    tighter, limit.due = 1.0, auto.max_seconds or math.inf
     for count in range(MOST_REFINEMENTS if auto.tolerance and verb in IN_TIME else 0):
         excess = _worst(solved, verb)[1] / tolerance
         tighter *= min(max(2 * excess, _TIGHTER[0]), _TIGHTER[1])
@@ -80,6 +85,12 @@ def automatic(
     usual = _usual(solved, verb, context.facts["basis_size"])
     context.facts |= {key: value for key, value in usual.items() if key not in context.facts}
     return solved, notes
+
+
+def _suffices(trial: Solved, verb: str, tolerance: float) -> bool:
+    """Whether the estimates vouch for a trial. Any basis keeps the norm, so that says nothing."""
+    judged = set(trial.outcome.measured) - {"norm"}
+    return bool(judged) and judged <= trial.estimates.keys() and _worst(trial, verb)[1] <= tolerance
 
 
 def _usual(solved: Solved, verb: str, size: int) -> dict[str, Any]:

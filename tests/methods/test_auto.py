@@ -150,6 +150,49 @@ def test_whichever_method_runs_meets_a_tolerance_on_a_faint_signal(kind, only):
     assert result.meta["error_estimate"]["x"] < 1e-2 * np.ptp(wanted)
 
 
+def driven(**keywords):
+    system = problems.oscillators(points=24, field=PULSE)
+    return gw.evolve(system, **{"until": 4, "every": 1, "observe": {"x": "x0"}} | keywords)
+
+
+def setting(result):
+    return result.meta["energy_tolerance"] / result.meta["energy_scale"]
+
+
+def test_a_small_basis_stands_if_it_meets_the_default_tolerance(only):
+    only("static")
+    result = driven()
+    wanted = problems.driven_position(result.time, pulse)
+    assert setting(result) == pytest.approx(1e-2)
+    assert np.abs(result.x - wanted).max() < 1e-3 * np.ptp(wanted)
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"observe": {}},
+        {"keep": True},
+        {"method": gw.Auto(estimate=False)},
+        {"method": gw.Auto(max_seconds=1e3)},
+    ],
+)
+def test_no_small_basis_stands_without_an_estimate_of_what_is_wanted(more, only):
+    only("static")
+    assert setting(driven(**more)) == pytest.approx(1e-5)
+
+
+def test_a_small_basis_that_misses_is_replaced_also_in_a_continued_run(only, monkeypatch, tmp_path):
+    only("static")
+    monkeypatch.setattr(auto_module, "RELATIVE", 1e-13)
+    run = partial(driven, backend="numpy")
+    result = run(progress=(whole := Counter()))
+    assert setting(result) == pytest.approx(1e-5)
+    assert result.x == pytest.approx(problems.driven_position(result.time, pulse), abs=1e-5)
+    for share in (0.3, 0.8):
+        interrupt(run, int(share * whole.calls), checkpoint=tmp_path / f"{share}", checkpoint_every=0)
+        assert_same(run(checkpoint=tmp_path / f"{share}", resume=True), result)
+
+
 def test_a_mean_that_never_moves_misses_no_tolerance(only):
     only("relaxed")
     start = {"x0": "exp(-x0**2)", "x1": "exp(-x1**2/2)"}

@@ -8,13 +8,15 @@ from gpuicwf.methods.exact.method import Exact
 from gpuicwf.methods.interface import Method, Work
 from gpuicwf.methods.moving.relaxed import Relaxed
 from gpuicwf.methods.static.method import Static
-from gpuicwf.methods.thresholds import Relative
+from gpuicwf.methods.thresholds import Relative, pair_threshold
 
 # The default tolerances: of an energy, as a share of the system's energy scale, and of results in time.
 ENERGY_SHARE = 1e-5
 RELATIVE = 1e-3
 # The full grid's state is kept this far within a relative tolerance, since a signal may be faint.
 _EXACT_SHARE = 1e-3
+# A trial's tolerance is so many times looser, up to this share of the energy scale.
+_LOOSER, _LOOSEST = 1e3, 1e-2
 
 
 class Goal(NamedTuple):
@@ -30,7 +32,8 @@ class Candidate(NamedTuple):
     """A `kind` of method. `configured` sets it up, and `seconds` counts its work, given the free bytes.
 
     One that does not `suit` a work is the last resort. One that `stops_early` has a result at any time.
-    One `of_products` misjudges its error at a hard core.
+    One `of_products` misjudges its error at a hard core. One whose settings bear only loosely on results in
+    time is first tried with `loosened` ones.
     """
 
     kind: type[Method]
@@ -39,6 +42,7 @@ class Candidate(NamedTuple):
     suits: Callable[[Work], bool] = lambda work: True
     stops_early: bool = False
     of_products: bool = True
+    loosened: Callable[[Method, Work], Method] | None = None
 
 
 def _exact(goal: Goal, work: Work) -> Method:
@@ -54,6 +58,14 @@ def _static(goal: Goal, work: Work) -> Method:
     return Static(tolerance=energy, max_seconds=goal.max_seconds, seed=goal.seed, estimate=goal.estimate)
 
 
+def _loose_static(method: Method, work: Work) -> Method:
+    settings = method.settings()
+    settings["tolerance"] = Relative(min(_LOOSER * settings["tolerance"], _LOOSEST))
+    # The estimate does not see what a threshold drops, so that stays as it is.
+    settings["threshold"] = pair_threshold(method, work.system)
+    return Static(**settings)
+
+
 def _relaxed(goal: Goal, work: Work) -> Method:
     tolerance = max(1e-6, goal.tolerance or RELATIVE)
     return Relaxed(tolerance=tolerance, seed=goal.seed, estimate=goal.estimate)
@@ -65,6 +77,8 @@ def _stays_near_the_ground(work: Work) -> bool:
 
 CANDIDATES = (
     Candidate(Exact, _exact, exact_seconds, of_products=False),
-    Candidate(Static, _static, static_seconds, _stays_near_the_ground, stops_early=True),
+    Candidate(
+        Static, _static, static_seconds, _stays_near_the_ground, stops_early=True, loosened=_loose_static
+    ),
     Candidate(Relaxed, _relaxed, relaxed_seconds, lambda work: not _stays_near_the_ground(work)),
 )

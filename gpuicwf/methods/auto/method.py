@@ -116,14 +116,23 @@ class Auto(Method):
             why = f"it should be quicker than {' and '.join(offer.method.kind for offer in offers[1:])}"
         else:
             why = f"{' and '.join(refusals)} cannot do this job" if refusals else "no other suits this job"
-        return Choice(
-            best.method, f"auto chose the {best.method.kind} method: {grid}, and {why}.", best.seconds
-        )
+        reason = f"auto chose the {best.method.kind} method: {grid}, and {why}."
+        if self.trial(best.method.kind, work):
+            reason += " It tries a small basis first."
+        return Choice(best.method, reason, best.seconds)
 
     def configured(self, kind: str, work: Work, tighter: float = 1.0) -> Method:
         """The method of that `kind` as `choose` sets it up, or for a tolerance so many times `tighter`."""
         goal = Goal(**self.settings())._replace(tolerance=self.tolerance and self.tolerance / tighter)
         return _candidate(kind).configured(goal, work)
+
+    def trial(self, kind: str, work: Work) -> Method | None:
+        """Looser settings to run first, since they may already meet the tolerance by their estimates."""
+        loosened, request = _candidate(kind).loosened, work.request
+        # Kept states have no estimate, and a time limit is better spent on one run.
+        if loosened and request.in_time and self.estimate and not (request.kept or self.max_seconds):
+            return loosened(self.configured(kind, work), work)
+        return None
 
     @staticmethod
     def stops_early(kind: str) -> bool:
