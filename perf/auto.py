@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from unittest.mock import patch
 
 import gpuicwf as gw
 from gpuicwf.backend import Backend
@@ -132,17 +133,17 @@ def _line(name: str) -> str:
     auto = gw.Auto(**run.method.settings())
     work, chosen = DryRun(run, Backend(), RATE, trial=False).work, result.meta["method"]
     most, best, cells = _PATIENCE[0] * own + _PATIENCE[1], own, []
-    for kind in (candidate.kind.kind for candidate in CANDIDATES):
-        method = auto.configured(kind, work)
+    for candidate in CANDIDATES:
+        kind = candidate.kind.kind
+        # A rival gets the same trial of a small basis as it would from auto.
+        method = auto if auto.trial(kind, work) else auto.configured(kind, work)
         if kind == "exact" != chosen and work.request.in_time:
             # No more accurate than the method that it is set against.
             method = gw.Exact(accuracy=auto.tolerance_for(run.verb.__name__, work.system))
         try:
-            seconds, other = (
-                seconds_of(run, method, most * (kind != chosen))
-                if kind != chosen or own < 5
-                else (own, result)
-            )
+            with patch("gpuicwf.methods.auto.method.CANDIDATES", [candidate]):
+                again = kind != chosen or own < 5
+                seconds, other = seconds_of(run, method, most * (kind != chosen)) if again else (own, result)
         except gw.InputError:
             cells.append("")
         except _TooSlow:

@@ -36,7 +36,7 @@ def _potential(split: Split) -> Iterator[tuple[str, str]]:
     yield "constant", f"{split.constant:.10g}"
     yield "one-body", _listed(split.one_body) or "none"
     for names, rank in _by_rank(split.pairs):
-        yield "pairs", f"{names}: " + ("whole" if rank is None else f"rank {rank} at {split.threshold:g}")
+        yield "pairs", f"{names}: " + ("whole" if rank is None else f"rank {rank} at {split.threshold:.3g}")
     for names, rank in _by_rank(split.products):
         yield "products", f"{names}: {rank} term{'s' * (rank != 1)}"
 

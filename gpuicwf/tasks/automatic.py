@@ -8,7 +8,7 @@ from typing import Any
 from gpuicwf.context import Progress
 from gpuicwf.errors import InputError
 from gpuicwf.methods import Auto
-from gpuicwf.methods.interface import IN_TIME
+from gpuicwf.methods.interface import IN_TIME, Work
 from gpuicwf.tasks.interception import first_work
 from gpuicwf.tasks.resuming.checkpoint import OutOfTime
 from gpuicwf.tasks.solving import MOST_REFINEMENTS, Solved, Solving
@@ -54,16 +54,12 @@ def automatic(
     # The choice is saved, since a run may continue with other memory, or under another release.
     kind, reason = journal.once("choice", choose)
     limit.due = math.inf if auto.stops_early(kind) else auto.max_seconds or math.inf
-    tolerance, trial = auto.tolerance_for(verb, work.system), auto.trial(kind, work)
-    solved = solving.solved(trial, "trial: ") if trial else solving.solved(auto.configured(kind, work))
-    if trial and not (_suffices(solved, verb, tolerance) or context.facts.get("missed_tolerance")):
-        with solving.replacing():
-            journal.once("after the trial", carried.clear)
-            solved = solving.solved(auto.configured(kind, work))
+    tolerance = auto.tolerance_for(verb, work.system)
+    solved = _first(auto, solving, carried, kind, work)
     tighter, limit.due = 1.0, auto.max_seconds or math.inf
     for count in range(MOST_REFINEMENTS if auto.tolerance and verb in IN_TIME else 0):
         excess = _worst(solved, verb)[1] / tolerance
-        tighter *= min(max(2 * excess, _TIGHTER[0]), _TIGHTER[1])
+        tighter *= _tightening(excess)
         if excess <= 1 or context.facts.get("missed_tolerance"):
             break
         with solving.replacing(OutOfTime, InputError):
@@ -87,10 +83,31 @@ def automatic(
     return solved, notes
 
 
-def _suffices(trial: Solved, verb: str, tolerance: float) -> bool:
-    """Whether the estimates vouch for a trial. Any basis keeps the norm, so that says nothing."""
+def _first(auto: Auto, solving: Solving, carried: dict[Any, Any], kind: str, work: Work) -> Solved:
+    """The first of ever tighter trials that meets the tolerance, or else the run with the full settings."""
+    verb, context, full = solving.verb, solving.context, auto.configured(kind, work)
+    trial, tighter, count = auto.trial(kind, work), 1.0, 0
+    solved = solving.solved(trial or full, "trial 0: " if trial else "")
+    while trial and not context.facts.get("missed_tolerance"):
+        excess = _worst(solved, verb)[1] / auto.tolerance_for(verb, work.system)
+        if _is_estimated(solved) and excess <= 1:
+            break
+        tighter, count = tighter * _tightening(excess), count + 1
+        trial = auto.trial(kind, work, tighter) if _is_estimated(solved) else None
+        with solving.replacing():
+            context.journal.once(f"trial {count}", carried.clear)
+            solved = solving.solved(trial or full, f"trial {count}: " if trial else "")
+    return solved
+
+
+def _tightening(excess: float) -> float:
+    return min(max(2 * excess, _TIGHTER[0]), _TIGHTER[1])
+
+
+def _is_estimated(trial: Solved) -> bool:
+    """Whether the estimates can vouch for a trial. Any basis keeps the norm, so that says nothing."""
     judged = set(trial.outcome.measured) - {"norm"}
-    return bool(judged) and judged <= trial.estimates.keys() and _worst(trial, verb)[1] <= tolerance
+    return bool(judged) and judged <= trial.estimates.keys()
 
 
 def _usual(solved: Solved, verb: str, size: int) -> dict[str, Any]:

@@ -150,8 +150,8 @@ def test_whichever_method_runs_meets_a_tolerance_on_a_faint_signal(kind, only):
     assert result.meta["error_estimate"]["x"] < 1e-2 * np.ptp(wanted)
 
 
-def driven(**keywords):
-    system = problems.oscillators(points=24, field=PULSE)
+def driven(count=2, **keywords):
+    system = problems.oscillators(count, points=24, field=PULSE)
     return gw.evolve(system, **{"until": 4, "every": 1, "observe": {"x": "x0"}} | keywords)
 
 
@@ -165,6 +165,16 @@ def test_a_small_basis_stands_if_it_meets_the_default_tolerance(only):
     wanted = problems.driven_position(result.time, pulse)
     assert setting(result) == pytest.approx(1e-2)
     assert np.abs(result.x - wanted).max() < 1e-3 * np.ptp(wanted)
+
+
+def test_a_small_basis_that_misses_narrowly_is_tightened_by_a_step(only, monkeypatch):
+    only("static")
+    loose = driven(4)
+    monkeypatch.setattr(auto_module, "RELATIVE", 0.9 * loose.meta["error_estimate"]["x"] / np.ptp(loose.x))
+    result = driven(4)
+    wanted = problems.driven_position(result.time, pulse, 4)
+    assert 2e-5 < setting(result) < 3e-3
+    assert np.abs(result.x - wanted).max() < auto_module.RELATIVE * np.ptp(wanted)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ ENERGY_SHARE = 1e-5
 RELATIVE = 1e-3
 # The full grid's state is kept this far within a relative tolerance, since a signal may be faint.
 _EXACT_SHARE = 1e-3
-# A trial's tolerance is so many times looser, up to this share of the energy scale.
+# The first trial's tolerance is so many times looser, up to this share of the energy scale.
 _LOOSER, _LOOSEST = 1e3, 1e-2
 
 
@@ -33,7 +33,7 @@ class Candidate(NamedTuple):
 
     One that does not `suit` a work is the last resort. One that `stops_early` has a result at any time.
     One `of_products` misjudges its error at a hard core. One whose settings bear only loosely on results in
-    time is first tried with `loosened` ones.
+    time is first tried with `loosened` ones, which may be so many times tighter than the loosest.
     """
 
     kind: type[Method]
@@ -42,7 +42,7 @@ class Candidate(NamedTuple):
     suits: Callable[[Work], bool] = lambda work: True
     stops_early: bool = False
     of_products: bool = True
-    loosened: Callable[[Method, Work], Method] | None = None
+    loosened: Callable[[Method, Work, float], Method | None] | None = None
 
 
 def _exact(goal: Goal, work: Work) -> Method:
@@ -58,9 +58,12 @@ def _static(goal: Goal, work: Work) -> Method:
     return Static(tolerance=energy, max_seconds=goal.max_seconds, seed=goal.seed, estimate=goal.estimate)
 
 
-def _loose_static(method: Method, work: Work) -> Method:
+def _loose_static(method: Method, work: Work, tighter: float) -> Method | None:
     settings = method.settings()
-    settings["tolerance"] = Relative(min(_LOOSER * settings["tolerance"], _LOOSEST))
+    tolerance = min(_LOOSER * settings["tolerance"], _LOOSEST) / tighter
+    if tolerance < 2 * settings["tolerance"]:
+        return None
+    settings["tolerance"] = Relative(tolerance)
     # The estimate does not see what a threshold drops, so that stays as it is.
     settings["threshold"] = pair_threshold(method, work.system)
     return Static(**settings)

@@ -126,12 +126,12 @@ class Auto(Method):
         goal = Goal(**self.settings())._replace(tolerance=self.tolerance and self.tolerance / tighter)
         return _candidate(kind).configured(goal, work)
 
-    def trial(self, kind: str, work: Work) -> Method | None:
+    def trial(self, kind: str, work: Work, tighter: float = 1.0) -> Method | None:
         """Looser settings to run first, since they may already meet the tolerance by their estimates."""
         loosened, request = _candidate(kind).loosened, work.request
         # Kept states have no estimate, and a time limit is better spent on one run.
         if loosened and request.in_time and self.estimate and not (request.kept or self.max_seconds):
-            return loosened(self.configured(kind, work), work)
+            return loosened(self.configured(kind, work), work, tighter)
         return None
 
     @staticmethod
