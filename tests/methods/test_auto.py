@@ -82,6 +82,8 @@ def test_a_method_that_was_given_is_named_too_and_has_no_note():
         ("fock-darwin", "exact"),
         ("lithium", "static"),
         ("h2-spectrum", "static"),
+        ("shin-metiu-laser", "static"),
+        ("shin-metiu-packet", "relaxed"),
         ("chain-quench", "relaxed"),
     ],
 )
@@ -148,6 +150,12 @@ def test_whichever_method_runs_meets_a_tolerance_on_a_faint_signal(kind, only):
     assert (result.meta["method"], result.meta["missed_tolerance"]) == (kind, False)
     assert np.abs(result.x - wanted).max() < 1e-2 * np.ptp(wanted)
     assert result.meta["error_estimate"]["x"] < 1e-2 * np.ptp(wanted)
+
+
+def test_a_short_pulse_on_an_electron_and_a_nucleus_gets_a_moving_basis(tmp_path):
+    changes = ["method.kind=auto", "parameters.T=200", "task.until=200"]
+    job = load_job(write_example("shin-metiu-laser", tmp_path / "job.toml"), changes)
+    assert check_job(job, backend="numpy", trial=False).method == "relaxed"
 
 
 def driven(count=2, **keywords):

@@ -78,10 +78,15 @@ def _stays_near_the_ground(work: Work) -> bool:
     return work.request.start is None and not (work.request.in_time and work.system.absorbers)
 
 
+def _suits_a_moving_basis(work: Work) -> bool:
+    """Near the ground state the signal is faint. Only two particles' fit is exact enough to keep it."""
+    return not _stays_near_the_ground(work) or len(work.system.particles) == 2
+
+
 CANDIDATES = (
     Candidate(Exact, _exact, exact_seconds, of_products=False),
     Candidate(
         Static, _static, static_seconds, _stays_near_the_ground, stops_early=True, loosened=_loose_static
     ),
-    Candidate(Relaxed, _relaxed, relaxed_seconds, lambda work: not _stays_near_the_ground(work)),
+    Candidate(Relaxed, _relaxed, relaxed_seconds, _suits_a_moving_basis),
 )

@@ -47,7 +47,8 @@ def static_seconds(method: Method, work: Work, free: float) -> float:
 
 def relaxed_seconds(method: Method, work: Work, free: float) -> float:
     system, count = work.system, len(work.system.particles)
-    steps = max(work.times, 30 * work.until * system.energy_scale, work.until / (work.step or math.inf))
+    radians = work.until * system.energy_scale * _pace(system)
+    steps = max(work.times, 30 * radians, work.until / (work.step or math.inf))
     drifts = sum(p.grid.size * sum(p.grid.shape) for p in system.particles.values())
     # Two particles' fit is one decomposition. More need sweeps, over many more products.
     fits = 2.5e-3 if count <= 2 else 0.15 * _couplings(system) * (count / 3) ** 3
@@ -58,6 +59,12 @@ def relaxed_seconds(method: Method, work: Work, free: float) -> float:
 def first_products_seconds(system: System) -> float:
     """The time that a static basis takes before it has any result, which grows as a group's size⁴."""
     return _PAIRING * _pairings(system)
+
+
+def _pace(system: System) -> float:
+    """Born and Oppenheimer's parameter, down to a quarter: a lone light particle follows the heavy ones."""
+    masses = sorted(particle.mass for particle in system.particles.values())
+    return max(0.25, (masses[0] / masses[:2][-1]) ** 0.25)
 
 
 def _static_size(work: Work) -> float:
