@@ -26,7 +26,9 @@ def quench(times, count):
 
 
 def against_exact(system, initial, method, **asked):
-    return [gw.evolve(system, initial, method=m, **asked) for m in (method, gw.Exact(accuracy=1e-5))]
+    # Both are on one grid, so its error is beside the point.
+    exact = gw.Exact(accuracy=1e-5, estimate=False)
+    return [gw.evolve(system, initial, method=m, **asked) for m in (method, exact)]
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from gpuicwf.methods.moving.gates import gates_of
 from gpuicwf.methods.static.growth import GrowingSolver
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.sum_of_products import ProductStates
-from gpuicwf.tasks import call
+from gpuicwf.tasks import solving
 from tests import problems
 
 pytestmark = pytest.mark.filterwarnings("ignore:The density reaches the edge")
@@ -66,7 +66,7 @@ def test_a_first_guess_that_is_too_coarse_is_refined(monkeypatch):
 @pytest.mark.filterwarnings("ignore::gpuicwf.AccuracyWarning")
 def test_a_tolerance_that_refining_does_not_reach_is_reported(monkeypatch):
     monkeypatch.setattr(relaxed, "_STEPS", 500)
-    monkeypatch.setattr(call, "_MOST_REFINEMENTS", 1)
+    monkeypatch.setattr(solving, "MOST_REFINEMENTS", 1)
     result = gw.evolve(HELIUM, START, until=12, method=gw.Relaxed(tolerance=1e-4))
     assert result.meta["missed_tolerance"]
     assert result.meta["error_estimate"]["state"] > 1e-4

@@ -127,7 +127,7 @@ class Auto(Method):
         return _candidate(kind).configured(goal, work)
 
     def trial(self, kind: str, work: Work, tighter: float = 1.0) -> Method | None:
-        """Looser settings to run first, since they may already meet the tolerance by their estimates."""
+        """Looser settings of that `kind` to try on the `work` first, or ones so many times `tighter`."""
         loosened, request = _candidate(kind).loosened, work.request
         # Kept states have no estimate, and a time limit is better spent on one run.
         if loosened and request.in_time and self.estimate and not (request.kept or self.max_seconds):
