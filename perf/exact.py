@@ -1,7 +1,6 @@
 """The exact method in time: against a plain split operator, and on steps, walls and identical particles."""
 
 import math
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import gpuicwf as gw
+from perf.ratios.timing import clock
 
 _POINTS, _REACH, _UNTIL = 512, 100, 320
 _ATOM, _PULSE = "-1/sqrt(x**2 + 2)", f"sin(pi*t/{_UNTIL})**2 * sin(0.1*t)"
@@ -125,7 +125,7 @@ def _timed(work: Callable[[], Any], repeats: int) -> tuple[Any, float]:
     """The result, and the median of the seconds."""
     seconds = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         result = work()
-        seconds.append(time.perf_counter() - start)
+        seconds.append(clock() - start)
     return result, float(np.median(seconds))

@@ -89,11 +89,12 @@ def _first(auto: Auto, solving: Solving, carried: dict[Any, Any], kind: str, wor
     trial, tighter, count = auto.trial(kind, work), 1.0, 0
     solved = solving.solved(trial or full, "trial 0: " if trial else "")
     while trial and not context.facts.get("missed_tolerance"):
+        estimated = _is_estimated(solved)
         excess = _worst(solved, verb)[1] / auto.tolerance_for(verb, work.system)
-        if _is_estimated(solved) and excess <= 1:
+        if estimated and excess <= 1:
             break
         tighter, count = tighter * _tightening(excess), count + 1
-        trial = auto.trial(kind, work, tighter) if _is_estimated(solved) else None
+        trial = auto.trial(kind, work, tighter) if estimated else None
         with solving.replacing():
             context.journal.once(f"trial {count}", carried.clear)
             solved = solving.solved(trial or full, f"trial {count}: " if trial else "")

@@ -1,7 +1,8 @@
 """The methods among which `Auto` chooses, with their settings for a tolerance. A new one is a row here."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from gpuicwf.methods.auto.forecasts import exact_seconds, relaxed_seconds, static_seconds
 from gpuicwf.methods.exact.method import Exact
@@ -59,14 +60,13 @@ def _static(goal: Goal, work: Work) -> Method:
 
 
 def _loose_static(method: Method, work: Work, tighter: float) -> Method | None:
-    settings = method.settings()
-    tolerance = min(_LOOSER * settings["tolerance"], _LOOSEST) / tighter
-    if tolerance < 2 * settings["tolerance"]:
+    full = method.settings()["tolerance"]
+    tolerance = min(_LOOSER * full, _LOOSEST) / tighter
+    if tolerance < 2 * full:
         return None
-    settings["tolerance"] = Relative(tolerance)
     # The estimate does not see what a threshold drops, so that stays as it is.
-    settings["threshold"] = pair_threshold(method, work.system)
-    return Static(**settings)
+    threshold = pair_threshold(method, work.system)
+    return dataclasses.replace(cast(Static, method), tolerance=Relative(tolerance), threshold=threshold)
 
 
 def _relaxed(goal: Goal, work: Work) -> Method:

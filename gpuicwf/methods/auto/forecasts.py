@@ -63,8 +63,8 @@ def first_products_seconds(system: System) -> float:
 
 def _pace(system: System) -> float:
     """Born and Oppenheimer's parameter, down to a quarter: a lone light particle follows the heavy ones."""
-    masses = sorted(particle.mass for particle in system.particles.values())
-    return max(0.25, (masses[0] / masses[:2][-1]) ** 0.25)
+    lightest, *others = sorted(particle.mass for particle in system.particles.values())
+    return max(0.25, (lightest / min(others, default=lightest)) ** 0.25)
 
 
 def _static_size(work: Work) -> float:

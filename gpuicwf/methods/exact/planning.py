@@ -68,20 +68,17 @@ class Plan:
         self._drive = _Drive.of(work)
         self._intervals, self.rough = max(1.0, work.times - 1), self._relief.rough
 
-    def cheapest(self, memory: dict[str, Any], share: float = 1.0, keep: str | None = None) -> str:
-        """The route for this `share` of the run, with what `memory` has seen. `keep` is already prepared.
+    def first_memory(self) -> dict[str, Any]:
+        """The settings that the routes begin with."""
+        memory: dict[str, Any] = {"levels": self._levels()}
+        prices = self.prices(REFERENCE, memory)
+        others = (price.prepare + price.run for name, price in prices.items() if name != "series")
+        if min(others, default=math.inf) < _PATIENCE:
+            return memory | {"highest wall": math.inf}
+        return memory | {"highest wall": max(_DEAREST, _PATIENCE / prices["series"].run)}
 
-        At the start, it gives the memory the settings that the routes begin with.
-        """
-        if "levels" not in memory:
-            memory["levels"] = self._levels()
-            usual = self.prices(REFERENCE, memory)
-            other = min(
-                (sum(price[:2]) for name, price in usual.items() if name != "series"), default=math.inf
-            )
-            memory["highest wall"] = (
-                math.inf if other < _PATIENCE else max(_DEAREST, _PATIENCE / usual["series"].run)
-            )
+    def cheapest(self, memory: Mapping[str, Any], share: float = 1.0, keep: str | None = None) -> str:
+        """The route for this `share` of the run, with what `memory` has seen. `keep` is already prepared."""
         prices = self.prices(REFERENCE, memory)
 
         def rank(name: str) -> tuple[float, float]:
@@ -93,7 +90,8 @@ class Plan:
         return min(prices, key=rank)
 
     def forecast(self, machine: Machine) -> tuple[str, Price]:
-        name = self.cheapest(memory := dict[str, Any]())
+        memory = self.first_memory()
+        name = self.cheapest(memory)
         return name, self.prices(machine, memory)[name]
 
     def prices(self, machine: Machine, memory: Mapping[str, Any]) -> dict[str, Price]:
@@ -105,7 +103,7 @@ class Plan:
             routes["split"] = self._split
         if self._system.field is not None or not self.work.driven:
             bases = {"the grid": None} if self._dimension <= _MOST_COORDINATES else dict[str, Any]()
-            if 0 < memory.get("levels", 0) <= self._size / 3:
+            if 0 < memory["levels"] <= self._size / 3:
                 bases["levels"] = memory["levels"]
             for basis, levels in bases.items():
                 routes[f"simpson on {basis}"] = functools.partial(self._simpson, levels)

@@ -60,6 +60,7 @@ class GridSteps:
     def _ready(self) -> Route:
         memory = self.memory
         if "route" not in memory:
+            memory.update(self._plan.first_memory())
             self._choose(keep=None)
         if self._route is None:
             self._route = build(memory["route"], self.problem, memory)
