@@ -5,6 +5,7 @@ import reprlib
 from collections.abc import Iterable
 
 _LONGEST = 80
+_MOST_CHOICES = 1200
 
 
 class InputError(ValueError):
@@ -47,6 +48,8 @@ def shown(value: object) -> str:
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one suggested."""
     known = list(known)
+    # The members of a large family are alike, and would fill the screen.
+    known = known if len(known) <= _MOST_CHOICES else [*known[:10], "…", *known[-40:]]
     by_folded = {candidate.lower(): candidate for candidate in known}
     nearest = difflib.get_close_matches(str(name)[:_LONGEST].lower(), by_folded, n=1)
     suggestion = f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""

@@ -29,8 +29,8 @@ def result():
 
 
 def test_a_result_as_the_start_says_how_to_start_from_it(result, tmp_path, monkeypatch):
-    for initial in (result, result.wavefunction(), {"file": result}, {"x": result, "y": "1"}):
-        with pytest.raises(gw.InputError, match=r'^[^\n]*save_states\("start.npz"\)[^\n]*$'):
+    for initial in (result, {"file": result}, {"x": result, "y": "1"}):
+        with pytest.raises(gw.InputError, match=r"^[^\n]*initial=result.wavefunction\(\)[^\n]*$"):
             gw.evolve(SYSTEM, initial, until=1)
     monkeypatch.chdir(tmp_path)
     result.save_states("start.npz")

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
+from gpuicwf.backend.tensors import along_axis
 from gpuicwf.context import Context
-from gpuicwf.linalg.tensors import along_axis
 from gpuicwf.states.interface import States
 from gpuicwf.system.ends import is_held, misplaced_ends
 from gpuicwf.system.grids.axis import Axis
@@ -61,12 +61,13 @@ class GridLimits:
         self.momenta: dict[str, float] = {}
         # Made once, since a solver may prepare a large matrix for each operator that it meets.
         edges = {i: _open_edge(system, i) for i, p in particles.items() if not (absorbing and p.absorber)}
+        edges = {name: edge for name, edge in edges.items() if edge.any()}
         self._all_edges = Operator(one_body=edges)
         self._each_edge = {name: Operator(one_body={name: edge}) for name, edge in edges.items()}
         # Identical particles cannot be told apart, so the first stands for all.
         self._axes: dict[str, tuple[Axis, Coupling]] = {}
         for names, _ in species_of(particles, system.groups):
-            for k, axis in enumerate(particles[names[0]].grid.axes):
+            for k, axis in enumerate(() if (grid := particles[names[0]].grid).is_discrete else grid.axes):
                 label = " and ".join(particles[name].grid.coordinate_names(name)[k] for name in names)
                 waves = ShortWaves(context.backend, system, names[0], k)
                 self._axes[label] = axis, Coupling({names[0]: waves}).on(context.backend)
@@ -87,7 +88,7 @@ class GridLimits:
             advice = self._advice(max(reached, key=lambda name: reached[name]))
             self.context.warn(f"{AT_THE_EDGE} for {listed}, where it is reflected as by a wall. {advice}")
         coarse = [
-            f"{label} (probability {probability:.1e} near the limit of {math.pi / axis.spacing:.3g}; "
+            f"{label} (probability {probability:.1e} {_limit_of(axis)}; "
             f"try {math.ceil(1.5 * axis.count)} points for {axis.count})"
             for label, (axis, _) in self._axes.items()
             if (probability := self.momenta.get(label, 0.0)) > _UNRESOLVED
@@ -103,12 +104,20 @@ class GridLimits:
         grid = self._system.particles[name].grid
         x, axis = grid.coordinate_names(name)[0], grid.axes[0]
         return (
-            f"No well holds {name}, so the grid's ends set the result. They are never joined into a ring. "
-            f"If a box is meant, add its walls to the potential, as in inf*(({x} < {axis.first:g}) + ({x} > "
+            f"No well holds {name}, so the grid's ends set the result. If a box or a ring is meant, give "
+            f'the grid kind = "box" or "periodic", or add walls as in inf*(({x} < {axis.first:g}) + ({x} > '
             f"{axis.last:g}))."
             + " If it should travel on, give it more room or an absorber."
             * self._absorbing
         )
+
+
+def _limit_of(axis: Axis) -> str:
+    return (
+        f"near the limit of {math.pi / axis.spacing:.3g}"
+        if axis.even
+        else "in the last functions of its basis"
+    )
 
 
 def _open_edge(system: System, name: str) -> np.ndarray:

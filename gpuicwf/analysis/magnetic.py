@@ -38,15 +38,15 @@ class Gauge:
 
     def phase(self, places: np.ndarray) -> np.ndarray:
         """exp(iχ) at `places` [position, axis]. Like the two below, it returns [position, 1]."""
-        return np.exp(1j * _spline(self._grid, self.chi, places))
+        return np.exp(1j * between_points(self._grid, self.chi, places))
 
     def potential(self, axis: int, places: np.ndarray, derivative: int = 0) -> np.ndarray:
         """The qA − ∇χ that Φ feels along an axis, or its derivative along the same."""
-        return _spline(self._grid, self._left[axis], places, axis, 1 + derivative)
+        return between_points(self._grid, self._left[axis], places, axis, 1 + derivative)
 
     def slope(self, axis: int, places: np.ndarray) -> np.ndarray:
         """∇χ along an axis."""
-        return _spline(self._grid, self._given[axis], places) - self.potential(axis, places)
+        return between_points(self._grid, self._given[axis], places) - self.potential(axis, places)
 
 
 def gauges_of(system: System, state: States) -> dict[str, Gauge]:
@@ -61,7 +61,9 @@ def gauges_of(system: System, state: States) -> dict[str, Gauge]:
     return gauges
 
 
-def _spline(grid: Grid, table: np.ndarray, places: np.ndarray, axis: int = 0, order: int = 0) -> np.ndarray:
+def between_points(
+    grid: Grid, table: np.ndarray, places: np.ndarray, axis: int = 0, order: int = 0
+) -> np.ndarray:
     """A table's derivative along an axis, between points. Sinc functions would need it to vanish outside."""
     from scipy.interpolate import NdBSpline, make_interp_spline
 

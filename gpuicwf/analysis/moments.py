@@ -20,16 +20,18 @@ class Size(NamedTuple):
     spread: np.ndarray
     magnitude: np.ndarray
     span: float
+    # The share of `span` that matrices have. Short waves weigh that much in them.
+    steepness: float
 
 
 def size_of(operator: Operator, probabilities: Mapping[str, np.ndarray]) -> Size:
     """The terms' spreads and ranges are added, which can only overstate them.
 
-    A term that is a matrix counts with its largest element.
+    A matrix is judged in the state whose amplitudes are the roots of the probabilities.
     """
     states = len(next(iter(probabilities.values())))
     mean, spread, magnitude = np.zeros((3, states))
-    span = 0.0
+    span = steepness = 0.0
 
     def add(moments: Iterable[np.ndarray], width: float) -> None:
         nonlocal span
@@ -46,8 +48,13 @@ def size_of(operator: Operator, probabilities: Mapping[str, np.ndarray]) -> Size
         add((((left @ power) * right).sum(axis=1) for power in _powers(table)), float(np.ptp(table)))
     for term in operator.products:
         if not term.is_diagonal:
-            largest = math.prod(np.abs(factor.values).max() for factor in term.factors.values())
-            add(np.array([0.0, largest**2, largest]), float(largest))
+            roots = {name: np.sqrt(probabilities[name]) for name in term.factors}
+            sizes = math.prod(
+                np.linalg.norm(factor.apply(roots[name]), axis=2) for name, factor in term.factors.items()
+            )
+            steepness += (width := float(np.ptp(term.bounds())))
+            # Without the phases there is no mean to take off.
+            add((np.zeros(states), np.sum(sizes, axis=0) ** 2, np.sum(sizes, axis=0)), width)
             continue
         first, second, absolute = np.ones(3)
         for name, table in term.tables.items():
@@ -56,7 +63,7 @@ def size_of(operator: Operator, probabilities: Mapping[str, np.ndarray]) -> Size
             absolute = absolute * (probabilities[name] @ np.abs(table).T)
         width = np.prod([np.abs(table).max(axis=1) for table in term.tables.values()], axis=0).sum()
         add((first.sum(axis=1), second.sum(axis=(1, 2)), absolute.sum(axis=1)), float(width))
-    return Size(mean, spread, magnitude, span)
+    return Size(mean, spread, magnitude, span, steepness)
 
 
 def mean_field(operator: Operator, name: str, probabilities: Mapping[str, np.ndarray]) -> np.ndarray:

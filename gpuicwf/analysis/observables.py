@@ -1,6 +1,7 @@
 """Derived observables: adiabatic populations and decoherence, and absorption spectra."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -60,7 +61,11 @@ class Populations:
 
 def coherence_dimension(system: System, name: str) -> Dimension:
     """The physical dimension of D_nm: a density in all coordinates but those of the particle `name`."""
-    return 0, -sum(len(p.grid.axes) for other, p in system.particles.items() if other != name)
+    return density_dimension(system, [other for other in system.particles if other != name])
+
+
+def density_dimension(system: System, names: Iterable[str]) -> Dimension:
+    return 0, -sum(length for name in names for _, length in system.particles[name].dimensions)
 
 
 def absorption(times: np.ndarray, change: np.ndarray, kick: float, frequencies: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
 from gpuicwf.states.interface import Exchange, States
-from gpuicwf.system.groups import Group, check_exchange, species_of
+from gpuicwf.system.groups import Group, species_of
 from gpuicwf.system.system import System
 
 # A state counts as pure if other spins have no more than this share of its norm.
@@ -77,10 +77,10 @@ def conserves_spin(system: System, spins: Spins) -> bool:
     """Whether H commutes with S². One exchange decides, since H is symmetric within each group."""
     particles = system.particles | {spins.down[0]: system.particles[spins.up[0]]}
     try:
-        check_exchange(Group((spins.up[0], spins.down[0]), 1), particles, system._terms)
+        system.check_exchange(Group((spins.up[0], spins.down[0]), 1), particles)
     except InputError:
         return False
-    return not system._couplings
+    return True
 
 
 class SpinStates:

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 
 from gpuicwf import checks
-from gpuicwf.analysis.magnetic import Gauge, gauges_of
+from gpuicwf.analysis.magnetic import Gauge, between_points, gauges_of
 from gpuicwf.backend.machine import free_host_bytes
+from gpuicwf.backend.tensors import along_axes
 from gpuicwf.context import require_memory
 from gpuicwf.errors import InputError
-from gpuicwf.linalg.tensors import along_axes
 from gpuicwf.states.interface import States
 from gpuicwf.system.grids.grid import row_products
 from gpuicwf.system.particle import Particle
@@ -85,7 +85,7 @@ class Wavefunction:
 
     @_guarded
     def expect(self, function: Any) -> float:
-        """⟨Ψ|f|Ψ⟩ for a real `function` f of the coordinates, written like a potential."""
+        """⟨Ψ|f|Ψ⟩ for a real `function` f of the coordinates, or any operator, written like a potential."""
         return float(self._state.expect(self._system.operator(function, "the observable"))[0])
 
     @_guarded
@@ -285,6 +285,9 @@ class Wavefunction:
             if gauge := self._gauges.get(name):
                 felt = np.hstack([gauge.potential(k, places[name]) for k in range(len(stencil.rows))])
                 slopes = slopes - 1j * felt * values
+            elif flux := self._system.vector_potential_on(name):
+                felt = np.hstack([between_points(stencil.particle.grid, own, places[name]) for own in flux])
+                slopes = slopes - 1j * felt * values
             found[name] = self._quotient(slopes, values).imag / stencil.particle.mass
         return found
 
@@ -305,13 +308,18 @@ class Wavefunction:
         for name, grid in self._grids.items():
             matrices = []
             for k, axis in enumerate(grid.axes):
-                x = moved[name, k] = axis.positions(np.arange(axis.count) + offsets[name][k])
-                roots = np.sqrt(np.interp(x, axis.points, axis.weights))
+                places = np.arange(axis.count) + offsets[name][k] * (not axis.discrete)
+                x = moved[name, k] = axis.positions(places)
+                # The share of the axis that each of these points stands for.
+                gaps = np.diff(axis.positions(np.arange(-1.0, axis.count + 1)))[
+                    np.floor(places).astype(int) + 1
+                ]
+                roots = np.sqrt(axis.weights if axis.even else gaps * axis.measure(x))
                 matrices.append(self._backend.to_device(roots[:, None] * axis.interpolation(x)))
             transforms[name] = partial(along_axes, self._backend, matrices)
         for name, points in self._smooth.transformed(transforms).draw(count, random).items():
             axes, indices = self._grids[name].axes, np.unravel_index(points, self._grids[name].shape)
-            columns = [moved[name, k][indices[k]].clip(a.first, a.last) for k, a in enumerate(axes)]
+            columns = [moved[name, k][indices[k]].clip(*a.extent) for k, a in enumerate(axes)]
             drawn[name] = np.stack(columns, axis=1)
         return drawn
 

@@ -9,13 +9,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from gpuicwf.errors import InputError
-from gpuicwf.formula.expression import COMPARISONS, Node
+from gpuicwf.formula.expression import COMPARISONS, OPERATORS, Node
 from gpuicwf.formula.text import quoted
 from gpuicwf.formula.units import DIMENSIONS, PURE, Dimension, dimension_name, same
 
 ROOTS = {"sqrt": 1 / 2, "cbrt": 1 / 3, "1/": -1.0}
 LIKE_A_SUM = ("+", "abs", "real", "imag", "conj", "hypot", "mod", "min", "minimum", "max", "maximum")
 RATIOS = (*COMPARISONS, "sign", "atan2", "arctan2")
+_OF_OPERATORS = {"kinetic": DIMENSIONS["energy"], "transition": PURE}
 
 
 class Measure(NamedTuple):
@@ -80,7 +81,11 @@ class _Checker(NamedTuple):
 
     def measure(self, node: Node) -> Measure:
         if node.kind == "variable":
-            return Measure(DIMENSIONS["time" if self.in_time else "length"])
+            return Measure(node.dimension or DIMENSIONS["time" if self.in_time else "length"])
+        if node.kind in ("momentum", "delta"):
+            return _raised(self.measure(node.children[0])._replace(stated=False), -1)
+        if node.kind in OPERATORS:
+            return Measure(_OF_OPERATORS.get(node.kind))
         if node.kind == "number":
             return Measure(node.dimension, self.in_time and _is_parameter(node), node.intensity)
         if node.kind == "unit":
@@ -164,31 +169,31 @@ def observed_dimension(tree: Node) -> Dimension | None:
     """The dimension of an observable's formula, or None. Without a unit, plain numbers are dimensionless."""
     if any(node.kind == "unit" for node in tree.walk()):
         return measure(tree, "an observable").dimension
-    return None if (degree := _degree(tree)) is None else (0, degree)
+    return _plain_dimension(tree)
 
 
-def _degree(node: Node) -> float | None:
-    """The power of length in a formula whose plain numbers are dimensionless, or None if undefined."""
+def _plain_dimension(node: Node) -> Dimension | None:
+    """That of a formula whose plain numbers are dimensionless, or None if it has none."""
     if node.kind == "variable":
-        return 1
-    if node.kind in COMPARISONS:
-        return 0
+        return node.dimension or DIMENSIONS["length"]
+    if node.kind in COMPARISONS or (node.kind == "number" and node.dimension == PURE):
+        return PURE
     if node.kind == "number":
-        if node.dimension == PURE:
-            return 0
         # A number with a unit has a letter in its text.
-        return None if re.search(r"[^\W\deEdDj]", node.text.replace("pi", "")) else 0
-    found = [_degree(child) for child in node.children]
-    degrees = [degree for degree in found if degree is not None]
-    if len(degrees) < len(found):
+        return None if re.search(r"[^\W\deEdDj]", node.text.replace("pi", "")) else PURE
+    if node.kind in _OF_OPERATORS:
+        return _OF_OPERATORS[node.kind]
+    parts = [part for child in node.children if (part := _plain_dimension(child)) is not None]
+    if len(parts) < len(node.children):
         return None
     if node.kind == "*":
-        return sum(degrees)
+        return sum(part[0] for part in parts), sum(part[1] for part in parts)
     if node.kind in ("+", "abs"):
-        return degrees[0] if len(set(degrees)) == 1 else None
-    if node.kind in ("1/", "sqrt"):
-        return degrees[0] * (-1 if node.kind == "1/" else 0.5)
+        return parts[0] if len(set(parts)) == 1 else None
+    power = {"1/": -1, "momentum": -1, "delta": -1, "sqrt": 0.5}.get(node.kind)
     if node.kind == "**" and not node.children[1].variables:
-        power = degrees[0] * node.children[1].constant.real
-        return power if abs(power) < 100 else None
-    return None if any(degrees) else 0
+        power = node.children[1].constant.real
+    if power is None:
+        return PURE if set(parts) == {PURE} else None
+    energy, length = (own * power for own in parts[0])
+    return (energy, length) if abs(energy) + abs(length) < 100 else None

@@ -1,7 +1,7 @@
 """The tree that a formula is parsed into, and its evaluation on arrays."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import eq, ge, gt, le, lt, ne
 from typing import Any
@@ -14,7 +14,11 @@ from gpuicwf.formula.functions import FUNCTIONS, Rounded, add
 from gpuicwf.formula.units import Dimension
 
 COMPARISONS = {"<": lt, "<=": le, ">": gt, ">=": ge, "==": eq, "!=": ne}
-_OPERATORS: dict[str, Callable[..., Any]] = {"**": np.power, "1/": lambda x: np.divide(1.0, x)}
+# The kinds of node that have no values, but act on a state. A "matrix" is one that the user has named.
+OPERATORS = ("momentum", "kinetic", "transition", "delta", "matrix")
+# The variable for the time in a potential. No particle can have this name.
+TIME = "(t)"
+_ARITHMETIC: dict[str, Callable[..., Any]] = {"**": np.power, "1/": lambda x: np.divide(1.0, x)}
 # These pass on about the relative error of their first argument.
 _KEEPING_LOSS = ("abs", "sqrt", "real", "pow", "**", "1/")
 
@@ -23,7 +27,8 @@ _KEEPING_LOSS = ("abs", "sqrt", "real", "pow", "**", "1/")
 class Node:
     """A node of a formula's tree. `text` is the part that messages quote, or a variable's name.
 
-    `kind` is "number", "unit", "variable", "+", "*", "1/", "**", "call", a comparison or a function.
+    `kind` is "number", "unit", "variable", "+", "*", "1/", "**", "call", a comparison, a function or an
+    operator. The `value` of a variable is its number of levels, or 0 if it is continuous.
     """
 
     kind: str
@@ -32,7 +37,8 @@ class Node:
     value: complex = 0.0
     # The user's own function, in a call.
     function: NamedFunction | None = None
-    # The dimension of a number or unit if that is known, and the power of an intensity in it.
+    # The dimension of a number or unit if that is known, of a variable unless it is a length, and
+    # the power of an intensity in it.
     dimension: Dimension | None = None
     intensity: float = 0.0
 
@@ -50,6 +56,29 @@ class Node:
         if self.kind == "variable":
             return frozenset([self.text])
         return frozenset().union(*(child.variables for child in self.children))
+
+    @property
+    def levels(self) -> int:
+        return round(self.value.real) if self.kind == "variable" else 0
+
+    @cached_property
+    def continuous(self) -> frozenset[str]:
+        """The variables that are neither levels nor the time."""
+        if self.kind == "variable":
+            return frozenset() if self.value or self.text == TIME else self.variables
+        return frozenset().union(*(child.continuous for child in self.children))
+
+    @cached_property
+    def has_operators(self) -> bool:
+        return self.kind in OPERATORS or any(child.has_operators for child in self.children)
+
+    def at(self, time: float) -> "Node":
+        """The tree with a number in place of the time."""
+        if TIME not in self.variables:
+            return self
+        if self.kind == "variable":
+            return Node("number", "t", value=time, dimension=self.dimension)
+        return replace(self, children=tuple(child.at(time) for child in self.children))
 
     def form(self, roles: Mapping[str, int]) -> Hashable:
         """A key that is equal for trees that compute the same, with particles numbered as in `roles`."""
@@ -87,7 +116,7 @@ class Node:
             return Rounded(self.function(*(argument.value for argument in arguments)))
         if self.kind in COMPARISONS:
             return Rounded(_compare(self.kind, *arguments))
-        function = _OPERATORS[self.kind] if self.kind in _OPERATORS else FUNCTIONS[self.kind][0]
+        function = _ARITHMETIC[self.kind] if self.kind in _ARITHMETIC else FUNCTIONS[self.kind][0]
         value = function(*(argument.value for argument in arguments))
         return Rounded(value, arguments[0].loss if self.kind in _KEEPING_LOSS else 1.0)
 

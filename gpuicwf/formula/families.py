@@ -2,9 +2,9 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import combinations, pairwise, product
+from itertools import combinations, product
 from typing import NamedTuple
 
 from gpuicwf.errors import InputError
@@ -33,10 +33,16 @@ class Family(NamedTuple):
 
 
 class Sums:
-    """Expands the sums of one formula. In them, x is any member of the family x, and x' its partner."""
+    """Expands the sums of one formula. In them, x is any member of the family x, and x' its partner.
 
-    def __init__(self, families: Mapping[str, Family], what: str) -> None:
+    A family in `shown` is summed over the members of those numbers alone.
+    """
+
+    def __init__(
+        self, families: Mapping[str, Family], what: str, shown: Mapping[str, Sequence[int]] | None = None
+    ) -> None:
         self._families, self._what = families, what
+        self._numbers = {name: (shown or {}).get(name, range(1, f.size + 1)) for name, f in families.items()}
         self._operations = 0
         # Each way to write a member's coordinate or number, and its standard form.
         self.labels = {
@@ -57,12 +63,13 @@ class Sums:
             )
         choices: Iterable[tuple[int, ...]]
         if kind == "sum" and len(families) == len(stems):
-            count = math.prod(family.size for family in families)
-            choices = product(*(range(1, family.size + 1) for family in families))
+            count = math.prod(len(self._numbers[family.name]) for family in families)
+            choices = product(*(self._numbers[family.name] for family in families))
         elif kind != "sum" and len(families) == 1 and stems == [families[0].name, f"{families[0].name}'"]:
-            numbers = range(1, families[0].size + 1)
+            numbers = self._numbers[families[0].name]
             count = math.comb(len(numbers), 2) if kind == "sum_pairs" else len(numbers) - 1
-            choices = combinations(numbers, 2) if kind == "sum_pairs" else pairwise(numbers)
+            neighbours = ((n, n + 1) for n in numbers if n < families[0].size)
+            choices = combinations(numbers, 2) if kind == "sum_pairs" else neighbours
         else:
             raise InputError(
                 f"{quoted(text)} in {self._what} names {', '.join(stems)}. sum takes names without a prime. "

@@ -16,6 +16,8 @@ _NOISE = 4 * np.finfo(float).eps
 CONSTANTS = {"pi": math.pi}
 # What `inf` stands for. Being finite, it lets inf*(x > 5) be 0 elsewhere. Tables cut it down to a wall.
 INFINITE = 1e100
+# It stays above this, whatever it is multiplied by.
+WALL = 1e-30 * INFINITE
 _FROM_NUMPY = """sqrt cbrt exp expm1 log log1p log2 log10 abs sign floor ceil real imag conj sinh cosh tanh
     asin acos atan asinh acosh atanh arcsin arccos arctan arcsinh arccosh arctanh"""
 

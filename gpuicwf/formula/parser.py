@@ -2,15 +2,17 @@
 
 import cmath
 import re
-from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from gpuicwf.errors import InputError, unknown
 from gpuicwf.formula.callables import NamedFunction
 from gpuicwf.formula.dimensions import check_dimensions
-from gpuicwf.formula.expression import COMPARISONS, Node
+from gpuicwf.formula.expression import COMPARISONS, TIME, Node
 from gpuicwf.formula.families import SUMS, Family, Sums
 from gpuicwf.formula.functions import CONSTANTS, FUNCTIONS, INFINITE
+from gpuicwf.formula.operators import check_operators
+from gpuicwf.formula.ranges import AXIS_NAMES
 from gpuicwf.formula.text import NUMBER, as_python, quoted
 from gpuicwf.formula.tokens import LONGEST_NAME, Token, Tokens
 from gpuicwf.formula.units import (
@@ -26,14 +28,27 @@ from gpuicwf.formula.units import (
 
 DEEPEST = 60
 LARGEST_EXPONENT = 1000
+# Each built-in operator's number of arguments.
+OPERATOR_ARGUMENTS = {"momentum": 1, "kinetic": 1, "transition": 3, "delta": 1}
+
+
+class Variable(NamedTuple):
+    """A variable's `dimension` unless it is a length, and its number of `levels` unless it is continuous."""
+
+    dimension: Dimension | None = None
+    levels: int = 0
 
 
 class Parameters(dict[str, float]):
-    """A system's numerical parameters in atomic units. Its callables and tables are in `functions`."""
+    """A system's numerical parameters in atomic units. Its callables and tables are in `functions`.
+
+    Those of them that are in `matrices` are operators, whose `description` is the matrix.
+    """
 
     def __init__(self, numbers: Mapping[str, float]) -> None:
         super().__init__(numbers)
         self.functions: dict[str, NamedFunction] = {}
+        self.matrices: set[str] = set()
         # For each parameter with a unit: its dimension if known, and the power of an intensity in it.
         self.dimensions: dict[str, tuple[Dimension | None, float]] = {}
         # How tables and formulas were read, where the user might have meant something else.
@@ -59,16 +74,22 @@ def parse(
     families: Mapping[str, Family] | None = None,
     check: bool = True,
     walls: bool = False,
+    operators: bool = False,
+    shown: Mapping[str, Sequence[int]] | None = None,
 ) -> Node:
     """The tree of `text`, with parameters and units replaced by their values and sums expanded.
 
     `what` names it in messages. Its units must give `dimension`: "any" admits all, and None no unit.
-    `walls` admits `inf`.
+    `variables` may map each name to a `Variable`. `walls` admits `inf`, and `operators` those. Both
+    together make a potential, which may hold the time. `shown` is as in `Sums`.
     """
     tokens = Tokens(text, what)
-    parser = _Parser(tokens, variables, Parameters.of(parameters), Sums(families or {}, what))
+    parser = _Parser(tokens, variables, Parameters.of(parameters), Sums(families or {}, what, shown))
+    parser.admits_operators, parser.admits_time = operators, operators and walls
     try:
         tree = parser.formula()
+        if check and (tree.has_operators or tree.continuous != tree.variables):
+            check_operators(tree, what)
         if parser.infinite and check and not walls:
             raise InputError(
                 f"{parser.infinite} in {what} is infinite, which only a wall in the potential can be."
@@ -87,7 +108,8 @@ class _Parser:
         self, tokens: Tokens, variables: Collection[str], parameters: Parameters, sums: Sums
     ) -> None:
         self.tokens, self.what, self.parameters, self.sums = tokens, tokens.what, parameters, sums
-        self.variables = dict.fromkeys(variables)
+        self.variables = variables if isinstance(variables, Mapping) else dict.fromkeys(variables, Variable())
+        self.admits_operators = self.admits_time = False
         self.names = {*variables, *parameters, *parameters.functions, *sums.labels}
         self.depth = 0
         self.has_units, self.infinite = False, ""
@@ -213,8 +235,10 @@ class _Parser:
         built_in = name if name in self.names else name.lower()
         if name in parameters.functions or (built_in in (*FUNCTIONS, *SUMS) and self.tokens.next.text == "("):
             return self.call(name if name in parameters.functions else built_in, token.start)
-        if name in self.variables or name in self.sums.labels:
-            return Node("variable", self.sums.labels.get(name, name))
+        if name.lower() in OPERATOR_ARGUMENTS and self.tokens.next.text == "(":
+            return self.operator(name.lower(), token.start)
+        if variable := self.variable(name):
+            return variable
         if name in parameters:
             dimension, intensity = parameters.dimensions.get(name, (None, 0.0))
             self.has_units |= name in parameters.dimensions
@@ -230,17 +254,74 @@ class _Parser:
         if built_in == "inf":
             self.infinite = name
             return Node("number", name, value=INFINITE)
+        if name == "t" and self.admits_time:
+            return Node("variable", TIME, dimension=DIMENSIONS["time"])
+        if name == "t" and self.admits_operators:
+            raise InputError(
+                f"Unknown name in {self.what}: 't'. Only the potential and the field hold the time."
+            )
         name = name[:LONGEST_NAME]
         if self.tokens.next.text == "(":
-            raise unknown(f"function in {self.what}:", name, [*parameters.functions, *FUNCTIONS, *SUMS])
+            known = [
+                *parameters.functions,
+                *FUNCTIONS,
+                *SUMS,
+                *list(OPERATOR_ARGUMENTS) * self.admits_operators,
+            ]
+            raise unknown(f"function in {self.what}:", name, known)
         error = unknown(f"name in {self.what}:", name, [*self.variables, *parameters, *CONSTANTS])
         hint = f" A unit follows a number, as in (1 {name})." if unit_at(name, 0) else ""
         raise InputError(f"{error}{hint}")
 
+    def variable(self, name: str) -> Node | None:
+        label = self.sums.labels.get(name, name)
+        if name not in self.variables and name not in self.sums.labels:
+            return None
+        # In a sum, any member is like the first.
+        stem, dot, axis = label.partition(".")
+        own = self.variables.get(name) or self.variables.get(stem.rstrip("'") + f"1{dot}{axis}", Variable())
+        return Node("variable", label, value=float(own.levels), dimension=own.dimension)
+
+    def operator(self, name: str, start: int) -> Node:
+        """A built-in operator, or a matrix. Its first children are the coordinates that it acts on."""
+        if not self.admits_operators:
+            raise InputError(f"{name} is an operator, and {self.what} is a function of the positions only.")
+        self.tokens.expect("(")
+        arguments = [self.comparison()] if name == "delta" else self.coordinates(name)
+        extra = 0
+        while self.tokens.take(","):
+            arguments, extra = [*arguments, self.comparison()], extra + 1
+        self.tokens.expect(")")
+        text, matrix = self.tokens.since(start), self.parameters.functions.get(name)
+        if 1 + extra != (wanted := 1 if matrix else OPERATOR_ARGUMENTS[name]):
+            raise InputError(f"Bad formula in {self.what}: {quoted(text)} must have {wanted} argument(s).")
+        if any(argument.has_operators for argument in arguments):
+            raise InputError(
+                f"{quoted(text)} in {self.what} has an operator for an argument. Use a coordinate."
+            )
+        return Node("matrix" if matrix else name, text, tuple(arguments), function=matrix)
+
+    def coordinates(self, operator: str) -> list[Node]:
+        """One coordinate, or all those of a particle in 2D or 3D."""
+        name = self.tokens.next.text
+        axes = [variable for axis in AXIS_NAMES if (variable := self.variable(f"{name}.{axis}"))]
+        found = [one] if (one := self.variable(name)) and not name.endswith(("index", "index'")) else axes
+        if found and (len(found) == 1 or operator != "momentum"):
+            self.tokens.pop()
+            if self.tokens.next.text in (",", ")"):
+                return found
+        example = f"{name}.x" if axes else "x"
+        raise self.tokens.error(
+            f"{operator} takes the name of one coordinate", f"Write {operator}({example})."
+        )
+
     def call(self, name: str, start: int) -> Node:
-        if not self.tokens.take("("):
+        if self.tokens.next.text != "(":
             fix = f"Write {name}(x)."
             raise self.tokens.error(f"{name} is a function, and its arguments are missing", fix)
+        if name in self.parameters.matrices:
+            return self.operator(name, start)
+        self.tokens.pop()
         arguments = [self.comparison()]
         while self.tokens.take(","):
             arguments.append(self.comparison())

@@ -1,6 +1,7 @@
 """Numbers, grids and parameters given as formulas with units, and conversion from atomic units."""
 
 import math
+import numbers
 import os
 import re
 from collections.abc import Collection, Mapping
@@ -12,7 +13,7 @@ import numpy as np
 
 from gpuicwf import checks
 from gpuicwf.errors import InputError, shown
-from gpuicwf.formula.callables import NamedFunction
+from gpuicwf.formula.callables import NamedFunction, as_double
 from gpuicwf.formula.dimensions import measure
 from gpuicwf.formula.expression import Node
 from gpuicwf.formula.families import SUMS
@@ -68,20 +69,30 @@ def count(given: Any, parameters: Mapping[str, float], what: str) -> Any:
 
 def grid_of(given: Any, parameters: Mapping[str, float], what: str) -> Any:
     """A grid's description, with numbers in place of its formulas."""
-    if checks.is_list(given) and len(given) > 0 and all(map(checks.is_list, given)):
+    is_list = checks.is_list(given) and len(given) > 0
+    if is_list and all(checks.is_list(axis) or isinstance(axis, Mapping) for axis in given):
         return [_axis(axis, parameters, what) for axis in given]
     return _axis(given, parameters, what)
 
 
 def _axis(given: Any, parameters: Mapping[str, float], what: str) -> Any:
+    if isinstance(given, Mapping):
+        return {key: _grid_key(key, value, parameters, f"{what}.{key}") for key, value in given.items()}
     if not checks.is_list(given) or len(given) not in (2, 3):
         hint = " Write decimals with a point." if checks.is_list(given) and len(given) > 3 else ""
         raise InputError(
-            f"{what} must be [first, last, count], the same without the count, or one for each axis, "
-            f"not {shown(given)}.{hint}"
+            f"{what} must be [first, last, count], the same without the count, a table with a kind, or one "
+            f"such for each axis, not {shown(given)}.{hint}"
         )
     ends = [quantity(end, parameters, what, "length") if isinstance(end, str) else end for end in given[:2]]
     return [*ends, *(count(own, parameters, what) for own in given[2:])]
+
+
+def _grid_key(key: Any, value: Any, parameters: Mapping[str, float], what: str) -> Any:
+    if key == "count":
+        return count(value, parameters, what)
+    is_formula = isinstance(value, str) and key in ("first", "last", "centre", "width")
+    return quantity(value, parameters, what, "length") if is_formula else value
 
 
 def dimension_of(unit: str) -> str:
@@ -106,7 +117,7 @@ def resolve_parameters(given: Any, uses: Mapping[str, Any] | None = None) -> Par
     for name in given:
         check_name(name, "parameter")
     tables = [name for name, value in given.items() if isinstance(value, Mapping | os.PathLike)]
-    functions = [name for name, value in given.items() if name in tables or callable(value)]
+    functions = [name for name, v in given.items() if name in tables or callable(v) or _is_matrix(v)]
     if len(given) > MOST_PARAMETERS or len(tables) > MOST_TABLES:
         raise InputError(
             f"The limit is {MOST_PARAMETERS} parameters, {MOST_TABLES} of them tables. Use fewer."
@@ -131,6 +142,10 @@ def _evaluate(parameters: Parameters, given: Mapping[str, Any], wavelengths: Col
             )
         elif callable(value):
             parameters.functions[name] = NamedFunction.of(name, value)
+        elif _is_matrix(value):
+            matrix = _matrix(value, parameters, what)
+            parameters.functions[name] = NamedFunction(name, np.positive, (None, None), matrix)
+            parameters.matrices.add(name)
         elif name in wavelengths and is_length(value, parameters, what):
             parameters[name] = frequency(value, parameters, what)
             parameters.dimensions[name] = (DIMENSIONS["energy"], 0.0)
@@ -144,6 +159,26 @@ def _evaluate(parameters: Parameters, given: Mapping[str, Any], wavelengths: Col
         else:
             is_wall = isinstance(value, float) and value == math.inf
             parameters[name] = INFINITE if is_wall else checks.real(value, what)
+
+
+def _is_matrix(given: Any) -> bool:
+    return checks.is_list(given) and len(given) > 0 and all(map(checks.is_list, given))
+
+
+def _matrix(given: Any, parameters: Parameters, what: str) -> np.ndarray:
+    """A square array of numbers. An entry may be a formula, which is how a job writes 1j."""
+    if any(len(row) != len(given) for row in given):
+        raise InputError(
+            f"The matrix {what} must be square. Give each of its {len(given)} rows as many entries."
+        )
+    if not isinstance(given, np.ndarray):
+        rows = [
+            [parse(v, [], parameters, what).constant if isinstance(v, str) else v for v in r] for r in given
+        ]
+        given = np.array([[v if isinstance(v, numbers.Complex) else np.nan for v in row] for row in rows])
+    if given.ndim != 2 or given.dtype.kind not in "biufc" or not np.isfinite(given).all():
+        raise InputError(f"The matrix {what} must hold finite numbers.")
+    return as_double(given)
 
 
 def check_name(name: Any, what: str) -> None:

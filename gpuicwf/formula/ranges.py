@@ -40,14 +40,18 @@ def read_span(given: Any, what: str, least: int = 2) -> Span:
 def read_spans(given: Any) -> list[Span]:
     """The validated spans of a grid's axes, from one (first, last, count) or a list of them."""
     nested = checks.is_list(given) and len(given) > 0 and checks.is_list(given[0])
-    if nested and len(given) > len(AXIS_NAMES):
-        raise InputError(f"A grid has one to three axes, not {len(given)}. Use more particles instead.")
     spans = [read_span(axis, "The grid") for axis in (given if nested else [given])]
-    if (size := math.prod(count for _, _, count in spans)) > _LARGEST_GRID:
+    check_shape([count for _, _, count in spans])
+    return spans
+
+
+def check_shape(counts: list[int]) -> None:
+    if len(counts) > len(AXIS_NAMES):
+        raise InputError(f"A grid has one to three axes, not {len(counts)}. Use more particles instead.")
+    if (size := math.prod(counts)) > _LARGEST_GRID:
         raise InputError(
             f"The grid has {size} points, too many to work with in memory. Use at most {_LARGEST_GRID}."
         )
-    return spans
 
 
 def even_points(first: float, last: float, count: int) -> np.ndarray:

@@ -1,44 +1,76 @@
-"""Splitting a formula into terms, each in at most two particles or a product of one-body factors."""
+"""Splitting a formula into terms, each in at most two particles or a product of one-body factors.
 
+A term with an operator or with levels may tie more particles together.
+"""
+
+import itertools
 from collections.abc import Iterator
 
 from gpuicwf.errors import InputError
-from gpuicwf.formula.expression import Node
+from gpuicwf.formula.expression import TIME, Node
+from gpuicwf.formula.operators import MOST_TERMS, Word, as_a_sum, multiplied_out
 
-_MOST_TERMS = 20_000
 _MOST_FACTORS = 500_000
 _HIGHEST_EXPANDED_POWER = 8
 
-# The factors of a term, and the text to quote for it.
-Split = tuple[tuple[Node, ...], str]
-
 
 def particles_in(node: Node) -> frozenset[str]:
-    return frozenset(variable.partition(".")[0] for variable in node.variables)
+    return frozenset(variable.partition(".")[0] for variable in node.variables if variable != TIME)
 
 
-def split(tree: Node, what: str) -> list[Split]:
-    terms: list[Split] = []
-    pending: list[Split] = [((tree,), tree.text)]
+def split(tree: Node, what: str) -> list[Word]:
+    """The terms' factors. Those of a term with operators keep their order."""
+    terms: list[Word] = []
+    for nodes, text in multiplied_out(tree, what):
+        if not any(node.has_operators for node in nodes):
+            terms += _split(nodes, text, what, False)
+            continue
+        runs = [(is_fixed, tuple(run)) for is_fixed, run in itertools.groupby(nodes, _is_operator)]
+        choices = [
+            [run] if is_fixed else [own for own, _ in _split(run, text, what, True)] for is_fixed, run in runs
+        ]
+        found = itertools.islice(itertools.product(*choices), MOST_TERMS + 1)
+        terms += [(tuple(itertools.chain(*parts)), text) for parts in found]
+        _require(len(terms), 0, what)
+    _require(len(terms), 0, what)
+    return terms
+
+
+def _is_operator(node: Node) -> bool:
+    return node.has_operators
+
+
+def _require(terms: int, factors: int, what: str) -> None:
+    if terms > MOST_TERMS or factors > _MOST_FACTORS:
+        raise InputError(
+            f"Multiplied out, {what} has over {MOST_TERMS} terms or {_MOST_FACTORS} factors. "
+            "Write it with fewer."
+        )
+
+
+def _split(product: tuple[Node, ...], whole: str, what: str, may_tie: bool) -> list[Word]:
+    terms: list[Word] = []
+    pending: list[Word] = [(product, whole)]
     handled = 0
     while pending:
         nodes, text = pending.pop()
         factors = tuple(factor for node in nodes for factor in _factors(node))
-        parts = _distributed(factors, text, what)
+        parts = _distributed(factors, text, what, may_tie)
         handled += len(factors) * max(1, len(parts))
         pending += [((*rest, *own), quoted) for rest, own, quoted in parts[::-1] if handled <= _MOST_FACTORS]
         terms += [] if parts else [(factors, text)]
-        if len(terms) > _MOST_TERMS or handled > _MOST_FACTORS:
-            raise InputError(
-                f"Multiplied out, {what} has over {_MOST_TERMS} terms or {_MOST_FACTORS} factors. "
-                "Write it with fewer."
-            )
+        _require(len(terms), handled, what)
     return terms
 
 
-def _distributed(factors: tuple[Node, ...], text: str, what: str) -> list[tuple[list[Node], list[Node], str]]:
+def _distributed(
+    factors: tuple[Node, ...], text: str, what: str, may_tie: bool
+) -> list[tuple[list[Node], list[Node], str]]:
     """Distribute over the first sum that needs it: (other factors, own factors, text) for each summand."""
-    varying = [factor for factor in factors if factor.variables]
+    # A function of the time or of one particle's levels counts as a coefficient.
+    varying = [factor for factor in factors if factor.continuous or len(particles_in(factor)) > 1]
+    if not varying and sum(bool(factor.variables) for factor in factors) == 1:
+        varying = [factor for factor in factors if particles_in(factor)]
     involved = frozenset().union(*map(particles_in, varying))
     joint = [factor for factor in varying if len(particles_in(factor)) > 1]
     only_a_sum = len(varying) == 1 and varying[0].kind == "+"
@@ -53,6 +85,10 @@ def _distributed(factors: tuple[Node, ...], text: str, what: str) -> list[tuple[
     if 1 <= (power := _whole_power(expanded)) <= _HIGHEST_EXPANDED_POWER and expanded.children[0].kind == "+":
         base = expanded.children[0]
         return [(rest, [child, *[base] * (power - 1)], text) for child in base.children]
+    if expanded.kind == "where" and not expanded.children[0].continuous:
+        return [(rest, [as_a_sum(expanded)], text)]
+    if may_tie or any(node.levels for factor in factors for node in factor.walk()):
+        return []
     if power > _HIGHEST_EXPANDED_POWER and expanded.children[0].kind == "+":
         raise InputError(
             f"The term `{text}` in {what} has a sum to the power {power}, and in three or more particles "

@@ -16,7 +16,7 @@ _BISECTIONS = 36
 
 def is_rough(node: Node) -> bool:
     """Whether the node's own operation can make a jump or a kink."""
-    if not node.variables:
+    if not node.continuous:
         return False
     if node.function:
         # A table stands for a smooth curve, whatever joins its rows.
@@ -28,14 +28,14 @@ def is_rough(node: Node) -> bool:
 
 
 def is_polynomial(node: Node) -> bool:
-    if not node.variables or node.kind == "variable":
+    if not node.continuous or node.kind == "variable":
         return True
     return (node.kind in ("+", "*") or _is_whole_power(node)) and all(map(is_polynomial, node.children))
 
 
 def picks_points(node: Node) -> bool:
     """Whether the formula tests for equality, which has a meaning on the grid alone."""
-    return any(part.kind in ("==", "!=") and part.variables for part in node.walk())
+    return any(part.kind in ("==", "!=") and part.continuous for part in node.walk())
 
 
 def _is_whole_power(node: Node) -> bool:

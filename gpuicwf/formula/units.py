@@ -26,6 +26,7 @@ DIMENSIONS: dict[str, Dimension] = {
     "electric field": (1, -1),
     "magnetic field": (0, -2),
     "intensity": (2, -2),
+    "moment of inertia": (-1, 0),
 }
 
 # In atomic units: the inverse of the fine-structure constant, CODATA 2022.

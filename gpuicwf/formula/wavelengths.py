@@ -8,7 +8,7 @@ length, and most hold for neither. Where no use decides, the name does.
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from gpuicwf.formula.dimensions import LIKE_A_SUM, RATIOS, ROOTS
 from gpuicwf.formula.expression import Node
 from gpuicwf.formula.families import SUMS
 from gpuicwf.formula.functions import CONSTANTS, FUNCTIONS
-from gpuicwf.formula.parser import Parameters, parse
+from gpuicwf.formula.parser import OPERATOR_ARGUMENTS, Parameters, parse
 from gpuicwf.formula.tokens import names_in
 from gpuicwf.formula.units import DIMENSIONS, PURE, SPEED_OF_LIGHT, Dimension, same, unit_at
 
@@ -30,12 +30,13 @@ _FREQUENCY = re.compile(r"omega|ω|freq|photon|^(h|hbar)?_?(nu|ν)(?![a-z])|^h(b
 _PERHAPS = re.compile(r"(w|f|E|om|[Ee]nergy)([^a-z].*|[a-z]\d*)?")
 # The keys whose formulas count as uses, with the dimension that each must have.
 _KEYS: dict[str, Dimension | None] = {
-    "potential": _ENERGY,
+    **dict.fromkeys(("potential", "frequency"), _ENERGY),
     **dict.fromkeys(("until", "every", "step"), _TIME),
     **dict.fromkeys(("grid", "positions", "absorber"), _LENGTH),
     **dict.fromkeys(("field", "vector_potential", "guess", "initial", "observe")),
 }
 _MOST_TERMS = 40
+_OF_OPERATORS = {"kinetic": _ENERGY, "momentum": DIMENSIONS["momentum"], "delta": DIMENSIONS["momentum"]}
 
 
 class _Term(NamedTuple):
@@ -75,7 +76,8 @@ def find_wavelengths(
     lengths = [name for name in formulas if same(dimensions.get(name, PURE), _LENGTH)]
     if not (doubtful := list(filter(_may_be_wavelength, lengths))):
         return []
-    evidence = _Evidence(parameters)
+    particles = uses.get("particles")
+    evidence = _Evidence(parameters, particles if isinstance(particles, Mapping) else ())
     for name, text in formulas.items():
         evidence.define(name, text, name in doubtful)
     for key, text in _formulas(uses):
@@ -99,11 +101,14 @@ def _formulas(given: Any, key: str = "") -> Iterator[tuple[str, str]]:
 class _Evidence:
     """For each `questioned` parameter, a formula that uses it as a length, in a phase, or as an energy."""
 
-    def __init__(self, parameters: Parameters) -> None:
-        self._parameters = parameters
-        # The particles are not known yet, so sums over them are left as calls.
+    def __init__(self, parameters: Parameters, particles: Collection[str]) -> None:
+        self._parameters, self._has_time = parameters, "t" not in particles
+        # The particles are not read yet, so sums over them and operators are left as calls.
         self._scope = Parameters(parameters)
         self._scope.functions = {name: NamedFunction.of(name, np.positive) for name in SUMS}
+        for name in OPERATOR_ARGUMENTS.keys() - {*particles, *parameters}:
+            dimensions = (None,) * OPERATOR_ARGUMENTS[name] + (_OF_OPERATORS.get(name),)
+            self._scope.functions[name] = NamedFunction(name, np.positive, dimensions, None)
         self._scope.functions |= parameters.functions
         self._defined: dict[str, list[_Term]] = {}
         self._found: dict[tuple[str, str], str] = {}
@@ -159,7 +164,7 @@ class _Evidence:
     def _terms(self, node: Node, outermost: bool = False) -> list[_Term]:
         """The summands' dimensions. Those of an `outermost` sum may differ, by their plain coefficients."""
         if node.kind == "variable":
-            is_time = node.text == "t" and self._in_time
+            is_time = node.text == "t" and (self._in_time or self._has_time)
             return [_Term(_TIME if is_time else PURE if node.text.endswith(".index") else _LENGTH)]
         if node.kind in ("number", "unit"):
             defined = self._defined.get(node.text) if node.kind == "number" else None

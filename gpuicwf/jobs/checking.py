@@ -16,9 +16,10 @@ from gpuicwf.errors import InputError
 from gpuicwf.jobs.job import Job
 from gpuicwf.methods.interface import Range, Split
 from gpuicwf.system.system import System
-from gpuicwf.tasks import VERBS, arguments
+from gpuicwf.tasks import VERBS
 from gpuicwf.tasks.dry_run import DryRun
 from gpuicwf.tasks.ensembles.plan import Run
+from gpuicwf.tasks.surface_points import surface_points
 
 # A scan's points get dry runs for this long at most, though all are read.
 _SCAN_SECONDS = 20.0
@@ -147,12 +148,9 @@ def _dry_runs(job: Job, points: list[Point], device: Backend, rate: float) -> li
 
 def _solvers(run: Run) -> int:
     """The number of solvers in a run: one, or for `surfaces` one at each position."""
-    positions = run.arguments.get("positions")
-    if positions is None:
+    if "positions" not in run.arguments:
         return 1
-    if isinstance(positions, np.ndarray):
-        return len(positions)
-    return arguments.whole(run.system, positions[2], "The count of positions")
+    return len(surface_points(run.system, run.arguments["clamp"], run.arguments["positions"]).points)
 
 
 def _process_memory(run: Run, dry_run: DryRun, resident: float, seen: float) -> Range:

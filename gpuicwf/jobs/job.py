@@ -1,7 +1,6 @@
 """`Job`: a job file that is read and ready to run, by its own method or by several."""
 
 import copy
-import math
 import os
 import re
 import unicodedata
@@ -13,7 +12,6 @@ from typing import Any
 
 from gpuicwf.context import Progress
 from gpuicwf.errors import InputError, shown, unknown
-from gpuicwf.formula.families import MOST_OPERATIONS
 from gpuicwf.jobs.overrides import at_point, read_scan, with_overrides
 from gpuicwf.jobs.reading import check_plain, read_tables, table
 from gpuicwf.jobs.tables import Output, read_call, read_output, read_repeats, with_method
@@ -27,8 +25,6 @@ from gpuicwf.tasks.resuming.checkpoint import EVERY
 
 _TABLES = ("parameters", "particles", "hamiltonian", "task", "observe", "method", "scan", "output")
 _TOP_LEVEL = ("title", *_TABLES)
-# Fewer particles' pairs are written out quickly, and the formula's own limit refuses more at once.
-_CROWD = (30, math.sqrt(MOST_OPERATIONS))
 # Commas separate the methods of a comparison, except inside a list.
 _ENTRY = re.compile(r"(?:\[[^\]]*\]|[^,])+")
 
@@ -162,7 +158,6 @@ def load_job(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Job
         tables["title"] = _title(tables["title"])
     axes = read_scan(tables)
     first = at_point(tables, {axis.key: axis.values[0] for axis in axes}) if axes else tables
-    _check_crowd(first)
     system, task, arguments, notes = read_call(first)
     repeats = read_repeats(table(tables, "method"), system.parameters)
     output = read_output(tables, task, list(arguments.get("observe", ())), axes)
@@ -176,15 +171,6 @@ def run_job(path: str | os.PathLike[str], overrides: Iterable[str] = (), **optio
     `options` are the keywords below. Unused parts of the job are listed in meta["notes"].
     """
     return load_job(path, overrides).run(**options)
-
-
-def _check_crowd(tables: Mapping[str, Any]) -> None:
-    """Refuse too many particles before the sums over their pairs are written out, which takes seconds."""
-    if "sum_pairs" in str(hamiltonian := table(tables, "hamiltonian")):
-        bare = {**tables, "hamiltonian": hamiltonian | {"potential": 0}}
-        system, task, arguments, _ = read_call(bare)
-        if _CROWD[0] < len(system.particles) < _CROWD[1]:
-            Run.of(VERBS[task], system, arguments)
 
 
 def _keep_digest(given: Any, ran: Any) -> None:

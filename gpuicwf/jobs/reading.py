@@ -195,6 +195,8 @@ def _folded_key(key: str, parent: Keys) -> str:
 
 
 def _has_format_keys(path: Keys) -> bool:
+    if len(path) == 3 and path[::2] == ("particles", "grid"):
+        return True
     return not path or any(".".join(p) in _FORMAT_TABLES.split() for p in (path, (*path[:-1], "*")))
 
 

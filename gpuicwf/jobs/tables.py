@@ -1,7 +1,8 @@
 """The tables of a job, read into a system, a task with its arguments, a method and the output's settings."""
 
 import typing
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from gpuicwf import checks
@@ -14,14 +15,15 @@ from gpuicwf.methods import METHODS
 from gpuicwf.methods.interface import IN_TIME
 from gpuicwf.results.conversion import Units
 from gpuicwf.results.units import UNSTATED, atomic_unit, scanned_unit, usual_dimension
-from gpuicwf.system.particle import Particle
+from gpuicwf.system.grids.grid import Grid
+from gpuicwf.system.particle import Particle, read_inertia, uses_index
 from gpuicwf.system.system import System
 from gpuicwf.tasks import VERBS
 from gpuicwf.tasks.ensembles.combining import dimension_names
 from gpuicwf.tasks.ensembles.ensemble import Options
 from gpuicwf.tasks.ensembles.plan import Scanned
 
-_DIMENSIONS = {"mass": "mass", "charge": None, "absorber": "length"}
+_DIMENSIONS = {"charge": None, "absorber": "length"}
 _COUNTS = ("count", "unpaired")
 # Keywords of the verbs that are no part of a task.
 _ELSEWHERE = {
@@ -50,6 +52,8 @@ def read_call(tables: Mapping[str, Any]) -> tuple[System, str, dict[str, Any], l
         raise InputError(f"The key {key!r} does not belong in [task]. {_ELSEWHERE[key]}")
     system = _read_system(tables)
     task, arguments, notes = _read_task(tables)
+    if system.depends_on_time and task != "evolve":
+        notes.append(f"The {task} task takes the potential at t = 0.")
     if "method" in tables:
         arguments["method"], method_notes = _read_method(table(tables, "method"), task, system.parameters)
         notes += method_notes
@@ -59,7 +63,11 @@ def read_call(tables: Mapping[str, Any]) -> tuple[System, str, dict[str, Any], l
 def _read_system(tables: Mapping[str, Any]) -> System:
     parameters = resolve_parameters(table(tables, "parameters"), tables)
     described = table(tables, "particles")
-    if not described or isinstance(described.get("grid"), list):
+    if (
+        not described
+        or isinstance(grid := described.get("grid"), list)
+        or (isinstance(grid, dict) and "kind" in grid)
+    ):
         raise InputError("The job needs a table [particles.NAME] for each particle, with its grid.")
     particles = {
         name: _particle(table(described, name, f"particles.{name}"), f"particles.{name}", parameters)
@@ -73,13 +81,26 @@ def _read_system(tables: Mapping[str, Any]) -> System:
 
 def _particle(given: dict[str, Any], where: str, parameters: Mapping[str, float]) -> Particle:
     check_keys(given, f"[{where}]", *keys_of(Particle))
-    resolved: dict[str, Any] = {"grid": grid_of(given["grid"], parameters, f"{where}.grid")}
+    if "mass" in given and "frequency" in given:
+        raise InputError(f"In [{where}]: A frequency takes the place of the mass. Give only one of them.")
+    axes = grid_of(given["grid"], parameters, f"{where}.grid")
+    with _within(where):
+        resolved: dict[str, Any] = {"grid": Grid.of(axes)}
+    for key in ("mass", "frequency"):
+        if key in given and not uses_index(given[key]):
+            resolved[key] = read_inertia(key, given[key], resolved["grid"], parameters, f"{where}.{key}")
     for key, dimension in _DIMENSIONS.items():
         if key in given:
             resolved[key] = quantity(given[key], parameters, f"{where}.{key}", dimension)
     resolved |= {key: count(given[key], parameters, f"{where}.{key}") for key in _COUNTS if key in given}
-    try:
+    with _within(where):
         return Particle(**given | resolved)
+
+
+@contextmanager
+def _within(where: str) -> Iterator[None]:
+    try:
+        yield
     except InputError as error:
         raise InputError(f"In [{where}]: {error}") from None
 
@@ -145,10 +166,8 @@ def _read_method(
         for key in own
         if key in settings
     }
-    try:
+    with _within("method"):
         method = METHODS[kind](**resolved)
-    except InputError as error:
-        raise InputError(f"In [method]: {error}") from None
     return method, [f"The {kind} method does not use {', '.join(ignored)}."] if ignored else []
 
 

@@ -68,39 +68,51 @@ def faber_series(
     rows: Array,
     times: tuple[float, ...],
     accuracy: float,
+    real_terms: bool = False,
 ) -> tuple[Array, float]:
     """exp(−iHt) rows as [time, row, point], and a bound on the error as a share of a row's norm.
 
     exp(−iHt) = Σ c_k(t) F_k(z), with z = (H − centre)/radius and F_{k+1} = z F_k − γ F_{k−1}. These are the
     Faber polynomials of an ellipse (Huisinga and others, 1999), and without damping they are Chebyshev's.
-    `apply` returns a new array. The times must be within the spectrum's `reach`.
+    `apply` returns a new array. The times must be within the spectrum's `reach`. Where H and the rows are
+    real, the polynomials may be `real_terms`, at half the work.
     """
     centre, real, imaginary = spectrum.ellipse
     coefficients, tail = _coefficients(spectrum, times, accuracy)
 
     def polynomials() -> Iterator[Array]:
-        older = newer = rows.astype(complex, copy=False)
+        older = newer = rows if real_terms else rows.astype(complex, copy=False)
         for order in itertools.count():
             yield newer
             image = apply(newer)
-            image -= centre * newer
+            image -= (centre if centre.imag else centre.real) * newer
             image *= 2 / (real + imaginary)
             if order:
                 factor = (real - imaginary) / (real + imaginary) * (2 if order == 1 else 1)
                 image -= older if factor == 1 else factor * older
             older, newer = newer, image
 
-    terms, total = polynomials(), backend.xp.zeros((len(times), *rows.shape), dtype=complex)
+    terms = polynomials()
     if len(times) == 1:
+        total = backend.xp.zeros((1, *rows.shape), dtype=complex)
         for coefficient in coefficients[0].tolist():
             total += coefficient * next(terms)
         return total, tail
-    table = backend.to_device(coefficients)
-    for first in range(0, table.shape[1], _GATHERED):
-        weights = table[:, first : first + _GATHERED]
-        gathered = backend.xp.stack(list(itertools.islice(terms, weights.shape[1])))
-        total += (weights @ gathered.reshape(len(gathered), -1)).reshape(total.shape)
-    return total, tail
+    table = backend.to_device(
+        np.vstack([coefficients.real, coefficients.imag]) if real_terms else coefficients
+    )
+    # The buffers are used again, since fresh memory of this size costs more than the products.
+    sums, part = backend.xp.zeros((2, len(table), rows.size), dtype=table.dtype)
+    gathered = backend.xp.empty(
+        (min(_GATHERED << 2 * real_terms, table.shape[1]), rows.size), dtype=table.dtype
+    )
+    for first in range(0, table.shape[1], len(gathered)):
+        weights = table[:, first : first + len(gathered)]
+        for row in range(weights.shape[1]):
+            gathered[row] = next(terms).ravel()
+        sums += backend.xp.matmul(weights, gathered[: weights.shape[1]], out=part)
+    total = sums[: len(times)] + 1j * sums[len(times) :] if real_terms else sums
+    return total.reshape(len(times), *rows.shape), tail
 
 
 def chebyshev_series(

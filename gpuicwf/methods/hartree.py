@@ -34,7 +34,7 @@ Densities = dict[str, Array]
 class MeanField:
     """A Hartree solution: each particle's `energies` (on the host) and `orbitals` [level, point].
 
-    `scale` is the system's energy scale.
+    They were found in the field of the `densities` and `mixtures`. `scale` is the system's energy scale.
     """
 
     energy: float
@@ -42,6 +42,7 @@ class MeanField:
     orbitals: dict[str, Array]
     species: list[Group]
     densities: Densities
+    mixtures: Densities
     scale: float
 
     @property
@@ -110,9 +111,9 @@ def solve_mean_fields(
     known: list[Densities] = []
     sweeps = _SWEEPS if any(guess is None for guess in guesses.values()) else _SWEEPS_FROM_GUESSES
     for start in _starts(hamiltonian, guesses):
-        if (densities := _iterate(hamiltonian, start, known, sweeps)) is not None:
-            known.append(densities)
-            found.append(_solution(hamiltonian, densities, levels))
+        if (settled := _iterate(hamiltonian, start, known, sweeps)) is not None:
+            known.append(settled[0])
+            found.append(_solution(hamiltonian, *settled, levels))
     return sorted(found, key=lambda field: round(field.energy / field.scale, 7))
 
 
@@ -132,24 +133,27 @@ def _starts(hamiltonian: Hamiltonian, guesses: Mapping[str, np.ndarray | None]) 
 
 def _iterate(
     hamiltonian: Hamiltonian, densities: Densities, known: list[Densities], sweeps: int
-) -> Densities | None:
-    """Self-consistent densities, or None near `known` ones. Updating all at once keeps symmetries."""
-    xp = hamiltonian.backend.xp
+) -> tuple[Densities, Densities] | None:
+    """Self-consistent densities and mixtures, or None near `known` ones. Joint updates keep symmetries."""
+    xp, mixtures = hamiltonian.backend.xp, {name: own[None] ** 0.5 for name, own in densities.items()}
 
     def distance(first: Densities, second: Densities) -> float:
         return max(float(xp.abs(first[name] - second[name]).sum()) for name in first)
 
-    for sweep in range(sweeps if hamiltonian.potentials else 0):
+    for sweep in range(sweeps if hamiltonian.couplings else 0):
         previous, densities = densities, {}
-        for group, (energies, orbitals) in _solve(hamiltonian, previous, _AVERAGED_LEVELS, _ROUGH).items():
-            density = _occupations(xp, energies / hamiltonian.scale, _filled(group)) @ xp.abs(orbitals) ** 2
+        solutions = _solve(hamiltonian, previous, mixtures, _AVERAGED_LEVELS, _ROUGH)
+        for group, (energies, orbitals) in solutions.items():
+            occupations = _occupations(xp, energies / hamiltonian.scale, _filled(group))
+            density = occupations @ xp.abs(orbitals) ** 2
+            mixtures |= dict.fromkeys(group.names, orbitals * xp.abs(occupations[:, None]) ** 0.5)
             before = previous[group.names[0]]
             densities |= dict.fromkeys(group.names, before + (_MIXING if sweep else 1.0) * (density - before))
         if any(distance(densities, other) < _SAME for other in known):
             return None
         if distance(densities, previous) < _CONVERGED:
             break
-    return densities
+    return densities, mixtures
 
 
 def _filled(group: Group) -> int:
@@ -165,12 +169,12 @@ def _occupations(xp: ModuleType, energies: Array, filled: int) -> Array:
 
 
 def _solve(
-    hamiltonian: Hamiltonian, densities: Densities, count: int, tolerance: float
+    hamiltonian: Hamiltonian, densities: Densities, mixtures: Densities, count: int, tolerance: float
 ) -> dict[Group, tuple[Array, Array]]:
     """Each species' energies and orbitals: the filled levels, and `count` − 1 above them."""
     solutions = {}
     for group in species_of(hamiltonian.one_body, hamiltonian.groups):
-        own = hamiltonian.one_body[group.names[0]].plus(hamiltonian.mean_potential(group.names[0], densities))
+        own = hamiltonian.in_mean_field(group.names[0], densities, mixtures)
         if _filled(group) > own.size:
             raise InputError(
                 f"The fermions {', '.join(group.names)} outnumber their grid's points. Use more points."
@@ -179,12 +183,12 @@ def _solve(
     return solutions
 
 
-def _solution(hamiltonian: Hamiltonian, densities: Densities, levels: int) -> MeanField:
-    solutions = _solve(hamiltonian, densities, levels, TOLERANCE)
+def _solution(hamiltonian: Hamiltonian, densities: Densities, mixtures: Densities, levels: int) -> MeanField:
+    solutions = _solve(hamiltonian, densities, mixtures, levels, TOLERANCE)
     home = {name: group for group in solutions for name in group.names}
     orbitals = {name: solutions[home[name]][1] for name in hamiltonian.one_body}
     energies = {name: hamiltonian.backend.to_host(solutions[home[name]][0]) for name in orbitals}
-    field = MeanField(0.0, energies, orbitals, list(solutions), densities, hamiltonian.scale)
+    field = MeanField(0.0, energies, orbitals, list(solutions), densities, mixtures, hamiltonian.scale)
     filled = {name: orbitals[name][level] for name, level in zip(orbitals, field.ground, strict=True)}
     return dataclasses.replace(field, energy=hamiltonian.product_energy(filled))
 

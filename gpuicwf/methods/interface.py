@@ -143,8 +143,7 @@ class Work:
     @property
     def fastest(self) -> float:
         """The highest kinetic energy along any axis, which sets the shortest time that matters."""
-        particles = self.system.particles.values()
-        return max((math.pi / axis.spacing) ** 2 / (2 * p.mass) for p in particles for axis in p.grid.axes)
+        return self.system.tabulator.fastest or self.system.energy_scale
 
     @property
     def steps(self) -> float:
@@ -203,6 +202,10 @@ class Method(ABC):
     def check(self, verb: str, system: System) -> None:
         """Raise an InputError if the settings do not fit the task. The limits on size are in `limits`."""
         return
+
+    def on_even_grids(self, system: System) -> Collection[str]:
+        """The particles of `system` with trajectories: even points replace their oscillator grids."""
+        return ()
 
     @property
     def own(self) -> "Method":

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 
@@ -13,6 +14,7 @@ from gpuicwf.methods.interface import Method, Request, Work
 from gpuicwf.states.grid import ExchangeSubspace
 from gpuicwf.states.lowdin import check_permanents
 from gpuicwf.states.sum_of_products import ProductStates
+from gpuicwf.system.grids.gauss import OscillatorAxis
 from gpuicwf.system.system import System
 
 # No machine holds the some thirty arrays of a larger grid.
@@ -29,7 +31,8 @@ class Stop(Exception):
 
 def joint_points(system: System) -> int:
     """The size of the product of all grids, or 1e200 if it is larger."""
-    return min(math.prod(particle.grid.size for particle in system.particles.values()), 10**200)
+    sizes = (particle.grid.size for particle in itertools.islice(system.particles.values(), 700))
+    return min(math.prod(sizes), 10**200)
 
 
 def _permanents(verb: str, system: System) -> None:
@@ -37,10 +40,14 @@ def _permanents(verb: str, system: System) -> None:
 
 
 def _full_grid(verb: str, system: System) -> None:
-    clamped = max(particle.grid.size for particle in system.particles.values()) if verb == "surfaces" else 1
-    if (points := joint_points(system) // clamped) > _MOST_POINTS:
+    # A surface's limit is on what it leaves unclamped.
+    if (verb != "surfaces" or system.is_clamped) and (points := joint_points(system)) > _MOST_POINTS:
         what = f"The exact method on {points:.3g} grid points"
         require_memory(240.0 * points, free_host_bytes(), what, "Use fewer points.")
+
+
+def _written_sums(verb: str, system: System) -> None:
+    system.write_out()
 
 
 def _exclusion(verb: str, system: System) -> None:
@@ -101,6 +108,7 @@ _OF_SYSTEM: dict[Callable[[str, System], None], tuple[str, ...]] = {
     _exclusion: (*_IN_PRODUCTS, "ehrenfest"),
     _permanents: _IN_PRODUCTS,
     _full_grid: ("exact",),
+    _written_sums: (*_IN_PRODUCTS, "ehrenfest", "exact"),
 }
 _OF_REQUEST: dict[Callable[[Method, Backend, System, Request], None], tuple[str, ...]] = {
     _count: ("auto", "static"),
@@ -116,6 +124,12 @@ def unsupported(method: Method, verb: str, system: System) -> str | None:
         return f"The method {method.kind!r} cannot do {verb}."
     features = system.features(verb)
     lacking = [text for feature, text in features.items() if feature not in method.supports(verb)]
+    for name in method.on_even_grids(system) if "absorber" in features else ():
+        # Even points reach further, and the absorber would move out with their ends.
+        if (own := system.particles[name]).absorber and any(
+            isinstance(axis, OscillatorAxis) for axis in own.grid.axes
+        ):
+            lacking.append(f"an absorber on the oscillator grid of {name}")
     return f"The method {method.kind!r} cannot do {verb} with {' and '.join(lacking)}." if lacking else None
 
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuicwf.backend import Array
+from gpuicwf.backend.tensors import along_axes, outer
 from gpuicwf.linalg.integrators import chebyshev_series
-from gpuicwf.linalg.tensors import along_axes, outer
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 
 _SERIES_ERROR = 1e-14
@@ -16,8 +16,8 @@ _SERIES_ERROR = 1e-14
 class Propagator:
     """H = H₀ + remainder, where H₀ = Σ_k (T_k + v_k(x_k)) is applied exactly, axis by axis.
 
-    `modes[k]` holds the eigenvalues and real columns of term k. In a magnetic field several axes do not
-    commute: then there are no modes and no remainder, and a Chebyshev series applies H itself.
+    `modes[k]` holds the eigenvalues and columns of term k. In a magnetic field, or with matrices,
+    several axes do not commute: then there are no modes and no remainder, and a series applies H itself.
     Rows are [function, point]. A `dtype` of complex64 halves the time, for orthonormal rows only.
     """
 
@@ -36,15 +36,18 @@ class Propagator:
     def of(cls, hamiltonian: GridHamiltonian, potentials: Sequence[Array]) -> "Propagator":
         """The propagator whose H₀ has the one-axis `potentials` v_k."""
         xp = hamiltonian.backend.xp
-        if hamiltonian.phases is not None and len(potentials) > 1:
+        if (hamiltonian.phases is not None or hamiltonian.matrices) and len(potentials) > 1:
             return cls(hamiltonian, [], 0 * hamiltonian.potential)
+        if hamiltonian.matrices:
+            return cls(hamiltonian, [tuple(xp.linalg.eigh(hamiltonian.matrix()))], 0 * hamiltonian.potential)
         terms = zip(hamiltonian.kinetic, potentials, strict=True)
         modes = [tuple(xp.linalg.eigh(kinetic + xp.diag(potential))) for kinetic, potential in terms]
         return cls(hamiltonian, modes, hamiltonian.potential - outer(xp.add, potentials))
 
     def separable(self, rows: Array, dt: float, dtype: type = np.complex128) -> Array:
         """exp(−iH₀ dt) rows."""
-        phases = self.hamiltonian.phases
+        # Modes that were found with matrices have the gauge in them.
+        phases = None if self.hamiltonian.matrices else self.hamiltonian.phases
         if not self.modes:
             apply = self.hamiltonian.apply
             return chebyshev_series(self.backend, apply, self._bounds, rows, dt, _SERIES_ERROR)[0]
@@ -78,8 +81,10 @@ class Propagator:
         """Two real GEMMs, where forming the matrix for each new dt would take the cube of the points."""
         backend, xp, ((energies, vectors),) = self.backend, self.xp, self.modes
         if dtype not in self._vectors:
-            self._vectors[dtype] = vectors.astype(np.finfo(dtype).dtype, copy=False)
-        amplitudes = backend.matmul(self._vectors[dtype].T, xp.ascontiguousarray(rows.T, dtype=dtype))
+            self._vectors[dtype] = vectors.astype(
+                dtype if vectors.dtype.kind == "c" else np.finfo(dtype).dtype, copy=False
+            )
+        amplitudes = backend.matmul(self._vectors[dtype].conj().T, xp.ascontiguousarray(rows.T, dtype=dtype))
         amplitudes *= xp.exp(-1j * dt * energies).astype(dtype, copy=False)[:, None]
         return xp.ascontiguousarray(backend.matmul(self._vectors[dtype], amplitudes).T, dtype=complex)
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
-from gpuicwf.system.drives import Drives, Stretch
+from gpuicwf.system.drives import Drives
 from gpuicwf.system.operator import Operator
+from gpuicwf.system.stretches import Stretch
 
 # Lines that weigh less than this share together may be aliased.
 _TAIL = 1e-6

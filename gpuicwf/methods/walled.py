@@ -16,6 +16,7 @@ def needs_matrix(own: GridHamiltonian) -> bool:
 def diagonalised(own: GridHamiltonian) -> Propagator:
     """The exact propagator, for which the whole grid counts as one axis."""
     xp = own.backend.xp
-    matrix = own.kinetic[0] + xp.diag(own.potential) if len(own.shape) == 1 else own.apply(xp.eye(own.size))
+    # The propagator applies a line's gauge itself.
+    matrix = own.matrix() if own.matrices or len(own.shape) > 1 else own.kinetic[0] + xp.diag(own.potential)
     # Of a copy, so that a cache may hold it under a weak key.
     return Propagator(copy.copy(own), [tuple(xp.linalg.eigh(matrix))], 0 * own.potential)

@@ -3,15 +3,16 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
 from gpuicwf.context import Context
-from gpuicwf.primitives.conditional import conditional_slices
+from gpuicwf.errors import InputError
+from gpuicwf.primitives.conditional import conditional_slices, eigenstates_with_operators
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.primitives.hamiltonian import own_hamiltonian
+from gpuicwf.system.operator import LocalOperator, block_of
 from gpuicwf.system.system import System
 
 # Residuals, as shares of the level spread. They lie at high energies, so the states are closer than this.
@@ -26,7 +27,7 @@ _DEGENERATE = 1e-5
 
 @dataclass(frozen=True)
 class AdiabaticStates:
-    """State n at point s is coefficients[s, n] @ basis: of arbitrary sign, or phase if it is magnetic.
+    """State n at point s is coefficients[s, n] @ basis: of arbitrary sign, or phase if it is complex.
 
     `tied[s, n]`, on the host, says whether level n is degenerate there with level n + 1.
     """
@@ -63,11 +64,18 @@ def adiabatic_states(
     """
     xp, own = backend.xp, own_hamiltonian(backend, system, name)
     potentials = backend.to_device(_coupling_potentials(system, name, points))
-    solved = min(levels + 1, own.size)
+    solved, operators = min(levels + 1, own.size), _coupling_operators(backend, system, name, points)
+    if operators or own.matrices or own.still:
+        energies, states = eigenstates_with_operators(own, potentials, operators, solved)
+        basis = xp.eye(own.size) if own.size <= states.size // own.size else _span(backend, states)
+        tied = np.zeros((len(potentials), levels), dtype=bool)
+        if (gaps := np.diff(backend.to_host(energies))).size:
+            rounding = 1e-13 * float(abs(energies).max())
+            tied[:, : solved - 1] = gaps <= _DEGENERATE * np.median(gaps) + rounding
+        return AdiabaticStates(basis, states[:, :levels] @ basis.conj().T, tied)
     if len(potentials) == 1 or (len(own.shape) == 1 and len(potentials) * own.size**3 <= _DIRECT_WORK):
         states = xp.stack([own.plus(potential).lowest(solved)[1] for potential in potentials])
-        _, weights, basis = xp.linalg.svd(states.reshape(-1, own.size), full_matrices=False)
-        basis = basis[: int((weights > 1e-11).sum())]
+        basis = _span(backend, states)
         coefficients = states @ basis.conj().T
     else:
         residual = _RESIDUAL_WHEN_LARGE if potentials.size > _LARGE else _RESIDUAL
@@ -75,6 +83,29 @@ def adiabatic_states(
     tied = np.zeros((len(potentials), levels), dtype=bool)
     tied[:, : solved - 1] = _ties(own, potentials, basis, coefficients)
     return AdiabaticStates(basis, coefficients[:, :levels], tied)
+
+
+def _span(backend: Backend, states: Array) -> Array:
+    _, weights, basis = backend.xp.linalg.svd(states.reshape(-1, states.shape[-1]), full_matrices=False)
+    return basis[: int((weights > 1e-11).sum())]
+
+
+def _coupling_operators(
+    backend: Backend, system: System, name: str, points: Mapping[str, np.ndarray]
+) -> list[tuple[LocalOperator, Array]]:
+    """The couplings that are matrices on `name`, each with its strengths [position, l]."""
+    found = []
+    for term in (term for term in system.potential.split()[1] if name in term.factors and points):
+        others = {other: factor for other, factor in term.factors.items() if other != name}
+        if moved := next((other for other, factor in others.items() if not factor.is_diagonal), None):
+            raise InputError(
+                f"{name} has no adiabatic states, since a term couples it to an operator on {moved}, which "
+                "therefore cannot be held still. Use its own levels, or observables such as (s == 1)."
+            )
+        if others:
+            strengths = math.prod(factor.values[:, points[other]].T for other, factor in others.items())
+            found.append((term.factors[name].on(backend), backend.to_device(strengths)))
+    return found
 
 
 def _coupling_potentials(system: System, name: str, points: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -86,18 +117,14 @@ def _coupling_potentials(system: System, name: str, points: Mapping[str, np.ndar
         return total
     for (first, second), table in system.centred_potential.pairs.items():
         if name == first:
-            total += _block(table, own, points[second]).T
+            total += block_of(table, own, points[second]).T
         elif name == second:
-            total += _block(table, points[first], own)
+            total += block_of(table, points[first], own)
     for term in system.potential.products:
-        if name in term.factors and len(term.factors) > 1:
+        if name in term.factors and term.is_diagonal:
             others = (table[:, points[i]] for i, table in term.tables.items() if i != name)
             total += math.prod(others, start=np.ones(1)).T @ term.tables[name]
     return total
-
-
-def _block(table: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return table[np.ix_(rows, columns)] if isinstance(table, np.ndarray) else table.entries(rows, columns)
 
 
 def _ties(own: GridHamiltonian, potentials: Array, basis: Array, coefficients: Array) -> np.ndarray:

@@ -1,12 +1,15 @@
 """Conditional eigenstates (Eq. 8): one particle's lowest states at many samples, in one reduced basis."""
 
 import functools
+from collections.abc import Sequence
+from types import ModuleType
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
 from gpuicwf.linalg.subspaces import most_independent, new_directions, row_norms
 from gpuicwf.primitives.grid_hamiltonian import TOLERANCE, GridHamiltonian
+from gpuicwf.system.operator import LocalOperator
 
 # The basis is trained on this many problems before it meets the rest.
 _TRAINING = 48
@@ -15,6 +18,8 @@ _CHUNK_ELEMENTS = 2**22
 # In the grid's unit of energy. A higher wall changes a level by less than its rounding would.
 _WALL = 1e9
 _MOST_CHECKING_STEPS = 300
+# Up to so many points, problems with matrices are diagonalised together.
+_BATCHED_SIZE = 128
 
 
 def conditional_slices(
@@ -64,6 +69,38 @@ def conditional_slices(
     return basis, slices
 
 
+def eigenstates_with_operators(
+    own: GridHamiltonian, potentials: Array, operators: Sequence[tuple[LocalOperator, Array]], levels: int
+) -> tuple[Array, Array]:
+    """Energies [sample, level] and states [sample, level, point] where the problems differ off the diagonal.
+
+    Problem s is own + potentials[s] + Σ_l strengths[s, l] O_l, summed over the `operators` (O, strengths).
+    """
+    backend, xp, found = own.backend, own.backend.xp, []
+    if own.size > _BATCHED_SIZE:
+        for sample, potential in enumerate(potentials):
+            problem = own.plus(potential)
+            for factor, strengths in operators:
+                problem = problem.plus_operators("", factor, strengths[sample])
+            found.append([part[None] for part in problem.lowest(levels)])
+    else:
+        shared, eye, chunk = own.matrix(), xp.eye(own.size), _CHUNK_ELEMENTS // own.size**2
+        dense = [factor.apply(eye).transpose(0, 2, 1) for factor, _ in operators]
+        for rows in (slice(start, start + chunk) for start in range(0, len(potentials), chunk)):
+            parts = (xp.tensordot(s[rows], stack, 1) for (_, s), stack in zip(operators, dense, strict=True))
+            matrices = sum(parts, shared + potentials[rows, :, None] * eye)
+            found.append(list(backend.fused.lowest_eigenpairs(matrices, levels)))
+    energies, states = (xp.concatenate(list(parts)) for parts in zip(*found, strict=True))
+    return energies, states
+
+
+def with_fixed_phases(xp: ModuleType, slices: Array) -> Array:
+    """Slices [sample, level, point] with phases that do not depend on the eigensolver."""
+    # The ramp keeps an odd state's sum from vanishing.
+    sums = slices @ xp.exp(xp.linspace(0, 1, slices.shape[2]) ** 2) + 1e-300
+    return slices * (xp.abs(sums) / sums)[:, :, None]
+
+
 def certain_eigenstates(own: GridHamiltonian, potentials: Array, levels: int) -> tuple[Array, Array]:
     """Energies [sample, level] and states [sample, level, point] of T + potentials, to nearly all digits.
 
@@ -86,9 +123,7 @@ def certain_eigenstates(own: GridHamiltonian, potentials: Array, levels: int) ->
     slices = mixing @ slices
     for sample in np.flatnonzero(_may_miss_a_state(own, potentials, energies, slices)).tolist():
         energies[sample], slices[sample] = own.plus(potentials[sample]).lowest(levels)
-    # A phase that does not depend on the eigensolver. The ramp keeps an odd state's sum from vanishing.
-    sums = slices @ xp.exp(xp.linspace(0, 1, own.size) ** 2) + 1e-300
-    return unit * energies + bottom, slices * (xp.abs(sums) / sums)[:, :, None]
+    return unit * energies + bottom, with_fixed_phases(xp, slices)
 
 
 def _may_miss_a_state(own: GridHamiltonian, potentials: Array, energies: Array, slices: Array) -> np.ndarray:

@@ -2,19 +2,19 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
+from gpuicwf.backend.tensors import along_axes, along_axis, outer
 from gpuicwf.errors import RunError
 from gpuicwf.linalg import eigensolvers
 from gpuicwf.linalg.eigensolvers import UNMONITORED, Monitor, block_size, davidson, vectors_held
-from gpuicwf.linalg.tensors import along_axes, along_axis, outer
-from gpuicwf.states.grid import ExchangeSubspace, GridTerm, on_full_grid
-from gpuicwf.system.operator import Operator
+from gpuicwf.states.grid import ExchangeSubspace, GridTerm, grid_terms, on_full_grid
+from gpuicwf.system.operator import LocalOperator, Matrix, Operator
 from gpuicwf.system.system import System
 
 _DENSE_SIZE = 600
@@ -68,9 +68,10 @@ def smooth_gauge(
 
 
 class SeparablePart(NamedTuple):
-    """H₀ = Σ_k (T_k + potentials[k]), with `modes[k]` the eigenvalues and real columns of its term k.
+    """H₀ = Σ_k (T_k + potentials[k]), with `modes[k]` the eigenvalues and columns of its term k.
 
-    `energies` are those of the modes' products, flat. Times the phase `gauge`, they resemble states of H.
+    That term also has the mean field of H's matrices. `energies` are those of the modes' products, flat.
+    Times the phase `gauge`, they resemble states of H.
     If H has walls that are not separable, H₀ leaves them out. Then `inside` [point] falls from 1 to 0 in
     them, and `in_walls` [point] is about H⁻¹ there.
     """
@@ -86,7 +87,7 @@ class SeparablePart(NamedTuple):
     def to_modes(self, rows: Array) -> Array:
         """Rows [row, point] as amplitudes [row, product of modes]. `from_modes` is the inverse."""
         rows = rows if self.gauge is None else rows * self.gauge.conj()
-        return along_axes(self.backend, [vectors.T for _, vectors in self.modes], rows)
+        return along_axes(self.backend, [vectors.conj().T for _, vectors in self.modes], rows)
 
     def from_modes(self, amplitudes: Array) -> Array:
         rows = along_axes(self.backend, [vectors for _, vectors in self.modes], amplitudes)
@@ -108,7 +109,8 @@ class GridHamiltonian:
 
     With a vector potential, `angles` holds q ∫A_k dx_k for each axis, flat, and `phases` holds the
     U_k = exp(i angles[k]) of T = Σ U_k T_k U_k†. Without one both are None. `matrices` are the terms
-    that are not diagonal. `lowest` stays in `subspace`. Tolerances are in units of the energy `scale`.
+    that are not diagonal, and the `still` axes have no kinetic energy. `lowest` stays in `subspace`.
+    Tolerances are in units of the energy `scale`.
     """
 
     backend: Backend
@@ -118,6 +120,7 @@ class GridHamiltonian:
     subspace: ExchangeSubspace | None = None
     matrices: Sequence[GridTerm] = ()
     scale: float = 1.0
+    still: Collection[int] = ()
 
     def __post_init__(self) -> None:
         self.phases = None if self.angles is None else [self.backend.xp.exp(1j * a) for a in self.angles]
@@ -148,9 +151,11 @@ class GridHamiltonian:
         groups = [group for group in system.groups if set(group.names) <= set(names)]
         subspace = ExchangeSubspace(backend, particles, groups) if groups else None
         diagonal, others = potential.split()
-        matrices = [GridTerm(sizes, term.on(backend)) for term in others]
-        table = on_full_grid(backend, sizes, diagonal)
-        return cls(backend, kinetic, table, angles, subspace, matrices, scale or system.energy_scale)
+        matrices, table = grid_terms(backend, sizes, others), on_full_grid(backend, sizes, diagonal)
+        still = [
+            k for k, axis in enumerate(a for p in particles.values() for a in p.grid.axes) if axis.discrete
+        ]
+        return cls(backend, kinetic, table, angles, subspace, matrices, scale or system.energy_scale, still)
 
     def plus(self, potential: Array) -> "GridHamiltonian":
         """A copy with `potential` [point] added."""
@@ -158,11 +163,34 @@ class GridHamiltonian:
         shifted.potential = self.potential + potential
         return shifted
 
+    def plus_operators(self, name: str, factor: LocalOperator, strengths: Array) -> "GridHamiltonian":
+        """A copy with Σ_l strengths[l] O_l added, if this is the Hamiltonian of the one particle `name`."""
+        if factor.is_diagonal:
+            return self.plus(strengths @ factor.values)
+        terms: list[tuple[LocalOperator, Array]] = [
+            (factor.term(k), strengths[k]) for k in range(len(factor))
+        ]
+        if isinstance(factor, Matrix):
+            terms = [(Matrix(self.backend.xp.tensordot(strengths, factor.values, 1)[None]), None)]
+        added = (GridTerm(self.backend, {name: self.size}, {name: own}, table) for own, table in terms)
+        return replace(self, matrices=[*self.matrices, *added])
+
+    def matrix(self) -> Array:
+        """H, as a new array."""
+        xp = self.backend.xp
+        if len(self.shape) > 1 or self.phases is not None:
+            return self.apply(xp.eye(self.size)).T
+        parts = (term.apply(xp.eye(self.size)).T for term in self.matrices)
+        return sum(parts, self.kinetic[0] + xp.diag(self.potential))
+
     def apply(self, vectors: Array) -> Array:
         result = (vectors * self.potential).astype(np.result_type(vectors.dtype, self.dtype), copy=False)
         for axis, matrix in enumerate(self.kinetic):
-            result += self.along(axis, matrix, vectors)
-        return sum((term.apply(vectors) for term in self.matrices), result)
+            if axis not in self.still:
+                result += self.along(axis, matrix, vectors)
+        for term in self.matrices:
+            result += term.apply(vectors)
+        return result
 
     def along(self, axis: int, matrix: Array, vectors: Array) -> Array:
         """Apply U_k matrix U_k†. A function of T_k thus becomes that function of (p_k − qA_k)²/2m."""
@@ -227,9 +255,18 @@ class GridHamiltonian:
         )
 
     def bounds(self) -> tuple[float, float]:
-        """An interval that holds the whole spectrum, if there are no `matrices`."""
+        """An interval that holds the whole spectrum."""
         fastest = sum(self.backend.xp.linalg.eigvalsh(kinetic)[-1] for kinetic in self.kinetic)
-        return float(self.potential.min()), float(self.potential.max() + fastest)
+        low, high = self.envelope()
+        return float(low.min()), float(high.max() + fastest)
+
+    def envelope(self) -> tuple[Array, Array]:
+        """Potentials [point] between which the sum of the `potential` and the `matrices` lies."""
+        low = high = self.potential
+        for term in self.matrices:
+            shape, (below, above) = list(term.sizes.values()), term.envelope()
+            low, high = (low.reshape(shape) + below).ravel(), (high.reshape(shape) + above).ravel()
+        return low, high
 
     def separable_part(self) -> SeparablePart:
         """The sum of one-axis Hamiltonians, each in the mean field of the other axes, that resembles H."""
@@ -254,7 +291,7 @@ class GridHamiltonian:
         Averaged over the other axes, such a wall would fill the whole well.
         """
         xp, axes = self.backend.xp, range(len(self.shape))
-        if len(axes) == 1:
+        if len(axes) in (1, len(self.still)):
             return self.potential, {}
         stiffness = sum(kinetic.diagonal().max() for kinetic in self.kinetic)
         if float(self.potential.max() - (bottom := self.potential.min()) - _WALL * stiffness) < 0:
@@ -289,17 +326,36 @@ class GridHamiltonian:
         xp = self.backend.xp
         alike = self.subspace.alike if self.subspace else range(len(self.shape))
         densities = {axis: xp.full(self.shape[axis], 1 / self.shape[axis]) for axis in alike}
-        means, solutions = {}, {}
+        means, solutions = {}, dict[int, tuple[Array, ...]]()
         for _ in range(4):
             for axis in densities:
                 before = outer(xp.multiply, [xp.ones(1), *(densities[k] for k in alike[:axis])])
                 after = outer(xp.multiply, [xp.ones(1), *(densities[k] for k in alike[axis + 1 :])])
                 means[axis] = (before @ potential.reshape(len(before), -1)).reshape(-1, len(after)) @ after
-                solutions[axis] = tuple(xp.linalg.eigh(self.kinetic[axis] + xp.diag(means[axis])))
-                densities[axis] = (solutions[axis][1][:, :2] ** 2).mean(axis=1)
+                rows = [
+                    solutions[k][1][:, :2].T if k in solutions else densities[k][None] ** 0.5 for k in alike
+                ]
+                matrix = sum(self._mean_matrices(axis, rows), self.kinetic[axis] + xp.diag(means[axis]))
+                solutions[axis] = tuple(xp.linalg.eigh(matrix))
+                densities[axis] = (abs(solutions[axis][1][:, :2]) ** 2).mean(axis=1)
         energies = outer(xp.add, (solutions[k][0] for k in alike))
         part = SeparablePart(self.backend, [means[k] for k in alike], [solutions[k] for k in alike], energies)
         return part, [densities[k] for k in alike]
+
+    def _mean_matrices(self, axis: int, rows: Sequence[Array]) -> Iterator[Array]:
+        """What the terms of `matrices` that lie along lines do to one axis, with each other in its `rows`."""
+        for term in self.matrices:
+            sizes, axes = list(term.sizes.values()), iter(range(len(self.shape)))
+            owned = {name: _taken(axes, self.shape, size) for name, size in term.sizes.items()}
+            lines = {owned[i][0]: own for i, own in term.matrices.items() if isinstance(own, Matrix)}
+            if axis not in lines or len(lines) < len(term.matrices):
+                continue
+            mean = math.prod(own.means(rows[k]).mean() for k, own in lines.items() if k != axis)
+            if term.table is not None:
+                each = ([(abs(rows[k]) ** 2).mean(axis=0) for k in own] for own in owned.values())
+                weights = outer(self.backend.xp.multiply, [part for own in each for part in own])
+                mean = mean * (weights.reshape(sizes) * term.table).sum()
+            yield mean * lines[axis].values[0]
 
     def _lowest_of_matrix(self, count: int) -> tuple[Array, Array]:
         backend, xp = self.backend, self.backend.xp
@@ -308,7 +364,15 @@ class GridHamiltonian:
             values, vectors = backend.eigh_lowest(self.kinetic[0] + xp.diag(self.potential), count)
             return values, vectors if self.phases is None else vectors * self.phases[0]
         if self.subspace is None:
-            return backend.eigh_lowest(self.apply(xp.eye(self.size)).T, count)
+            return backend.eigh_lowest(self.matrix(), count)
         basis = self.subspace.basis()
         values, vectors = backend.eigh_lowest(backend.matmul(basis, self.apply(basis).T), count)
         return values, vectors @ basis
+
+
+def _taken(axes: Iterator[int], shape: Sequence[int], size: int) -> list[int]:
+    """The next axes, as many as make up a particle of that `size`."""
+    own = [next(axes)]
+    while math.prod(shape[k] for k in own) < size:
+        own.append(next(axes))
+    return own

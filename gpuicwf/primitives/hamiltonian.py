@@ -42,6 +42,11 @@ class Hamiltonian:
         """The tables of the couplings that are functions of the positions. They guide the sampling."""
         return [coupling.tables for coupling in self.couplings if coupling.is_diagonal]
 
+    @property
+    def matrices(self) -> list[Coupling]:
+        """The other couplings."""
+        return [coupling for coupling in self.couplings if not coupling.is_diagonal]
+
     def reduced(self, products: Products) -> ReducedOperator:
         """H in the small bases of some products, from which their matrix elements (Eq. 14) follow."""
         one_body = [{i: (b.conj() @ self.one_body[i].apply(b).T)[None]} for i, b in products.bases.items()]
@@ -76,12 +81,22 @@ class Hamiltonian:
                 total += math.prod(means) @ tables[name]
         return total
 
+    def in_mean_field(
+        self, name: str, densities: Mapping[str, Array], mixtures: Mapping[str, Array]
+    ) -> GridHamiltonian:
+        """One particle's Hartree operator. Matrices take the others' ρ = Σ_k |f_k⟩⟨f_k| from `mixtures`."""
+        own = self.one_body[name].plus(self.mean_potential(name, densities))
+        for factors in (coupling.factors for coupling in self.matrices if name in coupling.factors):
+            means = (f.means(mixtures[other]).sum(axis=1) for other, f in factors.items() if other != name)
+            own = own.plus_operators(name, factors[name], math.prod(means))
+        return own
+
     def product_energy(self, orbitals: Mapping[str, Array]) -> float:
         """⟨H⟩ in one product of normalised orbitals, without the constant."""
         xp = self.backend.xp
         total = sum(xp.vdot(o, self.one_body[name].apply(o[None])[0]).real for name, o in orbitals.items())
-        for tables in self.potentials:
-            means = [factor @ xp.abs(orbitals[name]) ** 2 for name, factor in tables.items()]
+        for coupling in self.couplings:
+            means = [factor.means(orbitals[name][None]) for name, factor in coupling.factors.items()]
             total += xp.stack(means).prod(axis=0).sum()
         return float(total)
 

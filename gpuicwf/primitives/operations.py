@@ -1,7 +1,9 @@
 """The public form of the three operations: their arguments, checked and moved to the device."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,10 +14,11 @@ from gpuicwf.backend.dispatch import backend_for, is_on_gpu, on_host
 from gpuicwf.context import require_memory
 from gpuicwf.errors import InputError
 from gpuicwf.linalg.low_rank import THRESHOLD
-from gpuicwf.primitives.conditional import certain_eigenstates
+from gpuicwf.primitives.conditional import certain_eigenstates, with_fixed_phases
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.primitives.pseudoinverse import pseudoinverse_times
+from gpuicwf.states.grid import grid_terms, on_full_grid
 from gpuicwf.states.products import Products
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.positions import flattened, vectors
@@ -47,7 +50,8 @@ def conditional_eigenstates(
 
     W^α is the whole potential of `system`, with the other particles at their `positions`. Those map each
     name to [sample], or to [sample, axis] in 2D and 3D, on or off the grid. A single position serves all
-    samples. The field, absorbers and exchange symmetry play no part.
+    samples. The field, absorbers and exchange symmetry play no part, and t is 0. An operator on a particle
+    that has a position is an error, but for its kinetic energy, which is left out.
 
     Returns the energies [sample, level], ascending, and the slices [sample, level, point]. These have unit
     norm as vectors, and the points of a grid in 2D or 3D are flattened in C order.
@@ -75,7 +79,23 @@ def conditional_eigenstates(
         potentials = device.to_device(system.conditional_potentials(particle, places))
         # The system's own scale would tabulate a potential that may be too large, or have poles on the grids.
         free = GridHamiltonian.of(device, system, Operator(), [particle], scale=1.0)
-        return certain_eigenstates(free, potentials, count)
+        operators = system.conditional_operators(particle, places)
+        if (first := next(operators, None)) is None and not grid.is_discrete:
+            return certain_eigenstates(free, potentials, count)
+        found = []
+        for potential, operator in itertools.zip_longest(potentials, itertools.chain([first], operators)):
+            diagonal, matrices = (operator or Operator()).split()
+            own = free.plus(potential + on_full_grid(device, sizes := {particle: grid.size}, diagonal))
+            found.append(
+                replace(own, matrices=grid_terms(device, sizes, matrices), scale=_unit(own)).lowest(count)
+            )
+        energies, slices = (device.xp.stack(list(parts)) for parts in zip(*found, strict=True))
+        return energies, with_fixed_phases(device.xp, slices)
+
+
+def _unit(own: GridHamiltonian) -> float:
+    """The grid's unit of energy."""
+    return max(float(kinetic.diagonal().max()) for kinetic in own.kinetic) / 10
 
 
 @_with_backend

@@ -14,6 +14,8 @@ FORMAT_VERSION = 1
 ESTIMATES = ("error_estimate", "grid_error")
 # The suffixes of the arrays that repeats and comparisons add.
 STD, MEMBERS, ERROR = "_std", "_members", "_error"
+# After the name of an uneven axis, its quadrature weights.
+WEIGHTS = ".weight"
 
 _TYPE_OF_KIND = {"b": np.int64, "i": np.int64, "u": np.int64, "f": np.float64, "c": np.complex128}
 
@@ -91,8 +93,13 @@ def _check_shapes(data: Mapping[str, np.ndarray], dimensions: Mapping[str, tuple
 
 
 def is_coordinate(result: Dataset, name: str) -> bool:
-    """Whether the array labels an axis, or is a component such as R.x of a clamped particle's path."""
+    """Whether the array labels an axis, or belongs to one, as R.x of a clamped path and x.weight do."""
     return result.dimensions[name] == (name,) or "." in name
+
+
+def is_map(result: Dataset, name: str) -> bool:
+    """Whether the array belongs to surfaces over two coordinates."""
+    return result.dimensions.get(name, ())[-3:] == ("position", "position2", "state")
 
 
 def scan_axes(result: Dataset) -> tuple[str, ...]:

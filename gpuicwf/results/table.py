@@ -50,6 +50,7 @@ def _body(result: Dataset) -> Body:
     dimensions, outer = result.dimensions, dataset.scan_axes(result)
     single = [name for name in result if not dimensions[name]]
     scalars = [f"{_title(result, name)} = {_cells(result, name, result[name][None])[0]}" for name in single]
+    outer += ("position",) * dataset.is_map(result, "energy")
     computed = dataset.quantities(result)
     inner = {name: axes[len(outer) :] for name, axes in dimensions.items() if axes[: len(outer)] == outer}
     firsts = [axes[0] for axes in inner.values() if axes and axes[0] != "member"]

@@ -3,18 +3,18 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
-from gpuicwf.linalg.tensors import schmidt_products
+from gpuicwf.backend.tensors import along_axis, schmidt_products
 from gpuicwf.states.interface import Exchange, States, Surfaces, Transform, stratified
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.groups import Group
-from gpuicwf.system.operator import Coupling, Operator
+from gpuicwf.system.operator import Coupling, LocalOperator, Matrix, Operator
 from gpuicwf.system.particle import Particle
 
 # A state is written as products, less those that together have this share of its norm.
@@ -48,9 +48,8 @@ class GridStates(States):
         (diagonal, others), amplitudes, total = operator.split(), self.amplitudes, 0.0
         if diagonal or not others:
             total = self._squared() @ on_full_grid(self.backend, self.sizes, diagonal)
-        for term in others:
-            image = GridTerm(self.sizes, term.on(self.backend)).apply(amplitudes)
-            total = total + (amplitudes.conj() * image).real.sum(axis=1)
+        for term in grid_terms(self.backend, self.sizes, others):
+            total = total + (amplitudes.conj() * term.apply(amplitudes)).real.sum(axis=1)
         return total
 
     def reduced_density(self, particle: str) -> Array:
@@ -142,23 +141,64 @@ class GridStates(States):
 
 @dataclass(frozen=True)
 class GridTerm:
-    """A sum of products of one-particle operators, as it acts on the full grid."""
+    """One operator for each of some particles, times a `table` over the others, on the full grid.
 
+    The table has an array axis for each particle, or is None for 1. `host` has the operators on the host.
+    """
+
+    backend: Backend
     sizes: dict[str, int]
-    coupling: Coupling
+    matrices: dict[str, LocalOperator]
+    table: Array = None
+    host: Coupling | None = None
 
     @property
     def dtype(self) -> np.dtype:
-        return np.result_type(*(factor.values.dtype for factor in self.coupling.factors.values()))
+        return np.result_type(*(matrix.dtype for matrix in self.matrices.values()))
 
     def apply(self, vectors: Array) -> Array:
-        total = 0.0
-        for index in range(self.coupling.rank):
-            image = vectors
-            for name, factor in self.coupling.term(index).factors.items():
-                image = on_particle(self.sizes, name, factor.apply, image)
-            total = total + image
-        return total
+        """A new array."""
+        image, shape = vectors, list(self.sizes.values())
+        for name, matrix in self.matrices.items():
+            if isinstance(matrix, Matrix):
+                image = along_axis(self.backend, matrix.values[0], image, shape, list(self.sizes).index(name))
+            else:
+                image = on_particle(self.sizes, name, matrix.apply, image)
+        if self.table is not None:
+            image = self.backend.xp.ascontiguousarray(image).reshape(-1, *shape)
+            image *= self.table
+        return image.reshape(vectors.shape)
+
+    def envelope(self) -> tuple[Array, Array]:
+        """Functions of the positions between which the term lies, in the shape of its table."""
+        assert self.host is not None
+        xp, table = self.backend.xp, self.backend.xp.ones(()) if self.table is None else self.table
+        first, second = (bound * table for bound in self.host.bounds())
+        return xp.minimum(first, second), xp.maximum(first, second)
+
+
+def grid_terms(backend: Backend, sizes: dict[str, int], couplings: Iterable[Coupling]) -> list[GridTerm]:
+    """Couplings from the host that are not diagonal. Terms with the same matrices become one."""
+    matrices: dict[Hashable, Coupling] = {}
+    tables: dict[Hashable, Any] = {}
+    for coupling in couplings:
+        for index in range(coupling.rank):
+            own = {name: factor for name, factor in coupling.factors.items() if not factor.is_diagonal}
+            key = tuple((name, factor.key(index)) for name, factor in own.items())
+            matrices.setdefault(key, Coupling(own).term(index))
+            parts = (_spread(sizes, f.values[index], i) for i, f in coupling.factors.items() if i not in own)
+            tables[key] = tables.get(key, 0.0) + math.prod(parts, start=1.0)
+    return [
+        GridTerm(
+            backend, sizes, own.on(backend).factors, None if table is None else backend.to_device(table), own
+        )
+        for key, own in matrices.items()
+        for table in [None if np.all(tables[key] == 1) else np.asarray(tables[key])]
+    ]
+
+
+def _spread(sizes: Mapping[str, int], table: Any, *names: str) -> np.ndarray:
+    return np.asarray(table).reshape([size if name in names else 1 for name, size in sizes.items()])
 
 
 def on_particle(sizes: Mapping[str, int], name: str, transform: Transform, vectors: Array) -> Array:
@@ -172,8 +212,7 @@ def on_full_grid(backend: Backend, sizes: dict[str, int], operator: Operator) ->
     """A diagonal operator as [joint point], from its tables as they are, with no factorisation."""
 
     def spread(table: Any, *names: str) -> Array:
-        shape = [size if name in names else 1 for name, size in sizes.items()]
-        return backend.to_device(np.asarray(table)).reshape(shape)
+        return backend.to_device(_spread(sizes, table, *names))
 
     total = backend.xp.full(tuple(sizes.values()), operator.constant, dtype=float)
     for name, table in operator.one_body.items():

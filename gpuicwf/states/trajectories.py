@@ -14,7 +14,7 @@ from gpuicwf.states.interface import NO_WAVEFUNCTION, States, Surfaces
 from gpuicwf.states.products import Products
 from gpuicwf.system.grids.grid import Grid, cubic_values, lagrange_stencil
 from gpuicwf.system.groups import exchanges
-from gpuicwf.system.operator import Operator
+from gpuicwf.system.operator import Coupling, LocalOperator, Operator
 
 
 class TrajectoryEnsemble(States):
@@ -45,7 +45,7 @@ class TrajectoryEnsemble(States):
                 functions, signs = self._mixture(name)
                 total = total + (functions.conj() * factor.apply(functions)).real.sum(axis=(0, 2)) @ signs
             else:
-                total = total + self._mean(term.tables)
+                total = total + self._mean(term)
         return total
 
     def reduced_density(self, particle: str) -> Array:
@@ -59,8 +59,8 @@ class TrajectoryEnsemble(States):
         """Functions f [k, point] and weights w with the particle's ρ = Σ_k w_k f_k f_k*."""
 
     @abstractmethod
-    def _mean(self, tables: dict[str, Array]) -> Array:
-        """The ensemble's mean of Σ_l Π_i tables[i][l](x_i)."""
+    def _mean(self, term: Coupling) -> Array:
+        """The ensemble's mean of a term."""
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError(NO_WAVEFUNCTION)
@@ -114,8 +114,9 @@ class BohmianEnsemble(TrajectoryEnsemble):
         weights = join([self.weights / len(alike)] * len(alike))
         return join([self.products.slices[i] for (i,) in alike]), weights
 
-    def _mean(self, tables: dict[str, Array]) -> Array:
+    def _mean(self, term: Coupling) -> Array:
         """Each particle in turn is integrated over its slice, with the others at their positions."""
+        tables = term.tables
         xp, alike, total = self.backend.xp, exchanges(self.products.groups, list(tables)), 0.0
         for factors in (dict(zip(names, tables.values(), strict=True)) for names in alike):
             values = {i: cubic_values(xp, f, self.places[i], self.shapes[i]) for i, f in factors.items()}
@@ -140,8 +141,8 @@ class QuantumRows(Protocol):
 
     backend: Backend
 
-    def means(self, orbitals: Any, tables: Mapping[str, Array]) -> Array:
-        """⟨Π_i tables[i][l](x_i)⟩ as [trajectory, l]."""
+    def means(self, orbitals: Any, factors: Mapping[str, LocalOperator]) -> Array:
+        """⟨Π_i factors[i]_l⟩ as [trajectory, l]."""
 
     def reduced_density(self, orbitals: Any, name: str) -> Array:
         """As `States.reduced_density`, with a state for each trajectory."""
@@ -200,17 +201,19 @@ class EhrenfestEnsemble(TrajectoryEnsemble):
         return joint.ravel(), spread, spread
 
     def _mixture(self, name: str) -> tuple[Array, Array]:
-        self._require_quantum(name, "density matrix")
+        self._require_quantum(name, "density matrix or momentum operator")
         functions = self.quantum.reduced_density(self.orbitals, name)
         weights = self.backend.xp.repeat(self.weights, functions.shape[1])
         return functions.reshape(-1, functions.shape[2]), weights
 
-    def _mean(self, tables: dict[str, Array]) -> Array:
-        quantum = {name: table for name, table in tables.items() if name not in self.grids}
+    def _mean(self, term: Coupling) -> Array:
+        quantum = {name: factor for name, factor in term.factors.items() if name not in self.grids}
         values = self.quantum.means(self.orbitals, quantum) if quantum else 1.0
-        for name in (name for name in tables if name in self.grids):
+        for name, factor in ((i, factor) for i, factor in term.factors.items() if i in self.grids):
+            if not factor.is_diagonal:
+                self._require_quantum(name, "operators but functions of its position")
             indices, shares = self._stencil([name], width=4)
-            values = values * (tables[name].T[indices] * shares[:, :, None]).sum(axis=1)
+            values = values * (factor.values.T[indices] * shares[:, :, None]).sum(axis=1)
         return (self.weights @ values).sum()
 
     def _require_quantum(self, name: str, what: str) -> None:

@@ -20,19 +20,22 @@ _LEVEL = 0.02
 def misplaced_ends(system: System, name: str, k: int) -> tuple[float, float]:
     """For both ends of axis k: by how many spacings the grid's own wall misses where the state must vanish.
 
-    That is 0 at a wall of the particle's own terms, little just before a pole, and otherwise infinite.
+    That is 0 where the grid's kind or the particle's own terms close the end, little just before a pole,
+    and otherwise infinite.
     """
     terms, grid, tabulator = system.own_terms.get(name), system.particles[name].grid, system.tabulator
-    if not terms or not (axis := grid.axes[k]).even:
-        return math.inf, math.inf
+    axis = grid.axes[k]
+    found = np.where(axis.open_ends, math.inf, 0.0)
+    if not terms or not found.any():
+        return float(found[0]), float(found[1])
     labels, unit, outwards = grid.coordinate_names(name), tabulator.units([name])[k], np.array([-1, 1])
     ends, points = np.array([axis.first, axis.last]), [axis.points for axis in grid.axes]
     points[k] = ends + outwards * (BEYOND_THE_END - 0.05) * axis.spacing
     values = off_grid(terms, tabulator.with_fixed(terms, dict(zip(labels, np.ix_(*points), strict=True))))
     values = np.moveaxis(np.broadcast_to(values, tuple(map(len, points))), k, 0).reshape(2, -1)
     closed = values > max(system.potential.one_body[name].min(), 0.0) + _WALL * unit
-    found = np.where(closed.all(axis=1), 0.0, math.inf)
-    if len(labels) == 1:
+    found[closed.all(axis=1)] = 0.0
+    if len(labels) == 1 and axis.even:
         wider = SincAxis(axis.first - axis.spacing, axis.last + axis.spacing, axis.count + 2)
         line = Lines(terms, name, wider, tabulator.with_fixed(terms, {}), 1)
         for place in (place for place in line.suspects().places - 2 if not 0 <= place <= axis.count - 1):

@@ -1,16 +1,18 @@
 """Groups of identical particles: reading them, checking that H has their symmetry, and their exchanges."""
 
 import itertools
-from collections import Counter
+from collections import ChainMap, Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuicwf.errors import InputError, shown, unknown
+from gpuicwf.system.assembly import Assembler
 from gpuicwf.system.grids.grid import Grid, coordinates_at
+from gpuicwf.system.hermitian import probe_means
 from gpuicwf.system.particle import Particle
-from gpuicwf.system.terms import Term
+from gpuicwf.system.terms import Term, at_time
 
 KEYS = {1: "symmetric", -1: "antisymmetric"}
 # The potential is compared at about this many points, and at least this often at each point of a grid.
@@ -35,6 +37,7 @@ def read_groups(
     """The groups that the user lists, checked, with those `implied` by the statistics for each sign."""
     groups = []
     seen: set[str] = set()
+    order = {name: index for index, name in enumerate(particles)}
     for sign, given in ((1, symmetric), (-1, antisymmetric)):
         key = KEYS[sign]
         given = () if given is None else given
@@ -57,7 +60,7 @@ def read_groups(
                     f"The group {list(names)!r} in {key} has nothing to exchange. "
                     "Give it two or more particles, or remove it."
                 )
-            groups.append(Group(tuple(name for name in particles if name in names), sign))
+            groups.append(Group(tuple(sorted(names, key=order.__getitem__)), sign))
     return tuple(groups)
 
 
@@ -67,13 +70,20 @@ def as_keywords(groups: tuple[Group, ...]) -> dict[str, list[list[str]]]:
     return {key: names for key, names in listed.items() if names}
 
 
-def check_exchange(group: Group, particles: Mapping[str, Particle], terms: Sequence[Term]) -> None:
-    """Refuse a group whose exchange changes H. Exchanges of neighbours generate all the others."""
-    grids, member = {name: particle.grid for name, particle in particles.items()}, particles[group.names[0]]
-    unit = min(1 / (member.mass * axis.spacing**2) for axis in member.grid.axes)
+def check_exchange(
+    group: Group, particles: Mapping[str, Particle], terms: Sequence[Term], assembler: Assembler, time: float
+) -> None:
+    """Refuse a group whose exchange changes H at that time. Exchanges of neighbours generate all others."""
+    member = particles[group.names[0]]
+    unit = min(1 / (member.mass * axis.spacing**2) for axis in member.grid.axes) * (
+        not member.grid.is_discrete
+    )
     for first, second in itertools.pairwise(group.names):
         problem = _unlike(particles[first], particles[second])
-        problem = problem or _asymmetry(first, second, grids, terms, unit)
+        if not problem and (left := at_time(_without_mirror_images(first, second, terms), time)):
+            functions, others = [t for t in left if not t.operators], [t for t in left if t.operators]
+            problem = _asymmetry(first, second, assembler.tabulator.grids, functions, unit)
+            problem = problem or _asymmetry_of_operators(first, second, others, assembler)
         if problem:
             raise InputError(
                 f"{first} and {second} are listed as {KEYS[group.sign]}, but {problem}. "
@@ -97,11 +107,10 @@ def _asymmetry(
 
     Where the terms pass through zero, the grid's `unit` of energy stands in for their size.
     """
-    terms = _without_mirror_images(first, second, terms)
     if not terms:
         return None
     involved = {first, second}.union(*(term.particles for term in terms))
-    points = _points(first, second, {name: grid for name, grid in grids.items() if name in involved})
+    points = _points(first, second, {name: grids[name] for name in sorted(involved)})
     exchanged = points | {first: points[second], second: points[first]}
     with np.errstate(all="ignore"):
         before, size = _total(terms, grids, points)
@@ -117,6 +126,19 @@ def _asymmetry(
     variables = coordinates_at(grids, {name: points[name][worst] for name in (first, second)})
     place = ", ".join(f"{name} = {x:g}" for name, x in variables.items())
     return f"exchanging them changes the potential by {change[worst]:.3g} at {place}"
+
+
+def _asymmetry_of_operators(
+    first: str, second: str, terms: Sequence[Term], assembler: Assembler
+) -> str | None:
+    seeds, operator = assembler.tabulator.order, assembler.unchecked(terms)[0]
+    before, size = probe_means(operator, seeds)
+    after, _ = probe_means(operator, ChainMap({first: seeds[second], second: seeds[first]}, seeds))
+    return (
+        f"exchanging them changes the term `{terms[0].text}`"
+        if np.abs(after - before).max() > _AGREEMENT * size
+        else None
+    )
 
 
 def _without_mirror_images(first: str, second: str, terms: Sequence[Term]) -> list[Term]:
@@ -163,4 +185,5 @@ def exchanges(groups: Iterable[Group], names: Sequence[str]) -> list[tuple[str, 
 def species_of(names: Iterable[str], groups: Iterable[Group]) -> list[Group]:
     """The groups, and every other particle as a group of one, in the order of their first members."""
     home = {name: group for group in groups for name in group.names}
-    return list(dict.fromkeys(home.get(name, Group((name,), 1)) for name in names))
+    each = (home.get(name) or Group((name,), 1) for name in names)
+    return list({group.names[0]: group for group in each}.values())

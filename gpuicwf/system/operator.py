@@ -1,21 +1,23 @@
 """Operators: on one particle, as sums of products of those, and as a whole Hamiltonian's potential."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, ClassVar, Self
+from functools import cached_property, partial
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
+from gpuicwf.backend.tensors import along_axis
 from gpuicwf.errors import InputError
 from gpuicwf.formula.units import Dimension
 
 
 class LocalOperator(ABC):
-    """A stack of operators O_l on one particle's amplitudes, on the host or on a device."""
+    """A stack of Hermitian operators O_l on one particle's amplitudes, on the host or on a device."""
 
     is_diagonal: ClassVar[bool] = False
     # Real or complex, with the operators along its first axis.
@@ -24,7 +26,33 @@ class LocalOperator(ABC):
     def __len__(self) -> int:
         return len(self.values)
 
-    def with_values(self, values: Array) -> Self:
+    @property
+    def size(self) -> int:
+        """The number of the particle's points."""
+        return self.values.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def on(self, backend: Backend) -> Self:
+        return self._with(backend.to_device(self.values))
+
+    def term(self, index: int) -> Self:
+        return self._with(self.values[index : index + 1])
+
+    def scaled(self, factor: float) -> Self:
+        return self._with(self.values * factor)
+
+    def key(self, index: int) -> Hashable:
+        """Equal for operators on the host that are known to be equal."""
+        return id(self), index
+
+    def bounds(self) -> np.ndarray:
+        """Each one's least and greatest eigenvalue or a bound on them, as [l, 2], if it is on the host."""
+        raise NotImplementedError
+
+    def _with(self, values: Any) -> Self:
         changed = copy.copy(self)
         changed.values = values
         return changed
@@ -32,6 +60,10 @@ class LocalOperator(ABC):
     @abstractmethod
     def apply(self, slices: Array, points: slice = slice(None)) -> Array:
         """O_l on slices [slice, point], as [l, slice, point], at the chosen points only."""
+
+    def means(self, rows: Array) -> Array:
+        """⟨row| O_l |row⟩ as [l, row]."""
+        return (rows.conj() * self.apply(rows)).real.sum(axis=2)
 
     def between(self, backend: Backend, functions: Array) -> Array:
         """⟨functions[a]| O_l |functions[b]⟩ as [l, a, b]."""
@@ -51,6 +83,12 @@ class Diagonal(LocalOperator):
     def between(self, backend: Backend, functions: Array) -> Array:
         return backend.contract("lx,px,qx->lpq", self.values, functions.conj(), functions)
 
+    def means(self, rows: Array) -> Array:
+        return self.values @ abs(rows.T) ** 2
+
+    def bounds(self) -> np.ndarray:
+        return np.stack([self.values.min(axis=1), self.values.max(axis=1)], axis=1)
+
 
 @dataclass(eq=False)
 class Matrix(LocalOperator):
@@ -60,6 +98,72 @@ class Matrix(LocalOperator):
 
     def apply(self, slices: Array, points: slice = slice(None)) -> Array:
         return slices @ self.values[:, points].transpose(0, 2, 1)
+
+    def key(self, index: int) -> Hashable:
+        return self.values[index].tobytes()
+
+    def bounds(self) -> np.ndarray:
+        return np.linalg.eigvalsh(self.values)[:, [0, -1]]
+
+
+class Step(NamedTuple):
+    """A matrix along an `axis`. With None, `values` are a table [point] or a matrix over all the points."""
+
+    axis: int | None
+    values: Array
+
+
+# Steps in the order in which they act.
+Word = tuple[Step, ...]
+
+
+@dataclass(eq=False)
+class AlongAxes(LocalOperator):
+    """Operators on a grid of several axes, which a matrix would not fit. `values[l]` is a sum of words."""
+
+    shape: tuple[int, ...]
+    values: Sequence[Sequence[Word]]
+    backend: Backend = field(default_factory=Backend)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*{s.values.dtype for words in self.values for word in words for s in word})
+
+    def on(self, backend: Backend) -> "AlongAxes":
+        moved = [
+            [tuple(Step(a, backend.to_device(v)) for a, v in word) for word in own] for own in self.values
+        ]
+        return AlongAxes(self.shape, moved, backend)
+
+    def scaled(self, factor: float) -> "AlongAxes":
+        return self._with([[(Step(a, v * factor), *rest) for (a, v), *rest in own] for own in self.values])
+
+    def key(self, index: int) -> Hashable:
+        return id(self.values[index])
+
+    def apply(self, slices: Array, points: slice = slice(None)) -> Array:
+        images = [sum(self._after(word, slices) for word in words) for words in self.values]
+        return self.backend.xp.stack(images)[:, :, points]
+
+    def bounds(self) -> np.ndarray:
+        def norm(values: np.ndarray) -> float:
+            return np.abs(values).max() if values.ndim == 1 else float(np.linalg.norm(values, 2))
+
+        norms = [sum(math.prod(norm(s.values) for s in word) for word in words) for words in self.values]
+        return np.outer(norms, [-1.0, 1.0])
+
+    def _after(self, word: Word, rows: Array) -> Array:
+        shape = list(self.shape)
+        for axis, values in word:
+            if axis is None:
+                rows = rows * values if values.ndim == 1 else rows @ values.T
+            else:
+                rows, shape[axis] = along_axis(self.backend, values, rows, shape, axis), len(values)
+        return rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,10 +196,22 @@ class Coupling:
         return {name: factor.values for name, factor in self.factors.items()}
 
     def on(self, backend: Backend) -> "Coupling":
-        return Coupling({i: f.with_values(backend.to_device(f.values)) for i, f in self.factors.items()})
+        return Coupling({i: f.on(backend) for i, f in self.factors.items()})
 
     def term(self, index: int) -> "Coupling":
-        return Coupling({i: f.with_values(f.values[index : index + 1]) for i, f in self.factors.items()})
+        return Coupling({i: f.term(index) for i, f in self.factors.items()})
+
+    def scaled(self, factor: float) -> "Coupling":
+        name = min(self.factors, key=lambda i: not self.factors[i].is_diagonal)
+        return Coupling(self.factors | {name: self.factors[name].scaled(factor)})
+
+    def bounds(self) -> tuple[float, float]:
+        """An interval that holds its spectrum, if it is on the host."""
+        corners = np.ones((self.rank, 1))
+        for factor in self.factors.values():
+            corners = (corners[:, :, None] * factor.bounds()[:, None]).reshape(self.rank, -1)
+            corners = np.stack([corners.min(axis=1), corners.max(axis=1)], axis=1)
+        return float(corners[:, 0].sum()), float(corners[:, 1].sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +258,30 @@ class Operator:
     def __bool__(self) -> bool:
         return bool(self.constant or self.one_body or self.pairs or self.products)
 
+    def plus(self, other: "Operator", factor: float = 1.0) -> "Operator":
+        """This operator and `factor` times another. Pairs that share both their tables go on sharing."""
+        if not other or not factor:
+            return self
+        one_body = {name: self.one_body.get(name, 0.0) + factor * t for name, t in other.one_body.items()}
+        pairs, shared = dict(self.pairs), dict[tuple[int, int], np.ndarray | LazyTable]()
+        for names, table in other.pairs.items():
+            if (key := (id(own := self.pairs.get(names)), id(table))) not in shared:
+                shared[key] = _sum_of_tables(own, table, factor)
+            pairs[names] = shared[key]
+        products = [term if factor == 1 else term.scaled(factor) for term in other.products]
+        return Operator(
+            self.constant + factor * other.constant, self.one_body | one_body, pairs, self.products + products
+        )
+
+    def span(self) -> float:
+        """A bound on the width of its spectrum. Of a table that is not stored, some rows are read."""
+        pairs = (
+            t if isinstance(t, np.ndarray) else t[np.arange(0, t.shape[0], t.shape[0] // 8)]
+            for t in self.pairs.values()
+        )
+        parts: tuple[Any, ...] = (*self.one_body.values(), *pairs, *(term.bounds() for term in self.products))
+        return float(sum(np.ptp(part) for part in parts))
+
     def among(self, names: Collection[str]) -> "Operator":
         """The terms that involve only these particles, without the constant."""
         return Operator(
@@ -154,3 +294,25 @@ class Operator:
         """The part that is a function of the positions, and the other terms."""
         diagonal = replace(self, products=[term for term in self.products if term.is_diagonal])
         return diagonal, [term for term in self.products if not term.is_diagonal]
+
+
+def _sum_of_tables(first: Any, second: np.ndarray | LazyTable, factor: float) -> np.ndarray | LazyTable:
+    if first is None and factor == 1:
+        return second
+    if not isinstance(second, LazyTable) and not isinstance(first, LazyTable):
+        return factor * second + (0.0 if first is None else first)
+    parts = [(second, factor)] + [(first, 1.0)] * (first is not None)
+    what = next(table.what for table, _ in parts if isinstance(table, LazyTable))
+    return LazyTable(second.shape, what, partial(_summed_blocks, parts), partial(_summed_tables, parts))
+
+
+def block_of(table: np.ndarray | LazyTable, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return table[np.ix_(rows, columns)] if isinstance(table, np.ndarray) else table.entries(rows, columns)
+
+
+def _summed_blocks(parts: Sequence[tuple[Any, float]], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return np.sum([factor * block_of(table, rows, columns) for table, factor in parts], axis=0)
+
+
+def _summed_tables(parts: Sequence[tuple[Any, float]]) -> np.ndarray:
+    return np.sum([factor * np.asarray(table) for table, factor in parts], axis=0)

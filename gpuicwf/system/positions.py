@@ -31,11 +31,12 @@ def on_grids(system: System, given: Any, names: Sequence[str]) -> Vectors:
     found = vectors(system, given, names, "positions")
     for name, values in found.items():
         for k, axis in enumerate(system.particles[name].grid.axes):
-            slack, x = 1e-9 * axis.spacing, values[..., k]
-            if (outside := x[(x < axis.first - slack) | (x > axis.last + slack)]).size:
+            slack, x, (first, last) = 1e-9 * axis.spacing, values[..., k], axis.extent
+            is_off = ~np.isin(x, axis.points) if axis.discrete else (x < first - slack) | (x > last + slack)
+            if not axis.periodic and (outside := x[is_off]).size:
                 raise InputError(
                     f"The position {outside[0]:g} of {name} is off its grid, where the state is not known. "
-                    f"Stay between {axis.first:g} and {axis.last:g}."
+                    f"{'Use whole numbers' if axis.discrete else 'Stay'} between {first:g} and {last:g}."
                 )
     return found
 

@@ -14,6 +14,7 @@ import numpy as np
 from gpuicwf.formula.limits import Variables
 from gpuicwf.system.grids import walls
 from gpuicwf.system.grids.axis import Axis
+from gpuicwf.system.grids.fourier import UnrolledAxis
 from gpuicwf.system.grids.quadrature import Cells, Jumps, Spots, at_points, integrate
 from gpuicwf.system.lines import Lines
 from gpuicwf.system.terms import Term
@@ -25,12 +26,24 @@ _MOST_AXES = 3
 _LARGEST = 2**22
 # The direction of an edge is judged over about so many spacings.
 _SMOOTHING = 2.5
+# More than any stencil reaches, here or in `unseen`.
+_AROUND = 26
 
 
 def has_steps(terms: Sequence[Term], axes: Collection[Axis]) -> bool:
     """Whether the terms may have steps or cusps, which a table on these axes can afford to integrate."""
     feasible = 0 < len(axes) <= _MOST_AXES and math.prod(axis.count for axis in axes) <= _LARGEST
-    return feasible and all(axis.even for axis in axes) and any(term.may_be_rough for term in terms)
+    return (
+        feasible
+        and all(axis.even or axis.discrete for axis in axes)
+        and any(term.may_be_rough for term in terms)
+    )
+
+
+def unrolled(axes: Mapping[str, Axis]) -> tuple[dict[str, Axis], list[int]]:
+    """The axes with each ring continued across its seam, and how many points each has gained at an end."""
+    found = {label: UnrolledAxis.of(axis, _AROUND) if axis.periodic else axis for label, axis in axes.items()}
+    return found, [_AROUND * axis.periodic for axis in axes.values()]
 
 
 def widened(mask: np.ndarray, reach: int) -> np.ndarray:
@@ -95,6 +108,8 @@ class StepIntegrals:
 
     def _along(self, k: int, table: np.ndarray) -> _Along:
         label, axis = list(self.axes.items())[k]
+        if axis.discrete:
+            return _Along(np.zeros(table.shape, bool), np.zeros(table.shape), Jumps(*np.zeros((5, 0))))
         rest = {name: other.points for name, other in self.axes.items() if name != label}
         others = dict(zip(rest, (x.ravel() for x in np.meshgrid(*rest.values(), indexing="ij")), strict=True))
         moved = np.moveaxis(table, k, -1)
@@ -122,7 +137,9 @@ class StepIntegrals:
 
     def _candidates(self, values: np.ndarray, suspects: Spots) -> np.ndarray:
         """The cells worth a look. On one line all are; on many, that would cost ten tables."""
-        wanted = np.full((len(values), values.shape[1] + 1), len(self.axes) == 1)
+        wanted = np.full(
+            (len(values), values.shape[1] + 1), sum(not a.discrete for a in self.axes.values()) == 1
+        )
         for side in (-1e-6, 1e-6):
             wanted[suspects.lines, (suspects.places + side).astype(int).clip(0, values.shape[1])] = True
         if values.shape[1] > 7 and any(term.is_opaque for term in self.terms):

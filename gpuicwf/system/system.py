@@ -2,35 +2,44 @@
 
 import copy
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from gpuicwf.errors import InputError, unknown
 from gpuicwf.formula.dimensions import observed_dimension
-from gpuicwf.formula.parser import parse
 from gpuicwf.formula.quantities import resolve_parameters
+from gpuicwf.formula.text import quoted
 from gpuicwf.formula.tokens import names_in
 from gpuicwf.formula.units import Dimension
+from gpuicwf.system.assembly import Assembler
+from gpuicwf.system.contacts import contacts_of
 from gpuicwf.system.drives import Drives, Field
-from gpuicwf.system.energy_scale import energy_scale
+from gpuicwf.system.energy_scale import effective_masses, energy_scale
 from gpuicwf.system.grids.axis import Axis
 from gpuicwf.system.grids.grid import Grid, row_products
-from gpuicwf.system.groups import as_keywords, check_exchange, read_groups
+from gpuicwf.system.groups import Group, as_keywords, check_exchange, read_groups
+from gpuicwf.system.in_time import as_tabulated, over_a_run
+from gpuicwf.system.matrices import Magnetic
+from gpuicwf.system.members import among_a_few
 from gpuicwf.system.offsets import centred
-from gpuicwf.system.operator import Coupling, Operator
+from gpuicwf.system.operator import Operator
 from gpuicwf.system.particle import Particle, implied_groups, read_particles
+from gpuicwf.system.rings import check_rings
 from gpuicwf.system.tabulation import Tabulator
-from gpuicwf.system.terms import Term, read_terms
+from gpuicwf.system.terms import Reader, Term, at_time
 from gpuicwf.system.vector_potential import VectorPotential
 
-Feature = Literal[
-    "absorber", "vector potential", "uneven grid", "matrix term", "coupled drive", "matrix drive"
-]
+Feature = Literal["absorber", "vector potential", "levels", "uneven grid", "matrix term", "coupled drive"]
+FEATURES: tuple[Feature, ...] = get_args(Feature)
+# What a copy with other particles, tables or times must work out again.
+_DERIVED = (
+    "tabulator assembler potential masses energy_scale centred_potential drives own_terms _now _features"
+)
 
 
 class System:
@@ -38,10 +47,13 @@ class System:
 
     `particles` maps names to `Particle`s. `potential` is a formula in those names, a callable whose
     arguments carry them, a mapping from a name or a pair of names to an array or a callable, or a list of
-    any of these. `field` is a formula in `t` or a callable, in 2D and 3D a list of one for each axis.
+    any of these. A formula may hold the time `t` and the operators `momentum(x)`, `kinetic(x)`,
+    `transition(s, i, j)` and `delta(x - a)`, a callable may also take `t`, and one particle's array may be a
+    matrix. `field` is a formula in `t` or a callable, in 2D and 3D a list of one for each axis.
     `vector_potential` is a static A: a list of one formula or callable in `x`, `y`, `z` for each axis.
     `parameters` names numbers for the formulas, and functions: a callable, or a table such as
-    `{"file": "curve.csv"}`. `symmetric` and `antisymmetric` list groups of identical particles,
+    `{"file": "curve.csv"}`. A square matrix M among them is the operator `M(s)` on a particle's points.
+    `symmetric` and `antisymmetric` list groups of identical particles,
     as in `[["r1", "r2"]]`, under whose exchange the wavefunction keeps or changes its sign.
     """
 
@@ -49,6 +61,9 @@ class System:
     _sampled = False
     # Whether its grids are a step in the search for their counts.
     is_trial = False
+    # The time at which `potential` is taken. A run also has those at which it differs most from that.
+    _time = 0.0
+    _instants: Sequence[float] = ()
 
     def __init__(
         self,
@@ -62,35 +77,42 @@ class System:
         antisymmetric: Sequence[Sequence[str]] = (),
     ) -> None:
         formulas = {"potential": potential, "field": field, "vector_potential": vector_potential}
+        formulas["particles"] = dict.fromkeys(particles) if isinstance(particles, Mapping) else {}
         self.parameters = resolve_parameters({} if parameters is None else parameters, formulas)
         self.particles, self._families = read_particles(particles, self.parameters)
-        self._declared = dict(particles)
+        self._declared, self._members = dict(particles), self.particles
         implied = implied_groups(particles, self._families)
         self.groups = read_groups(self.particles, symmetric, antisymmetric, implied)
         self._grids = {name: particle.grid for name, particle in self.particles.items()}
         self._fixed: dict[str, tuple[float, ...]] = {}
-        self._terms, self._couplings = self._read(potential, "the potential", "energy")
-        for group in self.groups:
-            check_exchange(group, self.particles, self._terms)
         if field is not None and "t" in self.parameters:
             raise InputError("A parameter is named t, which is the time in the field. Rename the parameter.")
-        is_electric = field is not None and not isinstance(field, Drives)
-        self.field = Field(field, self._dimensions, self.parameters) if is_electric else None
+        self.field = None if field is None else Field(field, self._dimensions, self.parameters)
+        for axis in range(self._dimensions):
+            if self.field and not self.field.is_zero(axis):
+                self.check_dipole(axis, "field")
         self._given = {"potential": potential, "field": field}
         self._given |= as_keywords(tuple(g for g in self.groups if list(g.names) not in implied[g.sign]))
-        self._magnetic: dict[str, tuple[list[np.ndarray], list[np.ndarray]]] = {}
+        self._magnetic: dict[str, Magnetic] = {}
         if vector_potential is not None:
             self._given["vector_potential"] = vector_potential
             self._couple(VectorPotential(vector_potential, self._dimensions, self.parameters))
-        self._guesses = {
-            name: self._guess(name)
-            for name, p in self.particles.items()
-            if p.guess is not None and not p.grid.is_open
-        }
+        # The sums over a large family are written out only for a method that needs them so.
+        self._some_terms, self._hidden = among_a_few(
+            self._reader("the potential", "energy"), potential, self.groups
+        )
+        self._all_terms: list[Term] = []
+        self._check_groups(0.0)
+        for name in self.particles.keys() - self._hidden:
+            self.guess(name)
 
     def __repr__(self) -> str:
-        particles = ", ".join(f"{name}: {particle.grid.shape}" for name, particle in self.particles.items())
-        return f"<System of {particles}; {len(self._terms)} terms{'; a field' if self.field else ''}>"
+        particles = ", ".join(
+            f"{name}: {p.grid.shape}{f' × {p.count}' * (p.count is not None)}"
+            for name, p in self._declared.items()
+        )
+        terms = "" if self._hidden else f"; {len(self._terms)} terms"
+        return f"<System of {particles}{terms}{'; a field' if self.field else ''}>"
 
     def with_field(self, field: Any) -> "System":
         """The same particles and potential under another `field`, given as to `System`; None removes it."""
@@ -104,28 +126,61 @@ class System:
 
     @property
     def is_magnetic(self) -> bool:
-        return any(name in self._magnetic for name in self.particles)
+        """Whether a particle has `gauge_phases`."""
+        return any(own.phases and name in self.particles for name, own in self._magnetic.items())
+
+    @property
+    def is_clamped(self) -> bool:
+        return bool(self._fixed)
+
+    @property
+    def depends_on_time(self) -> bool:
+        """Whether the potential does."""
+        return any(term.has_time for term in self._some_terms)
+
+    def changes_for(self, particle: str) -> bool:
+        """Whether a term of the potential holds both that particle and the time."""
+        return self.depends_on_time and any(
+            term.has_time and particle in term.particles for term in self._terms
+        )
+
+    def has_operators_on(self, particle: str) -> bool:
+        return any(f.operator and particle in f.particles for term in self._terms for f in term.factors)
 
     @property
     def absorbers(self) -> Operator:
         """Γ of the absorbing potential −iΓ."""
         return Operator(one_body={name: p.damping() for name, p in self.particles.items() if p.absorber})
 
-    @property
+    @cached_property
     def tabulator(self) -> Tabulator:
         """That of the potential."""
         masses = {name: particle.mass for name, particle in self.particles.items()}
         return Tabulator(self._grids, self._fixed, "the potential", masses, self._sampled)
 
     @cached_property
+    def assembler(self) -> Assembler:
+        return Assembler(self.tabulator, self.tabulator.masses or {}, self._magnetic)
+
+    @cached_property
     def potential(self) -> Operator:
-        """The potential, tabulated on the grids."""
-        return self._tabulated(self._terms, self._couplings, self.tabulator)
+        """The potential, tabulated on the grids. If it depends on time this is H₀, as a rule at t = 0."""
+        check_rings(self.tabulator, self._now)
+        return self.assembler.potential(self._now).plus(self.assembler.fluxes())
+
+    @cached_property
+    def masses(self) -> dict[str, float]:
+        """The effective masses, where the potential's momenta make them differ from the particles' own."""
+        return effective_masses(self.particles, self.potential)
 
     @cached_property
     def energy_scale(self) -> float:
         """A rough zero-point energy, such as ω/2. Defaults and thresholds of energy are relative to it."""
-        return energy_scale(self.particles, self.potential)
+        parts = [self.potential]
+        if self.drives and all(grid.is_discrete for grid in self._grids.values()):
+            parts += self.drives.operators
+        # Only levels without any term have no scale, and then any will do.
+        return max(energy_scale(self.particles, part, self.masses) for part in parts) or 1.0
 
     @cached_property
     def centred_potential(self) -> Operator:
@@ -134,16 +189,41 @@ class System:
 
     @cached_property
     def drives(self) -> Drives | None:
-        """H(t) − H₀, if the Hamiltonian depends on time."""
+        """H(t) − H₀, if there is any. The potential's own terms are in it only `during` a run."""
         if self.field is None:
-            return self._given["field"]
+            return None
         operators = [{name: -table for name, table in dipole.one_body.items()} for dipole in self.dipoles()]
         return Drives(self.field, [Operator(one_body=tables) for tables in operators])
 
+    def during(self, until: float, step: float | None, base: float = 0.0) -> "System":
+        """The system for one run, with the potential's change from the time `base` among its `drives`."""
+        if not self.depends_on_time:
+            return self
+        run, found = self.at(base), over_a_run(self.assembler, self._terms, until, step, base)
+        run._instants = [base, *found.instants]
+        for time in run._instants:
+            check_rings(self.tabulator, at_time(self._terms, time))
+            self._check_groups(time)
+        run.potential = found.potential.plus(self.assembler.fluxes())
+        run.drives = Drives.joined([*found.drives, *([self.drives] if self.drives else [])])
+        return run
+
+    def at(self, time: float) -> "System":
+        """The system with its potential as it is at that time."""
+        other = self._copy()
+        other._time, other._instants = time, ()
+        return other
+
     def operator(self, given: Any, what: str) -> Operator:
-        """Any real function of the coordinates, in the forms that the potential takes."""
-        operator = self._tabulated(*self._read(given, what), self.observing(what))
+        """Any Hermitian operator, in the forms that the potential takes."""
+        assembler = replace(self.assembler, tabulator=self.observing(what))
+        operator = assembler.observable(self._reader(what).terms(given), self._now)
         return replace(operator, dimension=self.dimension_of(given))
+
+    def changes_the_meaning_of(self, observable: Any) -> bool:
+        """Whether it has a contact whose renormalisation changes in time with the potential's."""
+        changing = any(term.has_contact and term.has_time for term in self._some_terms)
+        return changing and any(term.has_contact for term in self._reader("an observable").terms(observable))
 
     def observing(self, what: str) -> Tabulator:
         """The tabulator of an observable."""
@@ -151,33 +231,53 @@ class System:
 
     def dimension_of(self, given: Any) -> Dimension | None:
         """The physical dimension of an observable, if its formula shows it. Parameters may have any unit."""
-        variables = [label for name, grid in self._grids.items() for label in grid.coordinate_names(name)]
         with suppress(InputError):
             if isinstance(given, str) and self.parameters.keys().isdisjoint(names_in(given, units=False)):
-                formula = parse(given, variables, {}, "an observable", families=self._families)
-                return observed_dimension(formula)
+                return observed_dimension(replace(self._reader("an observable"), parameters={}).tree(given))
         return None
 
     def conditional_potentials(self, particle: str, positions: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The whole potential as [sample, point], with the others at any positions [sample, axis]."""
-        if "matrix term" in self.features("eigenstates"):
-            raise InputError("A conditional potential needs a potential that is a function of the positions.")
-        return self.tabulator.conditional(self._terms, particle, positions)
+        """The terms without operators as [sample, point], with the others at any positions [sample, axis]."""
+        return self.tabulator.conditional(
+            [term for term in self._now if not term.operators], particle, positions
+        )
+
+    def conditional_operators(self, particle: str, positions: Mapping[str, np.ndarray]) -> Iterator[Operator]:
+        """The other terms on that particle, at each sample. There are none if no term has an operator."""
+        terms, masses = (
+            [term for term in self._now if term.operators],
+            {particle: self.particles[particle].mass},
+        )
+        has_flux = particle in self._magnetic and not self._magnetic[particle].phases
+        for sample in range(max(map(len, positions.values()), default=1) if terms or has_flux else 0):
+            fixed = self._fixed | {name: tuple(own[sample].tolist()) for name, own in positions.items()}
+            assembler = Assembler(replace(self.tabulator, fixed=fixed, masses=masses), masses, self._magnetic)
+            yield assembler.potential(terms).plus(assembler.fluxes())
 
     def features(self, verb: str) -> dict[Feature, str]:
         """What a method must support to do `verb`, each with its description for a message."""
-        drives = self.drives.operators if self.drives and verb == "evolve" else ()
-        uneven = [name for name, p in self.particles.items() if not all(axis.even for axis in p.grid.axes)]
-        absorbing = list(self.absorbers.one_body) if verb in ("evolve", "spectrum") else []
-        coupled = any(drive.constant or drive.pairs or drive.products for drive in drives)
-        matrices = any(not term.is_diagonal for term in self._couplings)
+        needless = {"absorber": verb not in ("evolve", "spectrum"), "coupled drive": verb != "evolve"}
+        return {feature: text for feature, text in self._features.items() if not needless.get(feature)}
+
+    @cached_property
+    def _features(self) -> dict[Feature, str]:
+        def having(test: Callable[[Particle], Any]) -> str:
+            return ", ".join(name for name, particle in self._declared.items() if test(particle))
+
+        terms, fluxes = self._some_terms, any(not own.phases for own in self._magnetic.values())
+        matrices = [term for term in terms if term.operators and not term.has_contact]
+        matrices += [own.terms[0][0] for own in contacts_of(terms, self.assembler) if not own.is_diagonal]
+        coupled = next((term for term in terms if term.has_time and len(term.particles) > 1), None)
+        uneven = having(lambda p: not all(axis.even or axis.discrete for axis in p.grid.axes))
         found: dict[Feature, Any] = {
-            "absorber": absorbing and f"the absorber of {', '.join(absorbing)}",
+            "absorber": (names := having(lambda p: p.absorber)) and f"the absorber of {names}",
             "vector potential": self.is_magnetic and "a vector potential",
-            "uneven grid": uneven and f"the uneven grid of {', '.join(uneven)}",
-            "matrix term": matrices and "a term that is a matrix",
-            "coupled drive": coupled and "a term in time that is not a one-body potential",
-            "matrix drive": any(drive.split()[1] for drive in drives) and "a term in time that is a matrix",
+            "levels": (names := having(lambda p: p.grid.is_discrete)) and f"the levels of {names}",
+            "uneven grid": uneven and f"the uneven grid of {uneven}",
+            "matrix term": f"the operator in {quoted(matrices[0].text)}"
+            if matrices
+            else fluxes and "a flux through a ring",
+            "coupled drive": coupled and f"the coupling in time {quoted(coupled.text)}",
         }
         return {feature: text for feature, text in found.items() if text}
 
@@ -187,10 +287,10 @@ class System:
         return Tabulator({particle: self._grids[particle]}, {}, what).table(terms, [particle])
 
     def one_body_terms(self, given: Any, particle: str, what: str) -> list[Term]:
-        grids = {self.particle_name(particle, what): self._grids[particle]}
+        particles = {self.particle_name(particle, what): self.particles[particle]}
         families = {name: family for name, family in self._families.items() if particle in family.members}
         own = {name: f._replace(meant=f.members.index(particle) + 1) for name, f in families.items()}
-        return read_terms(given, grids, self.parameters, what, families=own)
+        return Reader(particles, self.parameters, what, families=own, operators=False).terms(given)
 
     def volumes(self, names: Iterable[str]) -> np.ndarray:
         """The quadrature weights on the joint grid of some particles, flat."""
@@ -208,24 +308,36 @@ class System:
 
     def guess(self, particle: str) -> np.ndarray | None:
         """The probability of each grid point under the particle's `guess`, if it has one."""
-        return self._guesses.get(particle)
+        own = self.particles[particle]
+        if own.guess is None or own.grid.is_open:
+            return None
+        density = self.one_body_table(own.guess, particle, f"the guess for {particle}")
+        if np.iscomplexobj(density) or density.min() < 0 or not density.any():
+            raise InputError(
+                f"The guess for {particle} must be a density: real, nowhere negative, and not zero on the "
+                "whole grid. Correct it, or leave it out to sample from a mean-field solution."
+            )
+        probabilities = density * ((weights := self.volumes([particle])) / weights.max())
+        return probabilities / probabilities.sum()
 
     def gauge_phases(self, particle: str) -> list[np.ndarray] | None:
         """θ_k = q ∫ A_k dx_k from the middle of each axis k, or None if the particle feels no A.
 
         Then (p_k − qA_k)² = exp(iθ_k) p_k² exp(−iθ_k).
         """
-        return self._magnetic[particle][0] if particle in self._magnetic else None
+        return self._magnetic[particle].phases if particle in self._magnetic else None
 
     def gauge_phases_between(self, particle: str, k: int, share: float) -> np.ndarray:
         """θ_k at a `share` of a spacing beyond each point, for a particle that feels A."""
         own = self.particles[particle]
         potential = VectorPotential(self._given["vector_potential"], self._dimensions, self.parameters)
-        return self._magnetic[particle][0][k] + own.charge * potential.over_a_share(own.grid, k, share)
+        return (self.gauge_phases(particle) or [])[k] + own.charge * potential.over_a_share(
+            own.grid, k, share
+        )
 
     def vector_potential_on(self, particle: str) -> list[np.ndarray] | None:
         """qA_k on the particle's grid for each axis k, or None if it feels no A."""
-        return self._magnetic[particle][1] if particle in self._magnetic else None
+        return self._magnetic[particle].potentials if particle in self._magnetic else None
 
     def dipoles(self) -> list[Operator]:
         """The dipole operator Σ q x along each axis."""
@@ -235,17 +347,37 @@ class System:
                 dipoles[axis].one_body[name] = particle.charge * x
         return dipoles
 
+    def check_dipole(self, axis: int, what: str) -> None:
+        """Refuse a field or a kick along a ring that a charge goes round."""
+        for name, own in self._declared.items():
+            if own.charge and axis < len(own.grid.axes) and own.grid.axes[axis].periodic:
+                raise InputError(
+                    f"The {what} acts along the ring of {name}, where its potential is not periodic. Write "
+                    f"a term in time in the potential, such as cos({name})*sin(t) or momentum({name})*sin(t)."
+                )
+
     def clamped(self, particle: str, position: tuple[float, ...]) -> "System":
         """The others' system, with `particle` fixed at any position. Its terms stay in the potential."""
+        return self.holding({particle: position})
+
+    def holding(self, positions: Mapping[str, tuple[float, ...]]) -> "System":
+        """As `clamped`, for several particles. A group is clamped whole or not at all."""
         for group in self.groups:
-            if particle in group.names:
+            if 0 < len(held := [name for name in group.names if name in positions]) < len(group.names):
                 raise InputError(
-                    f"{particle} cannot be clamped: it is one of the identical particles "
+                    f"{held[0]} cannot be clamped: it is one of the identical particles "
                     f"{', '.join(group.names)}. Choose another particle, or take it out of the group."
                 )
+        for name in (name for name in positions if self._grids[name].is_discrete):
+            if positions[name][0] not in range(self._grids[name].size):
+                raise InputError(
+                    f"{name} cannot be clamped at {positions[name][0]:g}, which is out of range. Use one of "
+                    f"its levels, 0 to {self._grids[name].size - 1}."
+                )
         rest = self._copy()
-        rest.particles = {name: other for name, other in self.particles.items() if name != particle}
-        rest._fixed = {**self._fixed, particle: position}
+        rest.particles = {name: other for name, other in self.particles.items() if name not in positions}
+        rest.groups = tuple(group for group in self.groups if group.names[0] not in positions)
+        rest._fixed = {**self._fixed, **positions}
         return rest
 
     def sampled(self) -> "System":
@@ -254,35 +386,77 @@ class System:
         sampled._sampled = True
         return sampled
 
-    def on_grids(self, axis_for: Callable[[Axis, float], Axis]) -> "System":
-        """A trial of the same system with other axes, given for each axis and its particle's mass."""
-        particles = {
-            name: own.on(Grid(tuple(axis_for(axis, own.mass) for axis in own.grid.axes)))
-            for name, own in self._declared.items()
-        }
-        trial = System(particles, parameters=self.parameters, **self._given)
-        trial.is_trial = True
-        return trial
+    def on_grids(self, axis_for: Callable[[Axis, Sequence[str]], Axis]) -> "System":
+        """The same system with other axes, given for each axis and the particles that have it."""
+        particles = {}
+        for name, own in self._declared.items():
+            members = [name] if own.count is None else self._families[name].members
+            particles[name] = own.on(Grid(tuple(axis_for(axis, members) for axis in own.grid.axes)))
+        other = System(particles, parameters=self.parameters, **self._given)
+        other.is_trial = self.is_trial
+        return other
+
+    def declared_mass(self, name: str) -> float:
+        """A particle's mass as it was declared. Members that differ in mass share a grid, and have 1 here."""
+        owner = (
+            name
+            if name in self._declared
+            else next(i for i, f in self._families.items() if name in f.members)
+        )
+        return self._declared[owner].mass
+
+    def write_out(self) -> None:
+        """Give each member of a sum its own terms, or refuse a sum with too many."""
+        _ = self._terms
 
     def _copy(self) -> "System":
         other = copy.copy(self)
-        for cached in ("potential", "energy_scale", "centred_potential", "drives", "own_terms"):
+        for cached in _DERIVED.split():
             other.__dict__.pop(cached, None)
         return other
+
+    @cached_property
+    def _terms(self) -> list[Term]:
+        """All the potential's terms, with its sums written out."""
+        if not self._hidden:
+            return self._some_terms
+        # Copies share them.
+        if not self._all_terms:
+            self._all_terms += self._reader("the potential", "energy").terms(self._given["potential"])
+        return self._all_terms
+
+    @cached_property
+    def _now(self) -> list[Term]:
+        return at_time(self._terms, self._time)
 
     @cached_property
     def own_terms(self) -> dict[str, list[Term]]:
         """The potential's one-body terms that can have a wall or a pole, by particle."""
         found: dict[str, list[Term]] = {}
-        for term in self._terms:
+        for term in self._now:
             free = [name for name in term.particles if name in self.particles]
-            if len(free) == 1 and not (term.on_points_only or term.is_polynomial):
+            if len(free) == 1 and not (term.operators or term.on_points_only or term.is_polynomial):
                 found.setdefault(free[0], []).append(term)
         return found
 
     def terms(self, observable: Any = None) -> list[Term]:
-        """Those of the potential, or of an observable."""
-        return self._terms if observable is None else self._read(observable, "an observable")[0]
+        """The functions in the potential, or in an observable."""
+        return _functions(
+            self._now if observable is None else self._reader("an observable").terms(observable)
+        )
+
+    def terms_in_time(self) -> list[list[Term]]:
+        """Those of the potential at some instants that stand for all that a run goes through."""
+        return [_functions(as_tabulated(self._terms, time)) for time in self._instants] or [self.terms()]
+
+    def touching(self) -> set[str]:
+        """The particles with a contact, whose short waves its renormalisation stands in for."""
+        contacts = contacts_of(self._terms, self.assembler)
+        return {name for contact in contacts for name in contact.names} - self.masses.keys()
+
+    def check_exchange(self, group: Group, particles: Mapping[str, Particle]) -> None:
+        """Refuse a group whose exchange changes H, if its members are these `particles`."""
+        check_exchange(group, particles, self._terms, self.assembler, self._time)
 
     def particle_name(self, name: Any, what: str) -> str:
         """`name`, checked to be a particle's. `what` says where it was given."""
@@ -296,35 +470,28 @@ class System:
         parameters = self.parameters.describe()
         return {"parameters": parameters, "particles": particles, "hamiltonian": dict(self._given)}
 
-    def _read(self, given: Any, what: str, dimension: str = "any") -> tuple[list[Term], list[Coupling]]:
-        """The terms to tabulate, and those of a list that are sums of products of operators already."""
-        couplings = [part for part in given if isinstance(part, Coupling)] if isinstance(given, list) else []
-        given = [part for part in given if not isinstance(part, Coupling)] if couplings else given
-        return read_terms(given, self._grids, self.parameters, what, dimension, self._families), couplings
+    def _reader(self, what: str, dimension: str = "any") -> Reader:
+        return Reader(self._members, self.parameters, what, dimension, self._families)
 
-    def _tabulated(self, terms: Sequence[Term], couplings: Sequence[Coupling], by: Tabulator) -> Operator:
-        if clamped := [name for coupling in couplings for name in coupling.factors if name in self._fixed]:
-            raise InputError(f"{clamped[0]} cannot be clamped: a matrix in {by.what} acts on it.")
-        operator = by.operator(terms)
-        return replace(operator, products=[*operator.products, *couplings])
+    def _check_groups(self, time: float) -> None:
+        for names, sign in self.groups:
+            shown = Group(tuple(name for name in names if name not in self._hidden), sign)
+            check_exchange(shown, self.particles, self._some_terms, self.assembler, time)
 
     def _couple(self, potential: VectorPotential) -> None:
         charged = {name: particle for name, particle in self.particles.items() if particle.charge}
-        grids = dict.fromkeys(particle.grid for particle in charged.values())
-        tables = {grid: (potential.integrals(grid), potential.on(grid)) for grid in grids}
+        tables = {}
+        for grid in dict.fromkeys(particle.grid for particle in charged.values()):
+            is_ring = any(axis.periodic for axis in grid.axes)
+            tables[grid] = [] if is_ring else potential.integrals(grid), potential.on(grid)
         for name, particle in charged.items():
             phases, values = ([particle.charge * table for table in kind] for kind in tables[particle.grid])
-            self._magnetic[name] = (phases, values)
+            self._magnetic[name] = Magnetic(phases or None, values)
 
-    def _guess(self, name: str) -> np.ndarray:
-        density = self.one_body_table(self.particles[name].guess, name, f"the guess for {name}")
-        if np.iscomplexobj(density) or density.min() < 0 or not density.any():
-            raise InputError(
-                f"The guess for {name} must be a density: real, nowhere negative, and not zero on the "
-                "whole grid. Correct it, or leave it out to sample from a mean-field solution."
-            )
-        probabilities = density * ((weights := self.volumes([name])) / weights.max())
-        return probabilities / probabilities.sum()
+
+def _functions(terms: Sequence[Term]) -> list[Term]:
+    """Those that multiply a transition count, and those that multiply a momentum or a δ do not."""
+    return [t.function() for t in terms if all(node.kind in ("transition", "matrix") for node in t.operators)]
 
 
 def _numbered(entry: Any, family: str, number: int) -> Any:

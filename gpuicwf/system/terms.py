@@ -1,11 +1,11 @@
-"""What users write for a function of the coordinates (formulas, callables, arrays), as uniform terms."""
+"""What users write for a potential or an observable (formulas, callables, arrays), as uniform terms."""
 
 import inspect
 import itertools
 import math
 import numbers
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,14 +13,17 @@ import numpy as np
 
 from gpuicwf import checks
 from gpuicwf.errors import InputError, shown, unknown
-from gpuicwf.formula import callables, switches
-from gpuicwf.formula.expression import Node
+from gpuicwf.formula import callables, limits, switches
+from gpuicwf.formula.callables import NamedFunction
+from gpuicwf.formula.expression import TIME, Node
 from gpuicwf.formula.families import Family
 from gpuicwf.formula.functions import INFINITE
 from gpuicwf.formula.limits import Function, Variables
-from gpuicwf.formula.parser import parse
+from gpuicwf.formula.parser import Variable, parse
 from gpuicwf.formula.splitting import particles_in, split
+from gpuicwf.formula.units import DIMENSIONS
 from gpuicwf.system.grids.grid import Grid
+from gpuicwf.system.particle import Particle
 
 
 @dataclass(frozen=True)
@@ -37,10 +40,52 @@ class Factor:
         """The factor's tree, unless it is a callable, an array or a number."""
         return owner if isinstance(owner := getattr(self.function, "__self__", None), Node) else None
 
+    @classmethod
+    def of(cls, node: Node) -> "Factor":
+        return cls(particles_in(node), node.evaluate, node.form)
+
+    @classmethod
+    def of_number(cls, number: complex) -> "Factor":
+        return cls.of(Node("number", f"{number:g}", value=number if number.imag else number.real))
+
+    @classmethod
+    def of_table(cls, table: np.ndarray, grids: Mapping[str, Grid], text: str) -> "Factor":
+        """With an array axis for each coordinate of the particles that have these `grids`."""
+        return cls(
+            frozenset(grids), partial(_look_up, table, grids, text), partial(_form, table, tuple(grids))
+        )
+
+    @property
+    def operator(self) -> Node | None:
+        """The factor's node if it is an operator, which has no values."""
+        return node if (node := self.formula) and node.has_operators else None
+
+    @property
+    def has_time(self) -> bool:
+        return bool((node := self.formula) and TIME in node.variables)
+
+    def at(self, time: float) -> "Factor":
+        return Factor.of(node.at(time)) if (node := self.formula) and self.has_time else self
+
+
+class TimedCallable(Factor):
+    """A callable that also takes the time."""
+
+    @property
+    def has_time(self) -> bool:
+        return True
+
+    def at(self, time: float) -> Factor:
+        return Factor(self.particles, partial(_at_time, self.function, time), self.form)
+
+
+def _at_time(function: Function, time: float, at: Variables) -> np.ndarray:
+    return function({**at, TIME: np.array(time)})
+
 
 @dataclass(frozen=True)
 class Term:
-    """A product of factors. In three or more particles, each factor is one-body."""
+    """A product of factors, which act in their order if some are operators."""
 
     factors: tuple[Factor, ...]
     text: str
@@ -54,6 +99,39 @@ class Term:
     @property
     def formulas(self) -> list[Node]:
         return [factor.formula for factor in self.factors if factor.formula]
+
+    @cached_property
+    def operators(self) -> list[Node]:
+        return [factor.operator for factor in self.factors if factor.operator]
+
+    @property
+    def has_contact(self) -> bool:
+        return any(node.kind == "delta" for node in self.operators)
+
+    @cached_property
+    def has_time(self) -> bool:
+        return any(factor.has_time for factor in self.factors)
+
+    def function(self) -> "Term":
+        """The term without its operators."""
+        return (
+            replace(self, factors=tuple(f for f in self.factors if not f.operator))
+            if self.operators
+            else self
+        )
+
+    def at(self, time: float) -> "Term | None":
+        """The term at that time, or None if it is switched off then."""
+        if not self.has_time:
+            return self
+        own = [factor for factor in self.factors if factor.has_time and not factor.particles]
+        number = limits.evaluate(
+            Term(tuple(own), self.text), {TIME: np.array([time])}, 1e-3 * (time or 1)
+        ).item()
+        if not np.isfinite(number):
+            raise InputError(f"The term `{self.text}` has no finite value at t = {time:g}. Correct it there.")
+        rest = (factor.at(time) for factor in self.factors if factor not in own)
+        return replace(self, factors=(*rest, Factor.of_number(number))) if number else None
 
     @property
     def on_points_only(self) -> bool:
@@ -85,59 +163,141 @@ class Term:
         """For each part that can be rough, on how many coordinates it depends."""
         nodes = (node for tree in self.formulas for node in tree.walk() if switches.is_rough(node))
         unseen = (math.inf for factor in self.factors if factor.particles and not factor.formula)
-        return [*(len(node.variables) for node in nodes), *unseen]
+        return [*(len(node.continuous) for node in nodes), *unseen]
 
     def form(self, roles: Mapping[str, int]) -> Hashable:
         return tuple(factor.form(roles) for factor in self.factors)
 
     def __call__(self, variables: Variables) -> np.ndarray:
-        return np.asarray(math.prod(factor.function(variables) for factor in self.factors))
+        return np.asarray(
+            math.prod(factor.function(variables) for factor in self.factors) if self.factors else 1.0
+        )
 
 
-def read_terms(
-    given: Any,
-    grids: Mapping[str, Grid],
-    parameters: Mapping[str, float],
-    what: str,
-    dimension: str = "any",
-    families: Mapping[str, Family] | None = None,
-) -> list[Term]:
-    """Terms from a formula, number, callable or array, a mapping from particles to those, or a list."""
-    if isinstance(given, str):
-        variables = [name for particle, grid in grids.items() for name in grid.coordinate_names(particle)]
-        tree = parse(given, variables, parameters, what, dimension, families, walls=dimension == "energy")
-        return [
-            Term(tuple(Factor(particles_in(node), node.evaluate, node.form) for node in nodes), text)
-            for nodes, text in split(tree, what)
-        ]
-    if isinstance(given, np.ndarray) and given.ndim == 0:
-        given = given.item()
-    if isinstance(given, numbers.Complex) and not isinstance(given, bool):
-        if isinstance(given, int):
-            checks.real(given, f"A number in {what}")
-        factor = Factor(frozenset(), partial(_constant, given), partial(_form, given, ()))
-        return [Term((factor,), repr(given))]
-    if isinstance(given, Mapping):
-        terms = []
-        for key, part in given.items():
-            own = {particle: grids[particle] for particle in _named(key, grids, what)}
-            if isinstance(part, str | numbers.Number):
-                terms += read_terms(part, own, parameters, what, dimension)
-            else:
-                terms.append(_term(part, tuple(own), grids, what))
-        return terms
-    if isinstance(given, np.ndarray):
-        return [_term(given, _particles_of_shape(given.shape, grids, what), grids, what)]
-    if callable(given):
-        return [_term(given, _particles_of_signature(given, grids, what), grids, what)]
-    if isinstance(given, list | tuple):
-        if len(given) > 1 and _only_numbers(given):
-            return read_terms(_array(given, what), grids, parameters, what)
-        parts = (read_terms(part, grids, parameters, what, dimension, families) for part in given)
-        return list(itertools.chain(*parts))
-    raise InputError(
-        f"Expected a formula, a callable, an array or a list of them for {what}, not {shown(given)}."
-    )
+class SampledTerm(Term):
+    """One whose steps and cusps are not integrated, since they move."""
+
+    @cached_property
+    def may_be_rough(self) -> bool:
+        return False
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads what users give for `what`. It may hold `operators`, and if it is an "energy" walls and time.
+
+    A family in `shown` is summed over the members of those numbers alone.
+    """
+
+    particles: Mapping[str, Particle]
+    parameters: Mapping[str, float]
+    what: str
+    dimension: str = "any"
+    families: Mapping[str, Family] = field(default_factory=dict)
+    operators: bool = True
+    shown: Mapping[str, Sequence[int]] | None = None
+
+    def terms(self, given: Any) -> list[Term]:
+        """From a formula, number, callable or array, a mapping from particles to those, or a list."""
+        if isinstance(given, str):
+            return [
+                Term(tuple(map(Factor.of, nodes)), text) for nodes, text in split(self.tree(given), self.what)
+            ]
+        if isinstance(given, np.ndarray) and given.ndim == 0:
+            given = given.item()
+        if isinstance(given, numbers.Complex) and not isinstance(given, bool):
+            if isinstance(given, int):
+                checks.real(given, f"A number in {self.what}")
+            factor = Factor(frozenset(), partial(_constant, given), partial(_form, given, ()))
+            return [Term((factor,), repr(given))]
+        if isinstance(given, Mapping):
+            terms = []
+            for key, part in given.items():
+                own = {name: self.particles[name] for name in _named(key, self._grids, self.what)}
+                if isinstance(part, str | numbers.Number):
+                    terms += replace(self, particles=own, families={}).terms(part)
+                else:
+                    terms.append(self._term(part, tuple(own)))
+            return terms
+        if isinstance(given, np.ndarray):
+            return [self._term(given, _particles_of_shape(given.shape, self._grids, self.what))]
+        if callable(given):
+            return [
+                self._term(given, _particles_of_signature(given, self._grids, self.what, self._admits_time))
+            ]
+        if isinstance(given, list | tuple):
+            if len(given) > 1 and _only_numbers(given):
+                return self.terms(_array(given, self.what))
+            return [term for part in given for term in self.terms(part)]
+        raise InputError(
+            f"Expected a formula, a callable, an array or a list of them for {self.what}, not {shown(given)}."
+        )
+
+    def tree(self, text: str) -> Node:
+        walls = self.dimension == "energy"
+        return parse(
+            text, self._variables, self.parameters, self.what, self.dimension, self.families, True, walls,
+            self.operators, self.shown,
+        )  # fmt: skip
+
+    @cached_property
+    def _grids(self) -> dict[str, Grid]:
+        return {name: particle.grid for name, particle in self.particles.items()}
+
+    @cached_property
+    def _variables(self) -> dict[str, Variable]:
+        kinds = {
+            particle: [
+                (ending, Variable(None if own == DIMENSIONS["length"] else own, axis.count * axis.discrete))
+                for ending, own, axis in zip(
+                    grid.coordinate_names(""), particle.dimensions, grid.axes, strict=True
+                )
+            ]
+            for particle in dict.fromkeys(self.particles.values())
+            for grid in [particle.grid]
+        }
+        return {
+            name + ending: own for name, particle in self.particles.items() for ending, own in kinds[particle]
+        }
+
+    @property
+    def _admits_time(self) -> bool:
+        return self.dimension == "energy" and "t" not in self.particles
+
+    def _term(self, given: Any, names: tuple[str, ...]) -> Term:
+        label = getattr(given, "__name__", "function").strip("<>") if callable(given) else "array"
+        text, what, grids = f"{label}({', '.join(names)})", self.what, {i: self._grids[i] for i in names}
+        required = [p.name for p in _positional(given) if p.default is p.empty] if callable(given) else []
+        if self._admits_time and "t" in required and len(required) == len(names) + 1 <= 3:
+            call = partial(_call_in_time, given, grids, text, required.index("t"))
+            return Term((TimedCallable(frozenset(names), call, partial(_form, given, names)),), text)
+        if not 1 <= len(names) <= 2:
+            raise InputError(
+                f"`{text}` in {what} takes {len(names)} particles, and a callable or array may take one or "
+                "two. Give a list with one entry for each one-body and pair term, or give one formula."
+            )
+        form = partial(_form, given, names)
+        if callable(given):
+            return Term((Factor(frozenset(names), partial(_call, given, grids, text), form),), text)
+        table, shape = _array(given, what), _shape(names, grids)
+        is_matrix = self.operators and len(names) == 1 and table.shape == (math.prod(shape),) * 2
+        if table.dtype.kind not in "biufc" or not (table.shape == shape or is_matrix):
+            raise InputError(
+                f"`{text}` in {what} must be numbers of shape {shape}, not of shape {table.shape}."
+            )
+        table = np.where(table == np.inf, INFINITE, table) if (table == np.inf).any() else table
+        if not np.isfinite(table).all():
+            raise InputError(f"`{text}` in {what} holds NaN or −inf. Replace them with finite values.")
+        if is_matrix:
+            matrix = NamedFunction(label, np.positive, (None, None), callables.as_double(table))
+            axes = tuple(Node("variable", axis) for axis in grids[names[0]].coordinate_names(names[0]))
+            return Term((Factor.of(Node("matrix", text, axes, function=matrix)),), text)
+        look_up = partial(_look_up, callables.as_double(table), grids, text)
+        return Term((Factor(frozenset(names), look_up, form),), text, tabulated=True)
+
+
+def at_time(terms: Sequence[Term], time: float) -> list[Term]:
+    return [own for term in terms if (own := term.at(time))]
 
 
 def _only_numbers(given: Any) -> bool:
@@ -158,35 +318,24 @@ def _constant(value: Any, _: Variables) -> np.ndarray:
     return callables.as_double(value)
 
 
-def _term(given: Any, particles: tuple[str, ...], grids: Mapping[str, Grid], what: str) -> Term:
-    label = getattr(given, "__name__", "function").strip("<>") if callable(given) else "array"
-    text = f"{label}({', '.join(particles)})"
-    if not 1 <= len(particles) <= 2:
-        raise InputError(
-            f"`{text}` in {what} takes {len(particles)} particles, and a callable or array may take one or "
-            "two. Give a list with one entry for each one-body and pair term, or give one formula."
-        )
-    own = {particle: grids[particle] for particle in particles}
-    form = partial(_form, given, particles)
-    if callable(given):
-        return Term((Factor(frozenset(particles), partial(_call, given, own, text), form),), text)
-    table, shape = _array(given, what), _shape(particles, grids)
-    if table.dtype.kind not in "biufc" or table.shape != shape:
-        raise InputError(f"`{text}` in {what} must be numbers of shape {shape}, not of shape {table.shape}.")
-    table = np.where(table == np.inf, INFINITE, table) if (table == np.inf).any() else table
-    if not np.isfinite(table).all():
-        raise InputError(f"`{text}` in {what} holds NaN or −inf. Replace them with finite values.")
-    look_up = partial(_look_up, callables.as_double(table), own, text)
-    return Term((Factor(frozenset(particles), look_up, form),), text, tabulated=True)
-
-
 def _form(given: Any, particles: tuple[str, ...], roles: Mapping[str, int]) -> Hashable:
     return id(given), *(roles.get(particle, particle) for particle in particles)
 
 
 def _call(function: Callable[..., Any], grids: Mapping[str, Grid], text: str, at: Variables) -> np.ndarray:
-    points = [[at[name] for name in grid.coordinate_names(particle)] for particle, grid in grids.items()]
-    return callables.call(function, points, text)
+    return callables.call(function, _points(grids, at), text)
+
+
+def _call_in_time(
+    function: Callable[..., Any], grids: Mapping[str, Grid], text: str, place: int, at: Variables
+) -> np.ndarray:
+    """With t at that `place` among the arguments."""
+    points = _points(grids, at)
+    return callables.call(function, [*points[:place], [at[TIME]], *points[place:]], text)
+
+
+def _points(grids: Mapping[str, Grid], at: Variables) -> list[list[np.ndarray]]:
+    return [[at[name] for name in grid.coordinate_names(particle)] for particle, grid in grids.items()]
 
 
 def _look_up(table: np.ndarray, grids: Mapping[str, Grid], text: str, at: Variables) -> np.ndarray:
@@ -230,13 +379,23 @@ def _named(key: Any, grids: Mapping[str, Grid], what: str) -> tuple[str, ...]:
     return particles
 
 
-def _particles_of_signature(function: Any, grids: Mapping[str, Grid], what: str) -> tuple[str, ...]:
+def _positional(function: Any) -> list[inspect.Parameter]:
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
         parameters = []
-    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+
+
+def _particles_of_signature(
+    function: Any, grids: Mapping[str, Grid], what: str, time: bool
+) -> tuple[str, ...]:
+    positional = _positional(function)
     names = [p.name for p in positional if p.default is p.empty or p.name in grids]
+    if time and "t" in names and max(len(names), len(grids)) > 1:
+        positional, names = [p for p in positional if p.name != "t"], [name for name in names if name != "t"]
+        if not names:
+            return ()
     if len(grids) == 1 and len(names) <= 1:
         return tuple(grids)
     if not names or names != [p.name for p in positional[: len(names)]]:

@@ -65,7 +65,16 @@ class VectorPotential:
 
     def on(self, grid: Grid) -> list[np.ndarray]:
         """Each component at every point."""
-        return [self._values(axis, grid, grid.coordinates) for axis in range(len(grid.axes))]
+        found = [self._values(axis, grid, grid.coordinates) for axis in range(len(grid.axes))]
+        for k, ring in ((k, axis) for k, axis in enumerate(grid.axes) if axis.periodic):
+            turned = [x + (ring.last - ring.first) * (j == k) for j, x in enumerate(grid.coordinates)]
+            for axis, values in enumerate(found):
+                if np.abs(self._values(axis, grid, turned) - values).max() > 1e-3 * np.abs(values).max():
+                    raise InputError(
+                        f"The vector potential is not periodic along the ring in {AXIS_NAMES[k]}. "
+                        "Choose a gauge in which it is."
+                    )
+        return found
 
     def integrals(self, grid: Grid) -> list[np.ndarray]:
         """∫ A_k dx_k from the middle of axis k to every point, for each k."""

@@ -1,5 +1,6 @@
 """The errors of a run's arrays: from a coarser run or the state's own error, and against a tolerance."""
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
@@ -9,6 +10,7 @@ import numpy as np
 
 from gpuicwf.analysis.moments import size_of
 from gpuicwf.errors import InputError
+from gpuicwf.results.dataset import WEIGHTS
 from gpuicwf.results.outcome import Outcome
 from gpuicwf.system.system import System
 
@@ -58,7 +60,16 @@ class Accuracy:
             return error / (moved if moved > _CONSTANT * error else self.size(name) or np.inf)
         if self._other and (name == "absorption" or name.startswith("density_")):
             summed = tuple(k for k, axis in enumerate(axes) if axis != "time")
-            return float(self._change(name).sum(summed).max() / (np.abs(values).sum(summed).max() or np.inf))
+            arrays = self._outcome.arrays
+            each = (
+                arrays[i + WEIGHTS].values if i + WEIGHTS in arrays else np.ones(n)
+                for i, n in zip(axes, values.shape, strict=True)
+            )
+            weights = math.prod(np.ix_(*each))
+            change, whole = (
+                (weights * own).sum(summed).max() for own in (self._change(name), np.abs(values))
+            )
+            return float(change / (whole or np.inf))
         return error / (self.size(name) or np.inf)
 
     def size(self, name: str) -> float:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, cast
 
 import numpy as np
@@ -19,6 +19,8 @@ from gpuicwf.methods.thresholds import Relative
 from gpuicwf.results.outcome import Coarseness
 from gpuicwf.results.result import Result
 from gpuicwf.results.units import atomic_unit
+from gpuicwf.system.grids.axis import Axis
+from gpuicwf.system.grids.gauss import OscillatorAxis
 from gpuicwf.system.system import System
 from gpuicwf.tasks.accuracy import Accuracy
 from gpuicwf.tasks.automatic import TimeLimit, automatic
@@ -36,9 +38,27 @@ class Call:
         if not isinstance(self.system, System):
             raise InputError(f"The first argument of {verb} must be a System, not {shown(self.system)}.")
         self.method = self._checkpoint.begun_by(checked_method(given["method"], verb, self.system))
-        self.system = self._checkpoint.begun_on(self.system)
+        self.notes: list[str] = []
+        self.system = self._checkpoint.begun_on(self._with_even_grids(self.system))
         self._limit = TimeLimit(self._progress)
         self.context = Context(select_backend(given["backend"], given["strict"]), self._limit)
+
+    def _with_even_grids(self, system: System) -> System:
+        names = [
+            name
+            for name in self.method.own.on_even_grids(system)
+            if any(isinstance(axis, OscillatorAxis) for axis in system.particles[name].grid.axes)
+        ]
+        if not names:
+            return system
+        whose = names[0] + " and others" * (len(names) > 1)
+        self.notes.append(f"Trajectories need even points, which replace the oscillator grid of {whose}.")
+
+        def even(axis: Axis, members: Collection[str]) -> Axis:
+            is_replaced = isinstance(axis, OscillatorAxis) and not set(members).isdisjoint(names)
+            return cast(OscillatorAxis, axis).evenly_spaced() if is_replaced else axis
+
+        return system.on_grids(even)
 
     def verdict(self, context: Context) -> Verdict | None:
         """Where a run puts the grid's error, if that is wanted of it."""
@@ -82,7 +102,7 @@ class Call:
             "error_estimate": solved.estimates or None,
             "grid_error": {name: verdict.total(name) for name in verdict.errors} or None,
             "warnings": self.context.warnings,
-            "notes": [*self.system.parameters.notes, *self._checkpoint.notes, *notes],
+            "notes": [*self.system.parameters.notes, *self.notes, *self._checkpoint.notes, *notes],
             "seconds": self.context.seconds,
         }
         result = Result(

@@ -1,13 +1,12 @@
 """The verbs `eigenstates` and `surfaces`: the lowest states, of all particles or with one clamped."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gpuicwf import checks
 from gpuicwf.analysis.grid_error.arrays import Observable, observables_of, of_eigenstates
 from gpuicwf.analysis.grid_error.marginals import Marginals
 from gpuicwf.analysis.grid_error.verdict import Verdict
@@ -15,9 +14,8 @@ from gpuicwf.analysis.grid_limits import GridLimits
 from gpuicwf.analysis.spin import SpinStates, conserves_spin, spin_groups
 from gpuicwf.backend import Backend
 from gpuicwf.context import Context, Progress
-from gpuicwf.errors import InputError, shown
-from gpuicwf.formula.quantities import quantity
 from gpuicwf.formula.units import DIMENSIONS, PURE, Dimension
+from gpuicwf.methods import checked_method
 from gpuicwf.methods.interface import Method, Request
 from gpuicwf.results.dataset import spaced
 from gpuicwf.results.outcome import EigenstateMeans, Outcome, StoredStates
@@ -29,6 +27,7 @@ from gpuicwf.tasks.call import Call
 from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated, with_options
 from gpuicwf.tasks.refining import has_open_grids, with_chosen_grids
 from gpuicwf.tasks.resuming.checkpoint import EVERY
+from gpuicwf.tasks.surface_points import AXES, surface_points
 
 # The grid's error of a surface is the largest at so many positions.
 _JUDGED_POSITIONS = 12
@@ -52,9 +51,9 @@ def eigenstates(
     strict: bool | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """The lowest `count` eigenstates of `system`, without its field (Eq. 1).
+    """The lowest `count` eigenstates of `system`, at t = 0 and without its field (Eq. 1).
 
-    `observe` maps names to functions of the coordinates, written like a potential. `method` is by default
+    `observe` maps names to observables, written like a potential. `method` is by default
     Auto(). The result has `energy[state]`, and each observable's mean likewise. `result.expect(formula)`
     measures more later, and `result.wavefunction(index)` gives a state for analysis.
     """
@@ -137,7 +136,7 @@ def _dimensions(operators: Mapping[str, Operator]) -> dict[str, Dimension | None
 @with_options
 def surfaces(
     system: System,
-    clamp: str,
+    clamp: str | Sequence[str],
     positions: Any,
     count: int | str = 1,
     *,
@@ -154,12 +153,14 @@ def surfaces(
     strict: bool | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Born-Oppenheimer surfaces: the lowest `count` states of `system` with one particle held still (Eq. 19).
+    """Born-Oppenheimer surfaces: the lowest `count` states of `system` with some particles held (Eq. 19).
 
-    `clamp` names that particle. `positions` is (first, last, count) or a NumPy array, on or off its grid. In
-    2D and 3D each position is a point, and the result's `position` is the distance along the path. `observe`
-    maps names to functions of the coordinates, and `method` is by default Auto(). The result has
-    `energy[position, state]`, and each observable's mean likewise.
+    `clamp` names one. `positions` is then (first, last, count) or a NumPy array, on or off its grid. In 2D
+    and 3D each position is a point, and the result's `position` is the distance along the path.
+    Or `positions` maps each of one or more clamped particles to such a range or to a number, in 2D and 3D
+    to a list of one for each axis. One or two coordinates have a range, and a second is `position2`.
+    `observe` maps names to observables, and `method` is by default Auto(). The result has
+    `energy[position, state]` or `energy[position, position2, state]`, and each observable's mean likewise.
     """
     if is_ensemble(repeats, members, executor, folder):
         return repeated(surfaces, locals())
@@ -167,21 +168,20 @@ def surfaces(
         return with_chosen_grids(surfaces, locals())
     call = Call("surfaces", locals())
     system = call.system
-    names = system.particles[system.particle_name(clamp, "clamp")].grid.coordinate_names(clamp)
-    if len(system.particles) == 1:
-        raise InputError(f"Clamping {clamp} leaves no particle to solve for. Add one, or use eigenstates.")
-    states = arguments.whole(system, count, "count")
-    path = _path(system, positions, len(names))
-    for point in path.tolist():
+    held, states = surface_points(system, clamp, positions), arguments.whole(system, count, "count")
+    call.notes += [f"{axis} is {label}." for axis, label in zip(AXES, held.scanned, strict=False)]
+    path = held.points
+    checked_method(call.method.own, "surfaces", system.holding(path[0]))
+    for point in path:
         # A pole at the last position should not wait for all the others to be solved.
-        clamped = system.clamped(clamp, tuple(point))
-        _, dimensions = clamped.potential, _dimensions(arguments.observables(clamped, observe))
+        clamped = system.holding(point)
+        _, dimensions = clamped.potential, _dimensions(arguments.observables(clamped, observe, held.arrays))
 
     def compute(context: Context, method: Method) -> Outcome:
-        limits, request = GridLimits(context, system.clamped(clamp, tuple(path[0]))), Request(count=states)
+        limits, request = GridLimits(context, system.holding(path[0])), Request(count=states)
 
         def row(index: int) -> dict[str, np.ndarray]:
-            clamped = system.clamped(clamp, tuple(path[index].tolist()))
+            clamped = system.holding(path[index])
             with context.within(f"position {index + 1} of {len(path)}"):
                 operators = arguments.observables(clamped, observe)
                 outcome = _lowest_states(method, request, clamped, system, operators, limits)
@@ -192,29 +192,10 @@ def surfaces(
         with context.journal.following("surface", limits, request.carried):
             rows = [context.journal.once(f"position {k}", partial(row, k), True) for k in range(len(path))]
         limits.report()
-        outcome = Outcome()
-        walked = np.cumsum([0, *np.linalg.norm(np.diff(path, axis=0), axis=1)])
-        outcome.add("position", path[:, 0] if len(names) == 1 else walked, DIMENSIONS["length"], "position")
-        for name, values in zip(names, path.T, strict=True) if len(names) > 1 else ():
-            outcome.add(name, values, DIMENSIONS["length"], "position")
+        outcome = Outcome(dict(held.arrays))
         for name in rows[0]:
-            outcome.add(name, [found[name] for found in rows], dimensions[name], "position", "state")
+            values = np.reshape([found[name] for found in rows], (*held.shape, -1))
+            outcome.add(name, values, dimensions[name], *AXES[: len(held.shape)], "state")
         return outcome
 
     return call.run(compute, {"clamp": clamp, "positions": positions, "count": states}, observe)
-
-
-def _path(system: System, given: Any, dimensions: int) -> np.ndarray:
-    """The clamped particle's positions, as [position, axis]."""
-    if dimensions == 1:
-        return arguments.points(system, given, "positions", "length")[:, None]
-    if isinstance(given, np.ndarray) and given.ndim == 2 and given.shape[1] == dimensions and len(given):
-        return np.array([[checks.real(x, "Each of the positions") for x in point] for point in given])
-    is_triple = checks.is_list(given) and len(given) == 3
-    if not is_triple or not all(checks.is_list(end) and len(end) == dimensions for end in given[:2]):
-        raise InputError(
-            f"The clamped particle has {dimensions} axes, so positions must be (first point, last point, "
-            f"count) or an array of shape (positions, {dimensions}), not {shown(given)}."
-        )
-    first, last = ([quantity(x, system.parameters, "positions", "length") for x in end] for end in given[:2])
-    return np.linspace(first, last, arguments.whole(system, given[2], "The count of positions"))

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,23 +16,26 @@ from gpuicwf.backend import Backend
 from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.context import Context, Progress, require_memory
 from gpuicwf.errors import InputError
-from gpuicwf.methods import METHODS
+from gpuicwf.methods import METHODS, Auto
 from gpuicwf.methods.interface import Method, Request
 from gpuicwf.methods.limits import check_start
 from gpuicwf.methods.schedule import Schedule
 from gpuicwf.results.outcome import Outcome
 from gpuicwf.results.result import Result
+from gpuicwf.system.in_time import WallInTime
 from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
 from gpuicwf.tasks.call import Call
+from gpuicwf.tasks.eigenstates import eigenstates
 from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated, with_options
-from gpuicwf.tasks.initial import identified, initial_state, misfits_of
+from gpuicwf.tasks.initial import identified, initial_state, misfits_of, portable
 from gpuicwf.tasks.recording import Recording, Reports, Wanted
 from gpuicwf.tasks.refining import has_open_grids, with_chosen_grids
 from gpuicwf.tasks.resuming.checkpoint import EVERY
 
 # The state is checked this often at least, since it may touch an edge and return between two reports.
 _LEAST_CHECKS = 16
+_JUST_AFTER = 1e-14
 
 
 @with_options
@@ -60,14 +64,15 @@ def evolve(
     strict: bool | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Follow a state of `system` under its field (Eq. 20), and report `norm[time]` and what is asked for.
+    """Follow a state of `system` in time (Eq. 20), and report `norm[time]` and what is asked for.
 
-    `initial` is "ground", or {"file": path, "state": n} for what `save_states` wrote, or maps each particle
-    to an amplitude (a formula, callable or array), to {"level": n} of its own well, or to {"surface": n}.
+    `initial` is "ground", that of the Hamiltonian at t = 0. Or it is a `result.wavefunction()` on the same
+    grids, or {"file": path, "state": n} for what `save_states` wrote. Or it maps each particle to an
+    amplitude (a formula, callable or array), to {"level": n} of its own well, or to {"surface": n}.
     The reported times are 0, `every`, 2·`every`, … and `until`; without `every`, only the two ends. `step`
     bounds the time step, which is otherwise chosen for you. A time may be text with a unit, as in "5 fs".
 
-    `observe` maps names to functions of the coordinates, whose means are reported. `densities` lists
+    `observe` maps names to observables, written like a potential, whose means are reported. `densities` lists
     particles and pairs of them, for `density_NAME[time, points]`. `populations` is {"of": particle, "count":
     surfaces}, for the adiabatic `population[time, surface]` and `coherence` (Eq. 57 and 58). `trajectories`
     adds the paths of a method that has them, and `autocorrelation` adds ⟨Ψ(0)|Ψ(t)⟩. `result.wavefunction()`
@@ -75,25 +80,27 @@ def evolve(
 
     `method` is by default Auto().
     """
+    initial = portable(initial)
     if is_ensemble(repeats, members, executor, folder):
         return repeated(evolve, locals())
     if has_open_grids(system):
         return with_chosen_grids(evolve, locals())
     call = Call("evolve", locals())
-    system = call.system
-    wanted = _wanted(call.method, trajectories, autocorrelation, keep)
+    at_first, wanted = call.system, _wanted(call.method, trajectories, autocorrelation, keep)
+    longest = None if step is None else arguments.duration(at_first, step, "step")
+    system, given = _for_the_run(call, initial, arguments.duration(at_first, until, "until"), longest)
+    call.system = system
     reports = Reports(system, observe, densities, populations, wanted.names(system))
     times = _times(system, until, every, reports.numbers_per_time)
     parts = math.ceil(_LEAST_CHECKS / (len(times) - 1))
     check_times = np.append(np.linspace(times[:-1], times[1:], parts, endpoint=False).T.ravel(), times[-1])
-    longest = None if step is None else arguments.duration(system, step, "step")
     schedule = Schedule.of(check_times, system.drives, longest)
     if schedule.operators and system.field and not any(p.charge for p in system.particles.values()):
         raise InputError("The system has a field and no charged particle to feel it. Give one a charge.")
     request = Request(in_time=True, kept=len(times) * wanted.keep)
-    _check_limits(call, request, not isinstance(initial, str), len(times) * wanted.trajectories)
+    _check_limits(call, request, not isinstance(given, str), len(times) * wanted.trajectories)
     with call.context.backend.memory_guard():
-        request = dataclasses.replace(request, start=initial_state(call.context, system, initial))
+        request = dataclasses.replace(request, start=initial_state(call.context, at_first, given))
         reports.prepare(call.context)
 
     def compute(context: Context, method: Method) -> Outcome:
@@ -114,6 +121,25 @@ def evolve(
     task["densities"] = listed
     task |= {key: value for key, value in {"populations": populations, **wanted._asdict()}.items() if value}
     return call.run(compute, task, observe, request.carried)
+
+
+def _for_the_run(call: Call, initial: Any, until: float, step: float | None) -> tuple[System, Any]:
+    """The system with its terms in time as drives, and the start.
+
+    From a given start H₀ is that just after t = 0, so a quench needs no drive. An infinite wall cannot be
+    one, and so the ground state behind it is found first.
+    """
+    if isinstance(initial, str):
+        with suppress(WallInTime):
+            return call.system.during(until, step), initial
+    system = call.system.during(until, step, base=_JUST_AFTER * until)
+    if isinstance(initial, str) and initial == "ground":
+        method = call.method.own
+        method = method if "eigenstates" in method.verbs and not method.chooses else Auto()
+        initial = portable(
+            eigenstates(call.system, method=method, backend=call.context.backend).wavefunction()
+        )
+    return system, initial
 
 
 def _check_limits(call: Call, request: Request, start_is_given: bool, traced_times: int) -> None:

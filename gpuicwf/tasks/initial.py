@@ -1,8 +1,9 @@
 """The state that `evolve` starts from: a product, a packet on a surface, or a saved state."""
 
+import functools
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +11,19 @@ import numpy as np
 
 from gpuicwf.analysis.grid_error.start import misfits
 from gpuicwf.analysis.wavefunction import Wavefunction
+from gpuicwf.backend import Array, Backend
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError, shown, unknown
 from gpuicwf.formula.text import Sourced
 from gpuicwf.primitives.adiabatic import adiabatic_states, partners_of
 from gpuicwf.results.formats import state_file
 from gpuicwf.results.result import Result
+from gpuicwf.states.interface import States
 from gpuicwf.states.products import Products
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
+from gpuicwf.tasks.resuming.fingerprint import fingerprint
 from gpuicwf.tasks.surface_start import on_surface
 
 _KEYS = ("level", "surface")
@@ -35,16 +39,16 @@ def initial_state(context: Context, system: System, given: Any) -> ProductStates
     for part in given.values() if isinstance(given, Mapping) else [given]:
         if isinstance(part, Result | Wavefunction):
             raise InputError(
-                f"initial cannot hold a {type(part).__name__}. To start from a result's state, call "
-                'result.save_states("start.npz") and give initial={"file": "start.npz", "state": 0}.'
+                f"initial cannot hold a {type(part).__name__}. To start from a result's state, give "
+                "initial=result.wavefunction()."
             )
+    if is_saved(system, given):
+        return _saved_state(context, system, given)
     if not isinstance(given, Mapping):
         raise InputError(
-            'initial must be "ground", a table with an entry for each particle, or a saved state as in '
-            f'{{file = "ground.npz"}}, not {shown(given)}.'
+            'initial must be "ground", a table with an entry for each particle, a wavefunction, or a saved '
+            f'state as in {{file = "ground.npz"}}, not {shown(given)}.'
         )
-    if is_saved(system, given):
-        return _normalised(_saved_state(context, system, given))
     given = system.by_member(given)
     for name in given:
         system.particle_name(name, "initial")
@@ -135,18 +139,33 @@ def misfits_of(system: System, initial: Any) -> dict[tuple[str, str], float]:
     return found
 
 
+def portable(initial: Any) -> Any:
+    """With a wavefunction as plain arrays, which can be digested and sent to another process."""
+    return (
+        state_file.capture(initial._system, initial._state) if isinstance(initial, Wavefunction) else initial
+    )
+
+
 def is_saved(system: System, initial: Any) -> bool:
-    return isinstance(initial, Mapping) and "file" in initial and "file" not in system.particles
+    """Whether it is an earlier run's state, in a file or `portable`."""
+    is_file = isinstance(initial, Mapping) and "file" in initial and "file" not in system.particles
+    return is_file or isinstance(initial, state_file.Captured)
 
 
-def saved_shapes(initial: Mapping[str, Any]) -> dict[str, list[int]]:
-    return state_file.shapes(_path(initial["file"]))
+def saved_shapes(initial: Any) -> dict[str, list[int]]:
+    return state_file.shapes(_source(initial))
+
+
+def _source(initial: Any) -> Path | state_file.Captured:
+    return initial if isinstance(initial, state_file.Captured) else _path(initial["file"])
 
 
 def identified(system: System, initial: Any) -> Any:
-    """With the digest of a saved state's file, by which a record or a checkpoint knows it."""
+    """With the digest of a saved state, by which a record or a checkpoint knows it."""
     if not is_saved(system, initial):
         return initial
+    if isinstance(initial, state_file.Captured):
+        return {"wavefunction": fingerprint(initial)}
     try:
         with _path(initial["file"]).open("rb") as file:
             return {**initial, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
@@ -154,15 +173,40 @@ def identified(system: System, initial: Any) -> Any:
         raise InputError(f"Cannot read the state file {initial['file']}: {error.strerror}.") from None
 
 
-def _saved_state(context: Context, system: System, given: Mapping[str, Any]) -> ProductStates:
-    """As products with the system's groups."""
-    for key in given:
+def _saved_state(context: Context, system: System, given: Any) -> ProductStates:
+    keys = given if isinstance(given, Mapping) else {}
+    for key in keys:
         if key not in _SAVED_KEYS:
             raise unknown("key beside file in initial:", key, _SAVED_KEYS)
-    index = arguments.whole(system, given["state"], "The state in initial", 0) if "state" in given else None
-    state = state_file.read(_path(given["file"]), system, index)
-    if not 0 < float(state.norm()[0]) < np.inf:
+    index = arguments.whole(system, keys["state"], "The state in initial", 0) if "state" in keys else None
+    state = state_file.read(_source(given), system, index)
+    if not 0 < (norm := float(state.norm()[0])) < np.inf:
         raise InputError("The saved state is zero or not finite. Save another.")
+    if "amplitudes" not in state.record(lambda _: ""):
+        return _as_products(context, system, state)
+    return _FromTheGrid(
+        context.backend, state.on_grid() / norm**0.5, functools.partial(_as_products, context, system, state)
+    )
+
+
+class _FromTheGrid(ProductStates):
+    """A state of the full grid, whose many products are made only for a method that needs them."""
+
+    def __init__(
+        self, backend: Backend, amplitudes: np.ndarray, convert: Callable[[], ProductStates]
+    ) -> None:
+        self._backend, self._amplitudes, self._converted = backend, amplitudes, functools.cache(convert)
+
+    backend = property(lambda self: self._backend)
+    products = property(lambda self: self._converted().products)
+    coefficients = property(lambda self: self._converted().coefficients)
+
+    def on_grid(self) -> Array:
+        return self._backend.to_device(self._amplitudes)
+
+
+def _as_products(context: Context, system: System, state: States) -> ProductStates:
+    """Normalised, and with the system's groups."""
     saved, backend = state.as_products(), context.backend
     bases, slices = (
         {i: backend.to_device(a) for i, a in parts.items()}
@@ -176,7 +220,7 @@ def _saved_state(context: Context, system: System, given: Mapping[str, Any]) -> 
     products = Products(backend, bases, slices, saved.products.groups)
     if not bases or products.groups != system.groups:
         products = Products.of(backend, products.on_grids(), system.groups)
-    return ProductStates(products, backend.to_device(saved.coefficients))
+    return _normalised(ProductStates(products, backend.to_device(saved.coefficients)))
 
 
 def _normalised(state: ProductStates) -> ProductStates:

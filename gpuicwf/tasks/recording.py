@@ -9,7 +9,7 @@ import numpy as np
 from gpuicwf import checks
 from gpuicwf.analysis.grid_error.marginals import Marginals
 from gpuicwf.analysis.grid_limits import GridLimits
-from gpuicwf.analysis.observables import Populations, coherence_dimension
+from gpuicwf.analysis.observables import Populations, coherence_dimension, density_dimension
 from gpuicwf.backend import Array
 from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.context import Context, require_memory
@@ -17,8 +17,10 @@ from gpuicwf.errors import InputError, RunError, shown
 from gpuicwf.formula.units import DIMENSIONS, PURE
 from gpuicwf.methods.interface import Solver
 from gpuicwf.methods.schedule import Schedule
+from gpuicwf.results.dataset import WEIGHTS
 from gpuicwf.results.outcome import Outcome, StoredStates
 from gpuicwf.states.interface import States
+from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
 
@@ -39,6 +41,11 @@ class Reports:
         self.operators = arguments.observables(system, observe, self._taken)
         self._surfaces = None if populations is None else arguments.populations(system, populations)
         self._populations: Populations | None = None
+        # What follows the potential in time.
+        self._changing = {
+            name: observe[name] for name in self.operators if system.changes_the_meaning_of(observe[name])
+        }
+        self._surfaces_change = bool(self._surfaces and system.changes_for(self._surfaces[0]))
         # The dimension and further axes of each array that is neither a density nor one probability.
         self._described: dict[str, tuple[Any, ...]] = {i: (o.dimension,) for i, o in self.operators.items()}
         if self._surfaces:
@@ -61,13 +68,31 @@ class Reports:
         if self._surfaces:
             self._populations = Populations(context, self.system, *self._surfaces)
 
-    def measure(self, context: Context, states: States) -> dict[str, Array]:
+    def measure(self, context: Context, states: States, times: np.ndarray) -> dict[str, Array]:
+        if not self._changing and not self._surfaces_change:
+            return self._measure(context, states, self.operators, self._populations)
+        rows = []
+        for index, now in enumerate(map(self.system.at, times.tolist())):
+            operators = self.operators | arguments.observables(now, self._changing)
+            populations = self._populations
+            if self._surfaces and self._surfaces_change:
+                populations = Populations(context, now, *self._surfaces)
+            rows.append(self._measure(context, states[index : index + 1], operators, populations))
+        return {name: context.backend.xp.concatenate([row[name] for row in rows]) for name in rows[0]}
+
+    def _measure(
+        self,
+        context: Context,
+        states: States,
+        operators: Mapping[str, Operator],
+        populations: Populations | None,
+    ) -> dict[str, Array]:
         found = {"norm": states.norm()}
         if self._absorbs:
             found["absorbed"] = 1 - found["norm"]
-        found |= {name: states.expect(operator) for name, operator in self.operators.items()}
-        if self._populations:
-            found["population"], found["coherence"] = self._populations.measure(context, states)
+        found |= {name: states.expect(operator) for name, operator in operators.items()}
+        if populations:
+            found["population"], found["coherence"] = populations.measure(context, states)
         for label, names in self.densities.items():
             shares = states.probabilities(*names) if len(names) == 1 else states.pair_probabilities(*names)
             found[label] = shares / self._volumes[label].reshape(shares.shape[1:])
@@ -82,12 +107,17 @@ class Reports:
                 continue
             axes = {}
             for name in self.densities[label]:
-                grid = self.system.particles[name].grid
-                for coordinate, axis in zip(grid.coordinate_names(name), grid.axes, strict=True):
-                    axes[f"{coordinate}_grid" if coordinate in taken else coordinate] = axis.points
-            for coordinate, points in axes.items():
-                outcome.add(coordinate, points, DIMENSIONS["length"], coordinate)
-            outcome.add(label, values.reshape(-1, *map(len, axes.values())), (0, -len(axes)), "time", *axes)
+                own = self.system.particles[name]
+                for given, axis, unit in zip(
+                    own.grid.coordinate_names(name), own.grid.axes, own.dimensions, strict=True
+                ):
+                    axes[coordinate := f"{given}_grid" if given in taken else given] = axis.count
+                    outcome.add(coordinate, axis.points, unit, coordinate)
+                    if not axis.even and not axis.discrete:
+                        outcome.add(weights := coordinate + WEIGHTS, axis.weights, unit, coordinate)
+                        outcome.unshared.append(weights)
+            dimension = density_dimension(self.system, self.densities[label])
+            outcome.add(label, values.reshape(-1, *axes.values()), dimension, "time", *axes)
 
 
 def _densities(system: System, given: Any) -> dict[str, tuple[str, ...]]:
@@ -185,7 +215,7 @@ class Recording:
             outcome.add(
                 f"trajectory_{name}",
                 path if axes else path[:, :, 0],
-                DIMENSIONS["length"],
+                self.reports.system.particles[name].dimensions[0],
                 "time",
                 "sample",
                 *axes,
@@ -193,7 +223,9 @@ class Recording:
 
     def _report(self, solver: Any, states: States, index: int) -> None:
         to_host, count = self.context.backend.to_host, self._count
-        found = self.reports.measure(self.context, states)
+        found = self.reports.measure(
+            self.context, states, self.times[:: self.parts][index : index + len(states)]
+        )
         if self.wanted.autocorrelation:
             self._first = self._first or states.single(0)
             found["autocorrelation"] = states.overlaps(self._first).astype(complex)

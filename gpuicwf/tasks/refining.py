@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from gpuicwf.analysis.grid_error.verdict import START
@@ -13,6 +13,7 @@ from gpuicwf.methods import Method, Static, checked_method
 from gpuicwf.methods.interface import IN_TIME
 from gpuicwf.methods.thresholds import Relative
 from gpuicwf.results.result import Result
+from gpuicwf.system.grids.axis import Axis
 from gpuicwf.system.grids.sinc import OpenAxis
 from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
@@ -33,7 +34,7 @@ Counts = dict[Kind, int]
 
 
 def has_open_grids(system: Any) -> bool:
-    return isinstance(system, System) and bool(_kinds(system))
+    return isinstance(system, System) and any(p.grid.is_open for p in system.particles.values())
 
 
 def with_chosen_grids(verb: Callable[..., Result], keywords: Mapping[str, Any]) -> Result:
@@ -88,21 +89,29 @@ def with_chosen_grids(verb: Callable[..., Result], keywords: Mapping[str, Any]) 
 def _kinds(system: System) -> dict[str, Kind]:
     """The kind of each open axis, by its coordinate's name."""
     return {
-        label: (axis, particle.mass)
+        label: (axis, system.declared_mass(name))
         for name, particle in system.particles.items()
+        if particle.grid.is_open
         for label, axis in zip(particle.grid.coordinate_names(name), particle.grid.axes, strict=True)
         if isinstance(axis, OpenAxis)
     }
 
 
 def _count_of_axes(system: System) -> int:
-    return sum(len(particle.grid.axes) for particle in system.particles.values())
+    return sum(len(p.grid.axes) for p in system.particles.values() if not p.grid.is_discrete)
 
 
 def _on(system: System, counts: Counts) -> System:
-    return system.on_grids(
-        lambda axis, mass: axis.refined(counts[axis, mass]) if isinstance(axis, OpenAxis) else axis
-    )
+    def counted(axis: Axis, members: Sequence[str]) -> Axis:
+        return (
+            axis.refined(counts[axis, system.declared_mass(members[0])])
+            if isinstance(axis, OpenAxis)
+            else axis
+        )
+
+    trial = system.on_grids(counted)
+    trial.is_trial = True
+    return trial
 
 
 def _listed(system: System, counts: Counts) -> str:

@@ -101,6 +101,8 @@ def _kick(system: System, given: Any) -> tuple[list[float], float, Operator]:
             f"The kick has {len(parts)} component(s) and the particles move in {len(dipoles)} dimension(s). "
             "Give a list with one entry for each axis."
         )
+    for axis in np.flatnonzero(parts).tolist():
+        system.check_dipole(axis, "kick")
     strength = float(np.linalg.norm(parts))
     # The dipole of a zero-point motion.
     size = max(abs(p.charge) / (p.mass * system.energy_scale) ** 0.5 for p in system.particles.values()) or 1

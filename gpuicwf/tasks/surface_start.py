@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from gpuicwf.backend.tensors import schmidt_products
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
-from gpuicwf.linalg.tensors import schmidt_products
 from gpuicwf.primitives.adiabatic import adiabatic_states, require_room
 from gpuicwf.system.system import System
 
@@ -37,7 +37,9 @@ def on_surface(
     points = {i: box.ravel()[place] for (i, box), place in zip(boxes.items(), places, strict=True)}
     states = adiabatic_states(context.backend, system, name, level + 1, points)
     vectors = context.backend.to_host(states.coefficients[:, level]).copy()
-    abrupt = _align(vectors, height, inside) < 0.5
+    axes = [axis for i in packets for axis in system.particles[i].grid.axes]
+    rings = [axis.periodic and axis.count == inside.shape[k] for k, axis in enumerate(axes)]
+    abrupt = _align(vectors, height, inside, rings) < 0.5
     if (share := (height[inside][states.degenerate(level) | abrupt] ** 2).sum()) > _NOTICEABLE:
         context.warn(
             f"Surface {level} of {name} is degenerate with another, or crosses it, under {share:.2g} of the "
@@ -48,7 +50,7 @@ def on_surface(
     tensor[inside.ravel()] = height[inside][:, None] * vectors
     if np.iscomplexobj(tensor) and _twist(tensor.reshape(*height.shape, -1)) > _TWISTED:
         raise InputError(
-            f"In this magnetic field surface {level} of {name} has a Berry curvature under the packet, "
+            f"Surface {level} of {name} has a Berry curvature under the packet, "
             f"so its phase, and with it the start, is not defined. Give {name} a formula or {{level = n}}."
         )
     weights, (*others, own) = schmidt_products(tensor.reshape(*sizes, -1), _NEGLIGIBLE)
@@ -76,7 +78,7 @@ def _support(height: np.ndarray) -> np.ndarray:
     return inside if label(inside)[1] == 1 else np.ones_like(inside)
 
 
-def _align(vectors: np.ndarray, height: np.ndarray, inside: np.ndarray) -> np.ndarray:
+def _align(vectors: np.ndarray, height: np.ndarray, inside: np.ndarray, rings: list[bool]) -> np.ndarray:
     """Match phases in a flood from the maximum, highest first. Returns each one's overlap with its source."""
     rows = np.cumsum(inside.ravel()) - 1
     # Rounded, so that mirror images are taken in the same order on every backend.
@@ -87,7 +89,7 @@ def _align(vectors: np.ndarray, height: np.ndarray, inside: np.ndarray) -> np.nd
     queue, overlaps, waiting[top] = [(depth[top], top)], np.ones(len(vectors)), False
     while queue:
         source = heapq.heappop(queue)[1]
-        for point in _neighbours(source, height.shape):
+        for point in _neighbours(source, height.shape, rings):
             if waiting[point]:
                 overlap = np.vdot(vectors[rows[point]], vectors[rows[source]])
                 vectors[rows[point]] *= overlap / abs(overlap) if overlap else 1
@@ -106,9 +108,10 @@ def _twist(tensor: np.ndarray) -> float:
     return total
 
 
-def _neighbours(point: int, shape: tuple[int, ...]) -> Iterator[int]:
+def _neighbours(point: int, shape: tuple[int, ...], rings: list[bool]) -> Iterator[int]:
     stride = 1
-    for count in reversed(shape):
+    for count, is_ring in zip(shape[::-1], rings[::-1], strict=True):
         place = point // stride % count
-        yield from (point + step * stride for step in (-1, 1) if 0 <= place + step < count)
+        others = ((place + step) % count for step in (-1, 1) if is_ring or 0 <= place + step < count)
+        yield from (point + (other - place) * stride for other in others)
         stride *= count

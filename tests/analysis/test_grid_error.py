@@ -122,7 +122,7 @@ def test_widening_is_advised_only_where_it_would_converge(potential, grid, widen
         text for text in quietly(gw.eigenstates, line(potential, grid)).meta["warnings"] if "edge" in text
     )
     assert ("Widen the grid" in said) == widen
-    assert ("If a box is meant" in said) != widen
+    assert ("If a box or a ring is meant" in said) != widen
 
 
 SMOOTH = gw.System(

@@ -17,7 +17,7 @@ WORDS = ["sum(", "where(", "gamma(", " eV", " fs", "Å", " cm-1", "1d3", "1e308"
 
 def value(text, **variables):
     arrays = {name: np.asarray(x, dtype=float) for name, x in variables.items()}
-    return parse(text, arrays, {"k": 3.0}, "the test").evaluate(arrays)
+    return parse(text, list(arrays), {"k": 3.0}, "the test").evaluate(arrays)
 
 
 @pytest.mark.parametrize(

@@ -77,7 +77,7 @@ def test_any_number_may_be_a_formula(well):
         ("hamiltonian.potental=0", "Did you mean 'potential'?"),
         ("hamiltonian.potential=omga*x", "Did you mean 'omega'?"),
         ("particles.x.mas=2", "Did you mean 'mass'?"),
-        ("particles.x.mass=0", "In [particles.x]: The mass must be greater than zero"),
+        ("particles.x.mass=0", "particles.x.mass must be greater than zero"),
         ("particles.x.mass=true", "particles.x.mass must be a finite real number"),
         ("particles.x.mass=2 fs", "takes a unit of mass"),
         ("particles.x.grid=[6, -6, 48]", "In [particles.x]: The grid is reversed"),

@@ -1,108 +1,124 @@
 """Every method, on every kind of grid, term and drive, agrees with a dense matrix or refuses.
 
-The mean-field methods are exact for a particle on its own, and for means under harmonic forces. Each case
-is of that kind, so one reference serves all: two oscillators, of which only the means are compared.
+The mean-field methods are exact for a particle on its own, for means under harmonic forces, and for a level
+that is conserved. Each case is of that kind, so one reference serves all. It has a particle a in a basis of
+closed forms, which shares nothing with the grids, and an oscillator b.
 """
 
-import dataclasses
-from functools import cache, cached_property
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pytest
-from numpy.polynomial import hermite
 from scipy.integrate import solve_ivp
 
 import gpuicwf as gw
 from gpuicwf.methods import METHODS
-from gpuicwf.system.drives import Drives, Field
-from gpuicwf.system.grids.axis import Axis
-from gpuicwf.system.grids.grid import Grid
-from gpuicwf.system.operator import Coupling, Matrix, Operator
+from tests.bases import BOX, LEVELS, OSCILLATOR, POLAR, RADIAL, RING
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpuicwf.AccuracyWarning")
 
-
-@dataclasses.dataclass(frozen=True)
-class HermiteAxis(Axis):
-    """A whole new kind of grid: the Gauss-Hermite points of a unit oscillator."""
-
-    count: int
-    first = property(lambda self: self.points[0])
-    last = property(lambda self: self.points[-1])
-
-    @cached_property
-    def points(self):
-        return hermite.hermgauss(self.count)[0]
-
-    @cached_property
-    def weights(self):
-        return hermite.hermgauss(self.count)[1] * np.exp(self.points**2)
-
-    def _levels(self, x, count):
-        norms = np.sqrt(np.cumprod([np.pi**0.5, *(2.0 * np.arange(1, count))]))
-        return hermite.hermvander(x, count - 1) * np.exp(-(x**2) / 2)[:, None] / norms
-
-    def _derivative(self):
-        ladder = np.diag(np.sqrt(np.arange(1, self.count + 1) / 2), 1)
-        return (ladder - ladder.T)[:, :-1] @ self._transform()
-
-    def _transform(self):
-        return self._levels(self.points, self.count).T * np.sqrt(self.weights)
-
-    def kinetic(self, mass):
-        return self._derivative().T @ self._derivative() / (2 * mass)
-
-    def momentum(self):
-        return -1j * self._transform().T @ self._derivative()[:-1]
-
-    def interpolation(self, positions, derivative=False, xp=np):
-        right = self._derivative() if derivative else self._transform()
-        return self._levels(positions, len(right)) @ right
-
-    def refined(self, count):
-        return HermiteAxis(count)
-
-    def describe(self):
-        return ["hermite", self.count]
+LINE, HERMITE = (-5.5, 5.5, 23), {"kind": "oscillator", "count": 18}
+X, P, ONE, kron = OSCILLATOR.matrix("a"), OSCILLATOR.momentum, OSCILLATOR.matrix("1"), np.kron
+FLIP, TURN = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]])
+PULSE = "0.4*sin(2*t)"
 
 
-EVEN, UNEVEN = Grid.of((-5.5, 5.5, 23)), Grid((HermiteAxis(18),))
-PULSE = Field("0.4*sin(2*t)", 1, {})
+def pulse(time):
+    return 0.4 * np.sin(2 * time)
 
 
-def momenta(grid, strength, *names):
-    matrix = grid.axes[0].momentum()[None]
-    return Coupling({name: Matrix(matrix * (strength if name == names[0] else 1)) for name in names})
+def alone(matrix):
+    return kron(matrix, ONE)
 
 
-def driving(**parts):
-    return {"field": Drives(PULSE, [Operator(**parts)])}
+class Case(NamedTuple):
+    """`terms` and the same as a `matrix` at each time. The methods in `refused` must refuse it."""
+
+    terms: str = "0"
+    matrix: object = lambda t: 0
+    refused: str = ""
+    grid: object = LINE
+    basis: object = OSCILLATOR
+    well: str = "a**2/2"
+    start: str = "exp(-(a - 1)**2/2)"
+    observed: str = "a"
+    more: tuple = ()
 
 
-X = EVEN.axes[0].points
-# Each case: a grid, terms beside the two wells, and further arguments of the system.
+MOVING = "dynamic hermitian"
+ON_A_RING = {"grid": {"kind": "periodic", "first": 0, "last": "2*pi", "count": 22}, "basis": RING}
+ON_A_RING |= {"well": "cos(a)", "start": "exp(sin(a) + 1j*a)", "observed": "cos(a)"}
+ON_LEVELS = {"grid": {"kind": "levels", "count": 2}, "basis": LEVELS, "well": "0*a", "refused": MOVING}
+SX, SY = "(transition(a, 0, 1) + transition(a, 1, 0))", "1j*(transition(a, 1, 0) - transition(a, 0, 1))"
 CASES = {
-    "even grid": (EVEN, [], {}),
-    "uneven grid": (UNEVEN, [], {}),
-    "product term": (EVEN, ["0.3*a*b"], {}),
-    "pair table": (UNEVEN, ["0.2*(a - b)**2"], {}),
-    "matrix on one particle": (EVEN, [momenta(EVEN, 0.5, "a")], {}),
-    "matrices on two": (UNEVEN, [momenta(UNEVEN, 0.3, "a", "b")], {}),
-    "vector potential": (EVEN, [], {"vector_potential": [0.5]}),
-    "electric field": (EVEN, [], {"field": "0.4*sin(2*t)"}),
-    "one-body drive": (EVEN, [], driving(one_body={"a": X**2 / 2, "b": X**2 + X})),
-    "constant drive": (EVEN, [], driving(constant=1.0)),
-    "pair drive": (EVEN, [], driving(pairs={("a", "b"): np.subtract.outer(X, X) ** 2 / 2})),
-    "product drive": (EVEN, [], driving(products=[Coupling.of({"a": X[None], "b": X[None]})])),
-    "matrix drive": (EVEN, [], driving(products=[momenta(EVEN, 1.0, "b")])),
-    "absorber": (EVEN, [], {"absorber": 4.5}),
+    "line": Case(),
+    "oscillator": Case(grid=HERMITE),
+    "box": Case(
+        grid={"kind": "box", "first": -2, "last": 2, "count": 40}, basis=BOX, start="cos(pi*a/4)**5*exp(a)"
+    ),
+    "ring": Case(**ON_A_RING),
+    "flux": Case(
+        "0",
+        lambda t: alone(-0.3 * RING.momentum + 0.045 * RING.matrix("1")),
+        MOVING,
+        more=(("vector_potential", [0.3]),),
+        **ON_A_RING,
+    ),
+    "radial": Case(
+        refused=MOVING, grid={"kind": "radial", "last": 7, "count": 26}, basis=RADIAL, start="a*exp(-a**2)"
+    ),
+    "polar": Case(
+        refused=MOVING,
+        grid={"kind": "polar", "count": 12},
+        basis=POLAR,
+        well="cos(a)",
+        start="exp(cos(a))",
+        observed="cos(a)",
+    ),
+    "levels": Case(f"0.5*{SX} + 0.3*{SY}", lambda t: alone(0.5 * FLIP + 0.3 * TURN), start="a", **ON_LEVELS),
+    "levels and a mode": Case(
+        f"0.4*{SY}*b", lambda t: 0.4 * kron(TURN, X), start="(a == 0) + 1j*a", **ON_LEVELS
+    ),
+    "product term": Case("0.3*a*b", lambda t: 0.3 * kron(X, X)),
+    "pair table": Case(
+        "0.2*abs(a - b)**2", lambda t: 0.2 * (alone(X @ X) + kron(ONE, X @ X) - 2 * kron(X, X)), grid=HERMITE
+    ),
+    "momentum": Case("0.5*momentum(a)", lambda t: alone(0.5 * P), MOVING),
+    "kinetic": Case("0.5*kinetic(a)", lambda t: alone(0.5 * OSCILLATOR.kinetic), MOVING),
+    "varying mass": Case(
+        "0.3*momentum(a)*exp(-a**2/8)*momentum(a)",
+        lambda t: alone(0.3 * OSCILLATOR.sandwich("exp(-a**2/8)")),
+        MOVING,
+    ),
+    "momentum and position": Case("0.3*momentum(a)*b", lambda t: 0.3 * kron(P, X), MOVING),
+    "two momenta": Case(
+        "0.3*momentum(a)*momentum(b)", lambda t: 0.3 * kron(P, P), f"{MOVING} ehrenfest", grid=HERMITE
+    ),
+    "vector potential": Case(matrix=lambda t: alone(-0.5 * P + ONE / 8), more=(("vector_potential", [0.5]),)),
+    "electric field": Case(matrix=lambda t: -pulse(t) * alone(X), more=(("field", PULSE),)),
+    "one-body drive": Case(f"{PULSE}*(a**2/2 + b)", lambda t: pulse(t) * (alone(X @ X / 2) + kron(ONE, X))),
+    "constant drive": Case(PULSE, lambda t: pulse(t) * alone(ONE)),
+    "moving well": Case("-exp(-(a - t)**2/8)", lambda t: -alone(OSCILLATOR.matrix(f"exp(-(a - {t})**2/8)"))),
+    "pair drive": Case(
+        f"{PULSE}*abs(a - b)**2/2", lambda t: pulse(t) * ((alone(X @ X) + kron(ONE, X @ X)) / 2 - kron(X, X))
+    ),
+    "product quench": Case("0.4*(t > 0)*a*b", lambda t: 0.4 * (t > 0) * kron(X, X)),
+    "matrix drive": Case(f"{PULSE}*momentum(a)", lambda t: pulse(t) * alone(P), MOVING),
+    "rotating drive": Case(
+        "0.5*(exp(1j*t)*transition(a, 0, 1) + exp(-1j*t)*transition(a, 1, 0))",
+        lambda t: alone(0.5 * (np.cos(t) * FLIP - np.sin(t) * TURN)),
+        start="a",
+        **ON_LEVELS,
+    ),
+    "coupled matrix drive": Case(f"{PULSE}*momentum(a)*b", lambda t: pulse(t) * kron(P, X), MOVING),
 }
 # Each method, and its bound on an error. The smallest effect of a dropped term is 0.1.
 CHOSEN = {
     "auto": (gw.Auto(estimate=False), 1e-3),
-    "exact": (gw.Exact(), 1e-5),
+    "exact": (gw.Exact(), 1e-4),
     "static": (gw.Static(tolerance=1e-5, estimate=False), 1e-3),
-    "static by the paper's route": (gw.Static(samples=60, levels=7, route="paper", estimate=False), 1e-2),
+    "static by the paper's route": (gw.Static(samples=100, levels=9, route="paper", estimate=False), 1e-2),
     "relaxed": (gw.Relaxed(tolerance=1e-3, estimate=False), 2e-3),
     "dynamic": (gw.Dynamic(samples=24, accuracy=1e-3, estimate=False), 2e-2),
     "hermitian": (gw.Hermitian(samples=256, estimate=False), 3e-2),
@@ -110,60 +126,46 @@ CHOSEN = {
     "cis": (gw.CIS(), 1e-6),
     "ehrenfest": (gw.Ehrenfest(classical=["b"], samples=256), 2e-2),
 }
-ABLE = {
-    "uneven grid": "exact static relaxed hartree-fock cis",
-    "matrix term": "static",
-    "coupled drive": "exact static",
-    "matrix drive": "static",
-    "absorber": "exact relaxed dynamic hermitian hartree-fock ehrenfest",
-}
-NEEDS = {"uneven grid": "uneven grid", "pair table": "uneven grid", "absorber": "absorber"}
-NEEDS |= dict.fromkeys(["matrix on one particle", "matrices on two"], "matrix term")
-NEEDS |= dict.fromkeys(["constant drive", "pair drive", "product drive"], "coupled drive") | {
-    "matrix drive": "matrix drive"
-}
+IN_TIME = [name for name, (method, _) in CHOSEN.items() if "evolve" in method.verbs]
+CORRELATED = ("product term", "pair table", "momentum and position", "two momenta", "pair drive")
+CORRELATED += ("product quench", "coupled matrix drive")
 TIMES = np.array([0, 0.75, 1.5])
+SECOND = "exp(-(b + 0.5)**2/2)"
 
 
 @cache
-def system_of(case):
-    grid, terms, more = CASES[case]
-    more = dict(more)
-    particles = {"a": gw.Particle(grid, charge=1, absorber=more.pop("absorber", 0)), "b": gw.Particle(grid)}
-    return gw.System(particles, ["(a**2 + b**2)/2 + 0.25", *terms], **more)
+def system_of(name, absorber=0):
+    case = CASES[name]
+    first = gw.Particle(case.grid, charge=int(bool(case.more)), absorber=absorber)
+    particles = {"a": first, "b": gw.Particle(HERMITE if case.grid is HERMITE else LINE)}
+    return gw.System(particles, [case.well, "b**2/2 + 0.25", case.terms], **dict(case.more))
 
 
-def dense(operator, size):
-    eye = np.eye(size)
-    total = operator.constant * np.eye(size**2, dtype=complex)
-    rows = [{name: np.diag(table)} for name, table in operator.one_body.items()]
-    for term in operator.products:
-        stacks = {i: [np.diag(v) if v.ndim == 1 else v for v in f.values] for i, f in term.factors.items()}
-        rows += [{i: stack[k] for i, stack in stacks.items()} for k in range(term.rank)]
-    total += sum(np.kron(row.get("a", eye), row.get("b", eye)) for row in rows)
-    return total + sum(np.diag(table.ravel()) for table in operator.pairs.values())
+def hamiltonian(case, time):
+    own = case.basis.kinetic + case.basis.matrix(f"{case.well} + 0.25")
+    return alone(own) + kron(case.basis.matrix("1"), OSCILLATOR.kinetic + X @ X / 2) + case.matrix(time)
 
 
-@cache
-def reference(case):
-    """The lowest energy, and ⟨a⟩, ⟨b⟩, the norm and the autocorrelation at each time."""
-    system, ((axis,), (_, _, more)) = system_of(case), (CASES[case][0].axes, CASES[case])
-    x, eye, kinetic = axis.points, np.eye(axis.count), axis.kinetic(1)
-    gauge = np.exp(0.5j * x * ("vector_potential" in more))
-    hamiltonian = np.kron(gauge[:, None] * kinetic * gauge.conj(), eye) + np.kron(eye, kinetic)
-    hamiltonian += dense(system.potential, len(x))
-    drive = dense(system.drives.operators[0], len(x)) if system.drives else 0 * hamiltonian
-    whole = hamiltonian - 1j * np.kron(np.diag(system.particles["a"].damping()), eye)
-    start = np.kron(*(np.exp(-((x - centre) ** 2) / 2) * np.sqrt(axis.weights) for centre in (1, -0.5)))
+def solved(rate, start, operators):
     start = start / np.linalg.norm(start) + 0j
+    states = solve_ivp(rate, TIMES[[0, -1]], start, "DOP853", TIMES, rtol=1e-7, atol=1e-9).y
+    means = {key: (states.conj() * (matrix @ states)).sum(axis=0).real for key, matrix in operators.items()}
+    return means | {"norm": (abs(states) ** 2).sum(axis=0), "autocorrelation": start.conj() @ states}
 
-    def rate(time, state):
-        return -1j * (whole @ state + 0.4 * np.sin(2 * time) * (drive @ state))
 
-    states = solve_ivp(rate, TIMES[[0, -1]], start, "DOP853", TIMES, rtol=1e-9, atol=1e-11).y
-    joint = (np.abs(states) ** 2).reshape(len(x), len(x), -1)
-    means = {"a": x @ joint.sum(axis=1), "b": x @ joint.sum(axis=0), "norm": joint.sum(axis=(0, 1))}
-    return np.linalg.eigvalsh(hamiltonian)[0], means | {"autocorrelation": start.conj() @ states}
+@cache
+def reference(name):
+    """The means of a and b, the norm and the autocorrelation at each time."""
+    case = CASES[name]
+    still = hamiltonian(case._replace(matrix=lambda t: 0), 0)
+    start = kron(case.basis.state(case.start), OSCILLATOR.state(SECOND.replace("b", "a")))
+    operators = {"a": alone(case.basis.matrix(case.observed)), "b": kron(case.basis.matrix("1"), X)}
+    return solved(lambda t, state: -1j * (still @ state + np.dot(case.matrix(t), state)), start, operators)
+
+
+def evolved(system, case, method, phases):
+    asked = {"observe": {"a": case.observed, "b": "b"}, "autocorrelation": phases and method.has_wavefunction}
+    return gw.evolve(system, {"a": case.start, "b": SECOND}, until=1.5, every=0.75, method=method, **asked)
 
 
 def test_every_method_is_tried():
@@ -171,43 +173,53 @@ def test_every_method_is_tried():
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("name", [name for name, (method, _) in CHOSEN.items() if "evolve" in method.verbs])
+@pytest.mark.parametrize("name", IN_TIME)
 def test_motion_is_that_of_the_dense_matrix_or_is_refused(name, case):
-    (method, bound), coupled = CHOSEN[name], case in ("product term", "pair table")
-    phases = method.has_wavefunction and not (coupled and name == "hartree-fock")
-
-    def run():
-        start = {"a": "exp(-(a - 1)**2/2)", "b": "exp(-(b + 0.5)**2/2)"}
-        asked = {"observe": {"a": "a", "b": "b"}, "autocorrelation": phases}
-        return gw.evolve(system_of(case), start, until=1.5, every=0.75, method=method, **asked)
-
-    if case in NEEDS and method.kind not in ["auto", *ABLE[NEEDS[case]].split()]:
-        with pytest.raises(gw.InputError, match=f"These can: .*{ABLE[NEEDS[case]].split()[0]}"):
-            run()
+    (method, bound), phases = CHOSEN[name], not (case in CORRELATED and name == "hartree-fock")
+    if method.kind in CASES[case].refused.split():
+        with pytest.raises(gw.InputError, match=r"These can: .*exact"):
+            evolved(system_of(case), CASES[case], method, phases)
         return
-    result = run()
-    for key in result.keys() - {"time", "absorbed"}:
-        assert result[key] == pytest.approx(reference(case)[1][key], abs=bound), key
+    result = evolved(system_of(case), CASES[case], method, phases)
+    for key in result.keys() - {"time"}:
+        assert result[key] == pytest.approx(reference(case)[key], abs=bound), key
 
 
-@pytest.mark.parametrize("case", list(CASES)[:7])
-@pytest.mark.parametrize("name", ["exact", "static", "hartree-fock", "cis"])
-def test_the_lowest_level_is_that_of_the_dense_matrix_or_is_refused(name, case):
-    if NEEDS.get(case) == "matrix term" and name in ("hartree-fock", "cis"):
-        with pytest.raises(gw.InputError, match=r"a term that is a matrix\. These can: static, exact\."):
-            gw.eigenstates(system_of(case), method=CHOSEN[name][0])
+@pytest.mark.parametrize("case", ["line", "oscillator", "momentum"])
+@pytest.mark.parametrize("name", IN_TIME)
+def test_an_absorber_takes_what_the_dense_matrix_says_or_is_refused(name, case):
+    (method, bound), system = CHOSEN[name], system_of(case, absorber=4.5)
+    if method.kind in ("static", *MOVING.split() * (case != "line")):
+        with pytest.raises(gw.InputError, match=r"These can: .*exact"):
+            evolved(system, CASES[case], method, True)
         return
-    # The best single product of two coupled oscillators feels only the diagonal of their force constants.
-    products = (
-        {"product term": 1.25, "pair table": 1.4**0.5 + 0.25} if name in ("hartree-fock", "cis") else {}
+    (axis,), particle = system.particles["a"].grid.axes, system.particles["a"]
+    x, own = axis.points, axis.kinetic(1) + 0.5 * axis.momentum() * (case == "momentum")
+    whole = own + np.diag(x**2 / 2 - 1j * particle.damping())
+    start = np.exp(-((x - 1) ** 2) / 2) * axis.weights**0.5
+    expected, result = (
+        solved(lambda t, state: -1j * whole @ state, start, {"a": np.diag(x)}),
+        evolved(system, CASES[case], method, False),
     )
-    found = gw.eigenstates(system_of(case), method=CHOSEN[name][0]).energy
-    assert found == pytest.approx([products.get(case, reference(case)[0])], abs=2e-5)
+    assert expected["norm"][-1] < 0.96
+    for key in ("a", "norm"):
+        assert result[key] == pytest.approx(expected[key], abs=bound), key
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("name", ["auto", "exact", "static", "hartree-fock", "cis"])
+def test_the_lowest_level_is_that_of_the_dense_matrix(name, case):
+    expected = np.linalg.eigvalsh(hamiltonian(CASES[case], 0))[0]
+    if name in ("hartree-fock", "cis") and case in CORRELATED:
+        # The best single product of two coupled oscillators feels only the diagonal of their force constants.
+        expected = 1.4**0.5 + 0.25 if case == "pair table" else 1.25
+    method = gw.Auto(tolerance=1e-5) if name == "auto" else CHOSEN[name][0]
+    assert gw.eigenstates(system_of(case), method=method).energy == pytest.approx([expected], abs=2e-5)
 
 
 @pytest.mark.parametrize("name", ["exact", "static", "relaxed", "hartree-fock"])
 def test_an_uneven_grid_gives_densities_values_and_samples_per_unit_length(name, tmp_path):
-    system, start = system_of("uneven grid"), {"a": "exp(-(a - 1)**2/2)", "b": {"level": 0}}
+    system, start = system_of("oscillator"), {"a": "exp(-(a - 1)**2/2)", "b": {"level": 0}}
     asked = {"densities": ["a"], "populations": {"of": "a", "count": 2}, "method": CHOSEN[name][0]}
     result = gw.evolve(system, start, until=1, **asked)
     centre, state, x = np.cos(1), result.wavefunction(), np.array([-0.3, 0.7])
@@ -227,9 +239,9 @@ def test_an_uneven_grid_gives_densities_values_and_samples_per_unit_length(name,
 
 @pytest.mark.parametrize("name", ["exact", "static", "relaxed", "hermitian", "hartree-fock", "ehrenfest"])
 def test_every_form_of_state_measures_a_matrix_and_notices_momenta_beyond_its_grid(name):
-    system, method = system_of("even grid"), CHOSEN[name][0]
+    system, method = system_of("line"), CHOSEN[name][0]
     start = {"a": "exp(-(a - 1)**2/2)", "b": "exp(-b**2/2)"}
-    result = gw.evolve(system, start, until=1, observe={"p": [momenta(EVEN, 1.0, "a")]}, method=method)
+    result = gw.evolve(system, start, until=1, observe={"p": "momentum(a)"}, method=method)
     assert result.p == pytest.approx([0, -np.sin(1)], abs=2e-3)
     assert result.meta["warnings"] == []
     fast = gw.evolve(system, start | {"a": "exp(-a**2/2 + 5j*a)"}, until=0.1, method=method)

@@ -5,7 +5,6 @@ import pytest
 import gpuicwf as gw
 from gpuicwf.backend import Backend
 from gpuicwf.cli import main
-from gpuicwf.formula import families
 from gpuicwf.methods import METHODS
 from tests import problems
 
@@ -87,6 +86,6 @@ def test_a_crowd_is_refused_before_its_pairs_are_written_out(command, tmp_path, 
         '[particles.x]\ngrid = [-5, 5, 32]\ncount = 200\nstatistics = "bosons"\n'
         '[hamiltonian]\npotential = "sum_pairs((x - x\')**2)"\n[task]\nkind = "eigenstates"\n'
     )
-    monkeypatch.setattr(families.Sums, "expand", None)
+    monkeypatch.setattr(gw.System, "_terms", None)
     assert main([command, str(path)]) == 2
     assert "permanent of 200 bosons" in capsys.readouterr().err

@@ -9,7 +9,7 @@ import pytest
 import gpuicwf as gw
 from gpuicwf.backend import select_backend
 from gpuicwf.methods.moving import relaxed
-from gpuicwf.methods.moving.gates import gates_of
+from gpuicwf.methods.moving.gates import gate_of
 from gpuicwf.methods.static.growth import GrowingSolver
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.sum_of_products import ProductStates
@@ -103,7 +103,7 @@ def test_a_basis_that_cannot_follow_is_called_out():
 def test_a_truncated_gate_keeps_its_promise_and_follows_the_state():
     backend, particle = select_backend("numpy"), gw.Particle(grid=(-40, 40, 1100))
     system = gw.System({"a": particle, "b": particle}, "1/sqrt((a - b)**2 + 4)")
-    (gate,) = gates_of(Hamiltonian(backend, system, 1e-6), 1e-6)
+    gate = gate_of(backend, Hamiltonian(backend, system, 1e-6).couplings[0], 1e-6)
     x, weights = particle.grid.coordinates[0], 0.3 ** np.arange(8)
     for centre in (-20, 20):
         slices = np.exp(-((x - centre) ** 2) / 2 + 0.4j * np.outer(np.arange(8), x))

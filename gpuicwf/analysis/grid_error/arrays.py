@@ -46,7 +46,8 @@ def of_eigenstates(
             _missed(marginals, observables[name]),
         )
         for own in every:
-            strays = {WAVES: own.beyond * size.spread, ENDS: own.outside * size.span / 2}
+            short = own.beyond * size.spread + (own.beyond + own.cusped) * size.steepness
+            strays = {WAVES: short, ENDS: own.outside * size.span / 2}
             for cause, energy in _energies(own).items():
                 mixed = np.minimum(energy * own.softness / own.direction.members, 1.0)
                 _add(parts, cause, own, (1 + (cause == ENDS)) * mixed * size.spread + strays.get(cause, 0.0))
@@ -92,6 +93,8 @@ def in_time(
                 size_of(observables[name].operator, probabilities),
             )
             size, swing = max(size, own_size.magnitude.max()), max(swing, np.ptp(own_size.mean))
+            for own in every:
+                _add(parts, WAVES, own, own.cusped * own_size.steepness)
             spread, span = min(own_size.spread.max(), own_size.magnitude.max()), own_size.span
         elif name == "autocorrelation":
             swing = 1.0

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuicwf.analysis.grid_error.marginals import Direction, Marginals, along
 from gpuicwf.system.ends import BEYOND_THE_END, misplaced_ends
+from gpuicwf.system.grids.axis import Axis
 from gpuicwf.system.unseen.along import Wall
 
 # The last three bands of this width, as a share of the waves, show how fast the state's spectrum falls.
@@ -17,6 +18,7 @@ _SLOWEST = 0.85
 _NEAR_A_WALL = 6
 # The share of its short waves' energy that a well-placed wall keeps as an error, if it is oblique.
 _OBLIQUE = 0.1
+_CONTACT = 0.3
 
 
 class Defects(NamedTuple):
@@ -25,6 +27,7 @@ class Defects(NamedTuple):
     `tail` is the energy of the waves that are too short for the grid, and `beyond` their probability.
     `unseen` is the energy that the potential's table misses. `squeezed` is the energy that the grid's ends
     add, `outside` the probability that they cut off, and `reflected` that which they turn back in unit time.
+    `cusped` is the probability of the short waves that a contact's renormalisation has stood in for.
     """
 
     direction: Direction
@@ -37,19 +40,24 @@ class Defects(NamedTuple):
     kinetic: np.ndarray
     # One particle's 2mσ², the inverse of the gap to the states that a perturbation mixes in.
     softness: np.ndarray
+    cusped: np.ndarray
 
 
 def defects(marginals: Marginals, absorbing: bool = False) -> list[Defects]:
     """With `absorbing`, a particle that has an absorber may reach its ends."""
     system, probabilities = marginals.system, marginals.probabilities()
-    missed, found = marginals.unseen(system.tabulator, system.terms()), []
+    each, found = [marginals.unseen(system.tabulator, terms) for terms in system.terms_in_time()], []
+    touching = system.touching()
     for direction in (own for own in marginals.directions() if marginals.has_waves(own)):
         particle, key = system.particles[direction.name], (direction.name, direction.k)
         density = along(probabilities[direction.name], particle.grid.shape, direction.k)
         ends = (0.0, 0.0) if absorbing and particle.absorber else misplaced_ends(system, *key)
         own = defects_of(direction, density, marginals.get(f"waves of {direction.label}"), ends)
+        missed = max(each, key=lambda unseen: np.mean(unseen.changes.get(key, 0.0)))
         own = own._replace(unseen=own.unseen + missed.changes.get(key, 0.0))
-        if walls := missed.walls[key]:
+        if direction.name in touching:
+            own = _with_a_contact(own)
+        if walls := next((unseen.walls[key] for unseen in each if unseen.walls[key]), None):
             own = _with_walls(own, walls, marginals.get(f"short waves of {direction.label}"))
         found.append(own)
     return found
@@ -64,22 +72,33 @@ def defects_of(
     """
     energies, norms = direction.wave_energies(), density.sum(axis=1) + 1e-300
     tail, kinetic = _tail(waves * energies), waves @ energies
-    momentum = np.sqrt(kinetic / norms / direction.unit) + 1e-300
+    momentum = np.sqrt(kinetic / norms / (unit := direction.unit)) + 1e-300
     x = direction.axis.points - direction.axis.points.mean()
     variance = np.abs(density @ x**2 / norms - (density @ x / norms) ** 2) + direction.axis.spacing**2 / 12
     misplaced, squeezed, outside, reflected = np.zeros((4, len(density)))
-    for inwards, distance in zip((density, density[:, ::-1]), ends, strict=True):
+    for inwards, distance in zip((density, _from_the_last_end(direction.axis, density)), ends, strict=True):
         force, depth = _pressure(inwards)
         if distance < math.inf:
-            misplaced += direction.unit * force * distance
+            misplaced += unit * force * distance
             continue
-        depth = np.minimum(depth, 1.5 * variance**0.5 / direction.axis.spacing)
-        squeezed += direction.unit * force * depth
+        depth = np.minimum(depth, 1.5 * variance**0.5 / direction.axis.widest)
+        squeezed += unit * force * depth
         outside += np.minimum(8 * force * depth**3, norms)
-        reflected += direction.unit * force * np.minimum(depth, 1 / (2 * momentum))
+        reflected += unit * force * np.minimum(depth, 1 / (2 * momentum))
     parts = tail, tail / energies[-1], misplaced, squeezed, outside, reflected, kinetic
     return Defects._make(
-        [direction, *(direction.members * own for own in parts), 2 * direction.mass * variance]
+        [direction, *(direction.members * own for own in parts), 2 * direction.mass * variance, 0 * tail]
+    )
+
+
+def _from_the_last_end(axis: Axis, density: np.ndarray) -> np.ndarray:
+    """Probabilities [state, point] from the last end inwards, on even points where that end is open."""
+    if axis.even or not axis.open_ends[1]:
+        return density[:, ::-1]
+    x = axis.last - axis.widest * (np.arange(axis.count // 2) + BEYOND_THE_END)
+    return (
+        axis.widest
+        * np.array([np.interp(x, axis.points, np.sqrt(own / axis.weights)) for own in density]) ** 2
     )
 
 
@@ -111,6 +130,12 @@ def _pressure(density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     z = np.log(2 * np.take_along_axis(growth, at[:, None], axis=1)[:, 0].clip(1.3))
     depth = np.where(grown.any(axis=1), distances[at] / (2 * (z + np.log(z + 0.5))), math.inf)
     return slopes[:, 0], depth
+
+
+def _with_a_contact(own: Defects) -> Defects:
+    """The cusp's short waves are allowed for, but for a share that grows as (kΔ)²."""
+    share = (_CONTACT * own.kinetic / (own.direction.members * own.direction.unit)).clip(0, 1)
+    return own._replace(tail=share * own.tail, beyond=own.beyond * share**0.5, cusped=own.beyond)
 
 
 def _with_walls(own: Defects, walls: list[Wall], short: np.ndarray) -> Defects:

@@ -1,5 +1,6 @@
 """What the grid's error is judged from: each species' probabilities, in position and in momentum."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from gpuicwf.system.system import System
 from gpuicwf.system.tabulation import Tabulator
 from gpuicwf.system.terms import Term
 from gpuicwf.system.unseen.tables import Unseen, unseen
+from gpuicwf.system.unseen.uneven import between_points
 
 # A band of short waves, as shares of the highest momentum. It is wide enough to say where they are.
 _BAND, _BAND_WIDTH = 0.7, 0.12
@@ -35,13 +37,13 @@ class Direction(NamedTuple):
 
     @property
     def unit(self) -> float:
-        """1/(2mΔ²)."""
-        return 1 / (2 * self.mass * self.axis.spacing**2)
+        """1/(2mΔ²), for the widest spacing."""
+        return 1 / (2 * self.mass * self.axis.widest**2)
 
     def wave_energies(self) -> np.ndarray:
         """The kinetic energies of the axis's standing waves, ascending."""
-        if not self.axis.even:
-            return np.linalg.eigvalsh(self.axis.kinetic(self.mass))
+        if not _has_sines(self.axis):
+            return ((_waves(self.axis) @ self.axis.kinetic(self.mass)) * _waves(self.axis)).sum(axis=1)
         return self.unit * (np.pi * np.arange(1, self.axis.count + 1) / (self.axis.count + 1)) ** 2
 
 
@@ -52,7 +54,8 @@ class Marginals:
         self.system, self._species = system, species_of(system.particles, system.groups)
         self.first_of = {name: names[0] for names, _ in self._species for name in names}
         self.rows: dict[str, list[np.ndarray]] = {}
-        self._locates = any(term.may_be_rough for term in system.terms())
+        terms = (term for own in system.terms_in_time() for term in own)
+        self._locates = any(term.may_be_rough for term in terms)
 
     def affordable(self, states: States) -> int:
         """How many such states of a run in time are worth a look."""
@@ -82,21 +85,35 @@ class Marginals:
                 factors if angles is None else factors * backend.to_device(np.exp(-1j * angles[direction.k]))
             )
             lines = backend.xp.moveaxis(turned.reshape(len(states), -1, *shape), 2 + direction.k, -1)
-            waves = standing_waves(backend, direction.axis, lines.reshape(len(states), -1, lines.shape[-1]))
+            lines = lines.reshape(len(states), -1, lines.shape[-1])
+            if not direction.axis.even:
+                density = lines.transpose(0, 2, 1) @ lines.conj()
+                for key, rows in (
+                    ("waves", _waves(direction.axis)),
+                    ("nodes", between_points(direction.axis)[1]),
+                ):
+                    on_device = backend.to_device(rows)
+                    yield (
+                        f"{key} of {direction.label}",
+                        (backend.matmul(on_device, density) * on_device).real.sum(axis=2),
+                    )
+                continue
+            waves = standing_waves(backend, direction.axis, lines)
             yield f"waves of {direction.label}", _squared(waves).sum(axis=1)
             if self._locates:
                 shares = np.arange(1, direction.axis.count + 1) / (direction.axis.count + 1)
                 band = backend.to_device(np.exp(-(((shares - _BAND) / _BAND_WIDTH) ** 2) / 2))
-                short = standing_waves(backend, direction.axis, waves * band)
+                short = standing_waves(backend, direction.axis, waves * band, back=True)
                 yield f"short waves of {direction.label}", _squared(short).sum(axis=1)
 
     def directions(self) -> list[Direction]:
         particles = self.system.particles
         return [
-            Direction(name, k, label, own.grid.axes[k], own.mass, len(names))
+            Direction(name, k, label, own.grid.axes[k], self.system.masses.get(name, own.mass), len(names))
             for names, _ in self._species
             for name, own in [(names[0], particles[names[0]])]
             for k, label in enumerate(own.grid.coordinate_names(name))
+            if not own.grid.is_discrete
         ]
 
     def has_waves(self, direction: Direction) -> bool:
@@ -106,7 +123,9 @@ class Marginals:
         """What a table misses between the points, along the axes of the particles that are waves."""
         waves = {own.name for own in self.directions() if self.has_waves(own)}
         still = [name for name, first in self.first_of.items() if first not in waves]
-        return unseen(tabulator, terms, self.probabilities(), self.first_of, still)
+        uneven = (own for own in self.directions() if f"nodes of {own.label}" in self.rows)
+        nodes = {(own.name, own.k): self.get(f"nodes of {own.label}") for own in uneven}
+        return unseen(tabulator, terms, self.probabilities(), self.first_of, still, nodes)
 
     def get(self, key: str) -> np.ndarray:
         return np.concatenate(self.rows[key])
@@ -123,14 +142,23 @@ def along(probabilities: np.ndarray, shape: tuple[int, ...], k: int) -> np.ndarr
     return probabilities.reshape(-1, *shape).sum(axis=others)
 
 
-def standing_waves(backend: Backend, axis: Axis, rows: Array) -> Array:
-    """The amplitudes of the axis's standing waves along the last index, the longest first, up to a phase."""
-    if not axis.even:
-        return rows @ backend.to_device(axis.shortest_waves(axis.count).T)
+def standing_waves(backend: Backend, axis: Axis, rows: Array, back: bool = False) -> Array:
+    """The amplitudes of the axis's `waves` along the last index, up to a phase, or `back` from those."""
+    if not _has_sines(axis):
+        return rows @ backend.to_device(_waves(axis) if back else _waves(axis).T)
     xp, node = backend.xp, backend.xp.zeros_like(rows[..., :1])
     odd = xp.concatenate([node, rows, node, -rows[..., ::-1]], axis=-1)
     transform = xp.fft.fft if rows.dtype.kind == "c" else xp.fft.rfft
     return transform(odd, axis=-1, norm="ortho")[..., 1 : axis.count + 1]
+
+
+def _has_sines(axis: Axis) -> bool:
+    return axis.even and not axis.periodic
+
+
+@functools.lru_cache(maxsize=16)
+def _waves(axis: Axis) -> np.ndarray:
+    return axis.waves()
 
 
 def _squared(values: Array) -> Array:

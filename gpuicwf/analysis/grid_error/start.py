@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuicwf.analysis.grid_error.verdict import OFF_GRID, START
+from gpuicwf.system.grids.axis import Axis
+from gpuicwf.system.grids.sinc import SincAxis
 from gpuicwf.system.lines import off_grid
 from gpuicwf.system.system import System
 from gpuicwf.system.terms import Term
@@ -17,11 +19,9 @@ def misfits(system: System, name: str, terms: Sequence[Term]) -> dict[tuple[str,
     """By cause and coordinate, the relative norm of what lies between the points and beyond the ends."""
     grid, angles = system.particles[name].grid, system.gauge_phases(name)
     found, labels = {}, grid.coordinate_names(name)
-    if any(term.on_points_only for term in terms):
+    if grid.is_discrete or any(term.on_points_only for term in terms):
         return {(START, labels[0]): 0.0}
     for k, axis in enumerate(grid.axes):
-        if not axis.even:
-            continue
 
         def values(places: np.ndarray, k: int = k) -> np.ndarray:
             points = [own.positions(places) if i == k else own.points for i, own in enumerate(grid.axes)]
@@ -29,6 +29,12 @@ def misfits(system: System, name: str, terms: Sequence[Term]) -> dict[tuple[str,
             return np.moveaxis(np.nan_to_num(np.broadcast_to(own, tuple(map(len, points))), posinf=0), k, -1)
 
         count = axis.count
+        if not isinstance(axis, SincAxis):
+            places = np.arange(-1.0 * (not axis.periodic), count) + _SHIFT
+            on, between = values(np.arange(float(count))), values(places)
+            # With a vector potential the grid follows another phase than the formula's.
+            found[START, labels[k]] = 0.0 if angles else _misfit(axis, on, between, axis.positions(places))
+            continue
         on, between = values(np.arange(float(count))), values(np.arange(count - 1) + _SHIFT)
         if not (largest := max(np.abs(on).max(), np.abs(between).max())):
             found[START, labels[k]] = 1.0
@@ -59,3 +65,13 @@ def misfits(system: System, name: str, terms: Sequence[Term]) -> dict[tuple[str,
                 np.linalg.norm(outside) / norm
             )
     return found
+
+
+def _misfit(axis: Axis, on: np.ndarray, between: np.ndarray, x: np.ndarray) -> float:
+    """Of the axis's own interpolation from the values `on` its points to those `between` them, at `x`."""
+    if not (largest := np.abs(between).max()):
+        return 0.0
+    fitted = (on / largest * np.sqrt(axis.weights)) @ axis.interpolation(x).T
+    roots = np.sqrt(np.interp(x, axis.points, axis.weights))
+    misfit = np.linalg.norm((fitted - between / largest) * roots) / np.linalg.norm(between / largest * roots)
+    return min(1.0, float(misfit) / 1.5)

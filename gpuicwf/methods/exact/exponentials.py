@@ -73,7 +73,7 @@ class Squarings:
     """
 
     def __init__(self, problem: Problem, matrix: Array) -> None:
-        self.problem, self._symmetric = problem, problem.hamiltonian.phases is None
+        self.problem, self._symmetric = problem, problem.hamiltonian.dtype.kind != "c"
         phase = float(abs(matrix).sum(axis=1).max()) * problem.spacing
         self._dt = problem.spacing / 2.0 ** math.ceil(math.log2(phase / TAYLOR_PHASE))
         self._generator = first = -1j * self._dt * matrix

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from gpuicwf.backend import Array, Backend
-from gpuicwf.linalg.tensors import along_axis
+from gpuicwf.backend.tensors import along_axis
 from gpuicwf.methods.exact.route import Problem, axes_of
 
 AlongAxis = Callable[[Array], Array]
@@ -33,15 +33,18 @@ def toeplitz(backend: Backend, row: Array, shape: Sequence[int], axis: int) -> A
     def apply(rows: Array) -> Array:
         waves = xp.fft.fft(rows.reshape(-1, points, later), n=length, axis=1)
         waves *= symbol[:, None]
-        return xp.fft.ifft(waves, axis=1)[:, :points].reshape(rows.shape)
+        image = xp.fft.ifft(waves, axis=1)[:, :points].reshape(rows.shape)
+        return image if rows.dtype.kind == "c" else image.real
 
     return apply
 
 
-def dense(backend: Backend, matrix: Array, shape: Sequence[int], axis: int, mirrored: bool) -> AlongAxis:
-    """Any matrix on complex rows. One that is `mirrored` keeps even and odd parts apart, at half the work."""
+def dense(
+    backend: Backend, matrix: Array, shape: Sequence[int], axis: int, mirrored: bool, real_rows: bool = False
+) -> AlongAxis:
+    """Any matrix. One that is `mirrored` keeps even and odd parts apart, at half the work."""
     xp, points, later = backend.xp, len(matrix), math.prod(shape[axis + 1 :])
-    matrix = matrix.astype(complex, copy=False) if later == 1 else matrix
+    matrix = matrix.astype(complex, copy=False) if later == 1 and not real_rows else matrix
     if not mirrored or points < FOLDED_POINTS:
         return lambda rows: along_axis(backend, matrix, rows, shape, axis)
     half = (points + 1) // 2
@@ -69,15 +72,19 @@ def in_gauge(problem: Problem, axis: int, operator: AlongAxis) -> AlongAxis:
     return lambda rows: operator(rows * phases[axis].conj()) * phases[axis]
 
 
-def kinetic_terms(problem: Problem) -> list[AlongAxis]:
-    """T_k for each axis k, on complex rows [row, point]."""
+def kinetic_terms(problem: Problem, real_rows: bool = False) -> list[AlongAxis]:
+    """T_k for each axis k that has one, on rows [row, point]. They are complex, unless `real_rows`."""
     backend, shape, terms = problem.backend, problem.hamiltonian.shape, []
     for k, ((axis, _), matrix) in enumerate(
         zip(axes_of(problem.system), problem.hamiltonian.kinetic, strict=True)
     ):
-        by_fft = axis.even and uses_fft(shape, k)
+        if axis.discrete:
+            continue
+        by_fft = axis.toeplitz and uses_fft(shape, k)
         term = (
-            toeplitz(backend, matrix[0], shape, k) if by_fft else dense(backend, matrix, shape, k, axis.even)
+            toeplitz(backend, matrix[0], shape, k)
+            if by_fft
+            else dense(backend, matrix, shape, k, axis.even, real_rows)
         )
         terms.append(in_gauge(problem, k, term))
     return terms

@@ -20,6 +20,7 @@ from gpuicwf.methods.exact.kinetic import toeplitz
 from gpuicwf.methods.exact.route import Inadequate, Problem, axes_of
 from gpuicwf.methods.exact.spaces import GridSpace
 from gpuicwf.primitives.grid_hamiltonian import TOLERANCE, GridHamiltonian
+from gpuicwf.system.grids.sinc import SincAxis
 from gpuicwf.system.system import System
 
 PROBES, ROUNDS = 8, 14
@@ -34,7 +35,12 @@ _HOST = Backend()
 def is_line(system: System) -> bool:
     """Whether H is a Toeplitz matrix plus a diagonal."""
     (axis, _), *others = axes_of(system)
-    return not others and axis.even and not system.is_magnetic and not system.potential.split()[1]
+    return (
+        not others
+        and isinstance(axis, SincAxis)
+        and not system.is_magnetic
+        and not system.potential.split()[1]
+    )
 
 
 def is_long_line(system: System, count: int) -> bool:

@@ -43,11 +43,17 @@ class Machine(NamedTuple):
         shape = [axis.count for axis, _ in axes_of(system)]
         size, total = math.prod(shape), 0.0
         for k, (axis, _) in enumerate(axes_of(system)):
-            if axis.even and uses_fft(shape, k):
+            if axis.toeplitz and uses_fft(shape, k):
                 length = fft_length(axis.count)
                 total += self.passes(size / axis.count * length, 1.8 * math.log2(length), calls=24)
-            else:
+            elif not axis.discrete:
                 total += self._along(size, axis.count, 8 if k == len(shape) - 1 else 4, axis.even)
+        # Terms with the same matrices are applied as one.
+        stacks = (
+            [f for f in term.factors.values() if not f.is_diagonal] for term in system.potential.split()[1]
+        )
+        distinct = {tuple((f.size, f.key(k)) for f in own) for own in stacks for k in range(len(own[0]))}
+        total += sum(self._along(size, min(n, max(shape)), 8, False) for own in distinct for n, _ in own)
         return total + self.passes(size, 1 + len(shape) * (1 + 3 * system.is_magnetic))
 
     def drift(self, system: System) -> float:

@@ -25,7 +25,7 @@ from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.states.grid import GridStates, on_full_grid
 from gpuicwf.states.interface import States
 from gpuicwf.system.operator import Operator
-from gpuicwf.system.system import Feature, System
+from gpuicwf.system.system import FEATURES, Feature, System
 
 # Real arrays of the grid's size that propagation holds at once.
 _PROPAGATION_VECTORS = 30
@@ -55,9 +55,7 @@ class Exact(Method):
         self._set(accuracy=checks.fraction(self.accuracy, "accuracy", least=1e-12))
 
     def supports(self, verb: str) -> Collection[Feature]:
-        always: list[Feature] = ["absorber", "vector potential", "uneven grid", "coupled drive"]
-        # A split step needs a potential that is diagonal.
-        return always if verb in ("evolve", "spectrum") else [*always, "matrix term"]
+        return FEATURES
 
     def solver(self, context: Context, system: System, request: Request) -> Solver:
         size = math.prod(particle.grid.size for particle in system.particles.values())
@@ -193,8 +191,17 @@ class FullGrid:
         )
         plan = planning.Plan(work, accuracy, self.backend.free_bytes())
         context.require_memory(plan.forecast(REFERENCE)[1].memory, "The exact method's run in time", _FEWER)
-        steps = GridSteps(problem, plan, state.astype(complex), self.constant + offset, most)
+        steps = GridSteps(
+            problem, plan, state.astype(complex), self.constant + offset, planning.states_at_once(state.size)
+        )
         waiting = {"states": [steps.state]}
+
+        def batches() -> Iterator[GridStates]:
+            found, waiting["states"] = xp.concatenate(waiting["states"]), []
+            size = math.ceil(len(found) / max(1, len(found) // most))
+            for first in range(0, len(found), max(size, 1)):
+                yield self._states(found[first : first + size])
+
         with (
             context.stage("propagating"),
             context.journal.following("steps", waiting, steps),
@@ -202,8 +209,7 @@ class FullGrid:
         ):
             while not steps.finished:
                 if sum(map(len, waiting["states"])) >= most:
-                    yield self._states(xp.concatenate(waiting["states"]))
-                    waiting["states"] = []
+                    yield from batches()
                 context.journal.safe_point()
                 if len(found := steps.advance()):
                     waiting["states"].append(found)
@@ -215,7 +221,7 @@ class FullGrid:
                     f"{self.accuracy:g}, since the start lies partly inside high walls. Make it vanish there."
                 )
             context.record(steps=steps.steps)
-            yield self._states(xp.concatenate(waiting["states"]))
+            yield from batches()
 
     def _states(self, amplitudes: Array) -> GridStates:
         return GridStates(self.backend, self.sizes, amplitudes)

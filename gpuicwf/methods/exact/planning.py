@@ -12,7 +12,7 @@ from gpuicwf.methods.exact import line, series
 from gpuicwf.methods.exact.dense import Filon, Simpson
 from gpuicwf.methods.exact.exponentials import MATRIX_IN_VECTORS, TAYLOR_PHASE
 from gpuicwf.methods.exact.machine import REFERENCE, Machine
-from gpuicwf.methods.exact.route import Problem, Route, axes_of, highest_kinetic
+from gpuicwf.methods.exact.route import Problem, Route, axes_of, has_matrices, highest_kinetic
 from gpuicwf.methods.exact.spaces import ExchangeSpace, GridSpace, dimension_of
 from gpuicwf.methods.exact.split import SplitOperator
 from gpuicwf.methods.exact.traits import reliefs
@@ -23,6 +23,8 @@ from gpuicwf.methods.split_steps import GENERAL
 PIECES = 16
 # States wait until they fill a batch of so many numbers, which is measured at once.
 BATCH_ELEMENTS = 2**20
+# A series is the cheaper for each state the more it reaches, so it takes this many if they fit in the second.
+_LEAP_STATES, _LEAP_ELEMENTS = 8, 2**24
 # A route that is under way is left only for one that is so many times cheaper.
 _RELUCTANCE = 1.5
 # To follow a start into its walls, a series may take so many times as long, or so many reference seconds.
@@ -31,6 +33,11 @@ _FIELD_SAMPLES = 2048
 # The shadow that checks the steps adds half to them, and some are rejected.
 _CHECKED = 1.6
 _MOST_COORDINATES = 12_000
+
+
+def states_at_once(size: int) -> int:
+    """How many states on so many points one piece of a run may give."""
+    return max(1, BATCH_ELEMENTS // size, min(_LEAP_STATES, _LEAP_ELEMENTS // size))
 
 
 def build(name: str, problem: Problem, memory: dict[str, Any]) -> Route:
@@ -99,9 +106,11 @@ class Plan:
         routes: dict[str, Callable[[Machine, float], Price]] = {
             "series": functools.partial(self._series, wall)
         }
-        if len(self._shape) > 1:
+        drives, is_plain = self._system.drives, not has_matrices(self._system)
+        is_field = is_plain and drives is not None and drives.is_field
+        if is_plain and (len(self._shape) > 1 or (self.work.driven and not is_field)):
             routes["split"] = self._split
-        if self._system.field is not None or not self.work.driven:
+        if is_field or not self.work.driven:
             bases = {"the grid": None} if self._dimension <= _MOST_COORDINATES else dict[str, Any]()
             if 0 < memory["levels"] <= self._size / 3:
                 bases["levels"] = memory["levels"]
@@ -145,7 +154,7 @@ class Plan:
         )
         term = machine.hamiltonian(self._system) + machine.passes(size, 6 + self._walled)
         spectrum, free = Spectrum(0.0, span + self._fastest, self._damping), work.until - work.driven
-        together = min(self._intervals / PIECES, series.MOST_STATES, max(1, BATCH_ELEMENTS // size))
+        together = min(self._intervals / PIECES, series.MOST_STATES, states_at_once(size))
         piece = min(spectrum.reach, work.until / self._intervals * max(1, together))
         tails = series.TAILS * self.accuracy / work.until
         gathering = (
@@ -156,7 +165,7 @@ class Plan:
             dt, spectrum = work.driven / steps, spectrum._replace(high=spectrum.high + self._drive.span / 2)
             terms = spectrum.terms(dt, tails * dt) + spectrum.terms(2 * dt, tails * dt) / 2
             run += steps * (terms * term + _CHECKED * machine.passes(size, 50, calls=60))
-        return Price(0.0, run, 16.0 * size * (12 + 8 * self._walled + (3 * together + 16) * (together > 1)))
+        return Price(0.0, run, 16.0 * size * (12 + 8 * self._walled + (6 * together + 16) * (together > 1)))
 
     def _split(self, machine: Machine, dt: float) -> Price:
         size, squares, sweeps = self._size, sum(n * n for n in self._shape), 1 + self._system.is_magnetic
@@ -292,8 +301,10 @@ class _Drive(NamedTuple):
         dt = work.until / _FIELD_SAMPLES
         values = system.drives.amplitudes(dt * (np.arange(_FIELD_SAMPLES) + 0.5))
         peaks, sizes = np.abs(values).max(axis=0), np.abs(values).sum()
-        spans = [sum(float(np.ptp(table)) for table in o.one_body.values()) for o in system.drives.operators]
+        spans = [operator.span() for operator in system.drives.operators]
         frequency = max(np.abs(np.diff(values, axis=0)).sum() / (sizes * dt + 1e-300), math.pi / work.driven)
+        if not system.drives.is_field:
+            return cls(span := float(peaks @ spans), float(frequency), 0.0, min(span, system.energy_scale))
         charge = max(abs(p.charge) for p in system.particles.values())
         mobility = sum(p.charge**2 / p.mass for p in system.particles.values())
         momentum = charge * float(np.ptp(values.cumsum(axis=0), axis=0).max()) * dt

@@ -13,7 +13,7 @@ from gpuicwf.backend import Array, Backend
 from gpuicwf.context import Context
 from gpuicwf.methods.schedule import Schedule
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
-from gpuicwf.states.grid import on_full_grid
+from gpuicwf.states.grid import GridTerm, grid_terms, on_full_grid
 from gpuicwf.system.grids.axis import Axis
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
@@ -30,12 +30,25 @@ def axes_of(system: System) -> list[tuple[Axis, float]]:
 
 
 def highest_kinetic(system: System) -> float:
-    """An upper bound on the kinetic energy of all particles together."""
-    return sum(
+    """An upper bound on the kinetic energy of all particles together, and on the matrices and gaps of levels.
+
+    Those are as much a part of the motion, so that only what lies far above them is a wall.
+    """
+    total = sum(
         (math.pi / axis.spacing) ** 2 / (2 * mass)
         if axis.even
         else np.linalg.eigvalsh(axis.kinetic(mass))[-1]
         for axis, mass in axes_of(system)
+    )
+    levels = system.potential.among([name for name, p in system.particles.items() if p.grid.is_discrete])
+    matrices = sum(max(term.bounds()[1], 0.0) for term in system.potential.split()[1])
+    return float(total + matrices + levels.split()[0].span()) or system.energy_scale
+
+
+def has_matrices(system: System) -> bool:
+    """Whether H₀ or a drive is more than a kinetic energy and a function of the positions."""
+    return any(
+        own.split()[1] for own in (system.potential, *(system.drives.operators if system.drives else ()))
     )
 
 
@@ -64,8 +77,17 @@ class Problem:
 
     @cached_property
     def operators(self) -> Sequence[Array]:
-        """The O_k, each as [point]."""
-        return [self.on_grid(operator) for operator in self.schedule.operators]
+        """The functions of the positions in the O_k, each as [point]."""
+        return [self.on_grid(operator.split()[0]) for operator in self.schedule.operators]
+
+    @cached_property
+    def matrices(self) -> Sequence[Sequence[GridTerm]]:
+        """The rest of each O_k."""
+        return [grid_terms(self.backend, self._sizes, own.split()[1]) for own in self.schedule.operators]
+
+    @property
+    def _sizes(self) -> dict[str, int]:
+        return {name: particle.grid.size for name, particle in self.system.particles.items()}
 
     @cached_property
     def spacing(self) -> float:
@@ -73,9 +95,7 @@ class Problem:
         return next(float(leg.stops[0]) for leg in self.schedule.legs if leg.reported)
 
     def on_grid(self, operator: Operator) -> Array:
-        return on_full_grid(
-            self.backend, {i: p.grid.size for i, p in self.system.particles.items()}, operator
-        )
+        return on_full_grid(self.backend, self._sizes, operator)
 
     def norm(self, rows: Array) -> float:
         return math.sqrt(float(self.backend.xp.vdot(rows, rows).real))

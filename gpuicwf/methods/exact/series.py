@@ -7,14 +7,19 @@ it errs by (M − 1) |Ψ|² in the walls, which is measured.
 """
 
 import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from gpuicwf.backend import Array
-from gpuicwf.linalg.integrators import Spectrum, faber_series
-from gpuicwf.methods.exact.kinetic import kinetic_terms
-from gpuicwf.methods.exact.route import GAUSS_NODES, TO_LEGENDRE, Inadequate, Problem, Route
+from gpuicwf.backend.tensors import outer
+from gpuicwf.linalg.integrators import Spectrum, chebyshev_series, faber_series
+from gpuicwf.methods.exact.kinetic import AlongAxis, kinetic_terms
+from gpuicwf.methods.exact.route import GAUSS_NODES, TO_LEGENDRE, Inadequate, Problem, Route, axes_of
+from gpuicwf.methods.exact.traits import axis_potentials
+from gpuicwf.states.grid import GridTerm
 
 # A wall is a potential above `memory["wall"]` times the highest kinetic energy. That begins here, and rises
 # where the accuracy needs it, up to the `memory["highest wall"]` that the run can afford.
@@ -22,7 +27,10 @@ LOWEST_WALL = 2.0
 # The share of the accuracy for the series' tails. Each further digit costs only a few terms.
 TAILS = 0.02
 MOST_STATES = 32
+# So many leaps in a row may be mirrored. An error grows by less than the cube of that number.
+_MIRRORED = 8
 _RELAXATIONS = 16
+_SHORT_AXIS = 500
 
 
 class Series(Route):
@@ -36,41 +44,76 @@ class Series(Route):
 
     def __init__(self, problem: Problem, memory: dict[str, Any]) -> None:
         super().__init__(problem, memory)
-        self._kinetic, self._potential = kinetic_terms(problem), problem.hamiltonian.potential
+        self._terms = [*kinetic_terms(problem), *(term.apply for term in problem.hamiltonian.matrices)]
+        self._potential = problem.hamiltonian.potential
         self._height = memory.setdefault("wall", LOWEST_WALL) * problem.fastest
         self._highest = memory["highest wall"] * problem.fastest
         self._walls = self._potential > self._height
         self._has_walls = bool(self._walls.any())
-        self._ranges = [(float(operator.min()), float(operator.max())) for operator in problem.operators]
+        self._operators = self.xp.stack([0 * self._potential, *problem.operators])[1:]
+        self._ranges = np.reshape(list(map(_range, problem.operators, problem.matrices)), (-1, 2))
+        self._bottom, self._top = self._bounds()
         self._prepare()
 
     def parts(self, state: Array) -> tuple[Array, float]:
-        self.memory |= {"energy": 0.0, "plateau": None}
+        self.memory |= {"energy": 0.0, "plateau": None, "behind": None}
         parts, error = self._separated(state) if self._has_walls else (state, 0.0)
         self._prepare()
         return parts, error
 
     def leap(self, rows: Array, times: tuple[float, ...]) -> tuple[Array, float]:
-        return self._series(rows, self._diagonal, self._spectrum, times), 0.0
+        problem, behind = self.problem, self.memory.get("behind") or {"mirrored": _MIRRORED}
+        if self._has_walls or problem.damping is not None or problem.hamiltonian.dtype.kind == "c":
+            return self._series(rows, self._diagonal, self._spectrum, times), 0.0
+        allowed, count = TAILS * problem.allowed(times[-1]) / _MIRRORED**3, len(times)
+        lags = np.array(behind["lags"][:count] if behind["mirrored"] < _MIRRORED else [])
+        if mirrors := len(lags) == count and np.abs(lags - times).max() * self._spectrum.high < allowed:
+            found = self._mirrored(rows, behind["states"][:count], times, allowed)
+        else:
+            apply = partial(self._apply, diagonal=self._diagonal)
+            found = faber_series(self.backend, apply, self._spectrum, rows, times, allowed)[0]
+        self.memory["behind"] = {
+            "lags": [times[-1] - time for time in (0.0, *times[:-1])[::-1]],
+            "states": self.xp.concatenate([found[:-1][::-1], rows[None]]),
+            "mirrored": behind["mirrored"] + 1 if mirrors else 0,
+        }
+        return found, 0.0
+
+    def _mirrored(self, rows: Array, earlier: Array, times: tuple[float, ...], allowed: float) -> Array:
+        """For a real H, Ψ(t + τ) = 2 exp(−iHτ) Re Ψ(t) − Ψ*(t − τ): a real series, at half the work."""
+        diagonal = self.xp.ascontiguousarray(self._diagonal.real)
+
+        def apply(rows: Array) -> Array:
+            image = rows * diagonal
+            for term in self._real_terms:
+                image += term(rows)
+            return image
+
+        found = faber_series(self.backend, apply, self._spectrum, 2 * rows.real, times, allowed, True)[0]
+        found -= earlier.conj()
+        return found
+
+    @cached_property
+    def _real_terms(self) -> list[AlongAxis]:
+        return [
+            *kinetic_terms(self.problem, True),
+            *(term.apply for term in self.problem.hamiltonian.matrices),
+        ]
 
     def step(self, rows: Array, dt: float, amplitudes: np.ndarray) -> Array:
-        mean, slope, _ = (TO_LEGENDRE @ amplitudes[0]).tolist()
-        kick = self.xp.exp(-1j * dt / 6 * self._drives(slope))
+        self.memory["behind"] = None
+        mean, slope, _ = TO_LEGENDRE @ amplitudes[0]
         low, high, damping = self._spectrum
         # Bounds in whole units, so that many steps share their coefficients.
-        unit = (high - low) / 16
-        for f, (least, most) in zip(mean, self._ranges, strict=True):
-            low += unit * math.floor(min(f * least, f * most, 0) / unit)
-            high += unit * math.ceil(max(f * least, f * most, 0) / unit)
-        rows, diagonal, spectrum = (
-            rows * kick.conj(),
-            self._diagonal + self._drives(mean),
-            Spectrum(low, high, damping),
+        unit, (least, most) = (high - low) / 16, self._range(mean)
+        spectrum = Spectrum(
+            low + unit * math.floor(least / unit), high + unit * math.ceil(most / unit), damping
         )
-        pieces = max(1, math.ceil(dt / spectrum.reach))
+        kick, diagonal = self._kick(slope), self._diagonal + self._drives(mean)
+        rows, pieces = kick(rows, -dt / 6), max(1, math.ceil(dt / spectrum.reach))
         for _ in range(pieces):
-            rows = self._series(rows, diagonal, spectrum, (dt / pieces,))[0]
-        return rows * kick
+            rows = self._series(rows, diagonal, spectrum, (dt / pieces,), mean)[0]
+        return kick(rows, dt / 6)
 
     def review(self, parts: Array, duration: float, amplitudes: np.ndarray) -> float:
         problem, norm = self.problem, self.problem.norm
@@ -78,7 +121,7 @@ class Series(Route):
         if not self._has_walls:
             return error
         # Cauchy and Schwarz bound ⟨Φ| M − 1 |dΨ/dt⟩, where Φ is this state or a typical one.
-        image = self._apply(parts, self._diagonal + self._drives(amplitudes.tolist()))
+        image = self._apply(parts, self._diagonal + self._drives(amplitudes), amplitudes)
         change = norm(self._excess * self._slowness[0] * image[0])
         rate, leak = max(self._typical, norm(self._excess * parts[0])) * change, 0.0
         if (level := self.memory["plateau"]) is not None:
@@ -98,6 +141,7 @@ class Series(Route):
         )
         high = float((potential * ~self._walls).max()) + problem.fastest - energy
         masses = xp.maximum((potential + problem.fastest - energy) / high, 1.0)
+        high = high if self._has_walls else min(high, self._top - energy)
         energies, slowness = [energy], [1 / masses]
         if (level := self.memory.get("plateau")) is not None:
             self._plateau = self._flat(level)
@@ -106,7 +150,7 @@ class Series(Route):
             energies, slowness = [energy, floor + energy], [1 / masses, 1.0 * self._plateau]
         self._energies = self.backend.to_device(np.array(energies))[:, None]
         self._slowness, self._diagonal = xp.stack(slowness), potential - self._energies - 1j * damping
-        self._spectrum = Spectrum(-energy, high, float(damping.max()))
+        self._spectrum = Spectrum(self._bottom - energy, high, float(damping.max()))
         self.reach = self._spectrum.reach
         if self._has_walls:
             self._excess = xp.sqrt(masses - 1)
@@ -146,20 +190,63 @@ class Series(Route):
             self.memory |= {"wall": wall, "plateau": None}
             raise Inadequate
 
-    def _drives(self, amplitudes: list[float]) -> Array:
-        return sum(f * operator for f, operator in zip(amplitudes, self.problem.operators, strict=False))
+    def _bounds(self) -> tuple[float, float]:
+        """Of H₀. On a basis of levels, T + v is far narrower than T and v one after the other."""
+        xp, problem, hamiltonian = self.xp, self.problem, self.problem.hamiltonian
+        (low, high), axes = hamiltonian.envelope(), [axis for axis, _ in axes_of(problem.system)]
+        if all(axis.even for axis in axes) or max(hamiltonian.shape) > _SHORT_AXIS:
+            return min(float(low.min()), 0.0), math.inf
+        own = [self.backend.to_device(v) for v in axis_potentials(problem.system)]
+        top = sum(
+            xp.linalg.eigvalsh(t + xp.diag(v))[-1] for t, v in zip(hamiltonian.kinetic, own, strict=True)
+        )
+        top = float(top + (high - outer(xp.add, own)).max())
+        return min(float(low.min()), 0.0), max(top, problem.hamiltonian.scale)
 
-    def _apply(self, rows: Array, diagonal: Array) -> Array:
+    def _range(self, amplitudes: np.ndarray) -> tuple[float, float]:
+        """Bounds on Σ f_k O_k, with 0 between them."""
+        ends = amplitudes[:, None] * self._ranges
+        return float(ends.min(axis=1, initial=0).sum()), float(ends.max(axis=1, initial=0).sum())
+
+    def _kick(self, amplitudes: np.ndarray) -> Callable[[Array, float], Array]:
+        """Takes rows and a time to exp(−i time Σ f_k O_k) rows."""
+        diagonal, (least, most) = self._drives(amplitudes), self._range(amplitudes)
+        if not any(self.problem.matrices) or least == most:
+            return lambda rows, time: rows * self.xp.exp(-1j * time * diagonal)
+        radius = 2.0 ** math.ceil(math.log2(max(-least, most)))
+
+        def kick(rows: Array, time: float) -> Array:
+            def apply(rows: Array) -> Array:
+                return self._with_matrices(rows * diagonal, rows, amplitudes)
+
+            allowed = TAILS * self.problem.allowed(abs(time))
+            return chebyshev_series(self.backend, apply, (-radius, radius), rows, time, allowed)[0]
+
+        return kick
+
+    def _drives(self, amplitudes: np.ndarray) -> Array:
+        return self.backend.to_device(amplitudes) @ self._operators if len(amplitudes) else 0.0
+
+    def _with_matrices(self, image: Array, rows: Array, amplitudes: Sequence[float] | np.ndarray) -> Array:
+        """`image`, with what the drives' matrices make of the rows added to it."""
+        for amplitude, terms in zip(amplitudes, self.problem.matrices, strict=False):
+            for term in terms:
+                image += float(amplitude) * term.apply(rows)
+        return image
+
+    def _apply(self, rows: Array, diagonal: Array, amplitudes: Sequence[float] | np.ndarray = ()) -> Array:
         if len(rows) > 1:
             rows = rows * (self._slowness > 0)
         image = rows * diagonal
-        for term in self._kinetic:
+        for term in self._terms:
             image += term(rows)
-        return image
+        return self._with_matrices(image, rows, amplitudes)
 
-    def _series(self, rows: Array, diagonal: Array, spectrum: Spectrum, times: tuple[float, ...]) -> Array:
+    def _series(
+        self, rows: Array, diagonal: Array, spectrum: Spectrum, times: tuple[float, ...], amplitudes: Any = ()
+    ) -> Array:
         def apply(rows: Array) -> Array:
-            image = self._apply(rows, diagonal)
+            image = self._apply(rows, diagonal, amplitudes)
             if self._has_walls:
                 image *= self._slowness
             return image
@@ -171,3 +258,8 @@ class Series(Route):
                 -1j * self.backend.to_device(np.array(times))[:, None, None] * self._energies
             )
         return found
+
+
+def _range(table: Array, matrices: Sequence[GridTerm]) -> tuple[float, float]:
+    envelopes = [(table, table), *(term.envelope() for term in matrices)]
+    return sum(float(low.min()) for low, _ in envelopes), sum(float(high.max()) for _, high in envelopes)

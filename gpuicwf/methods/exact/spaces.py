@@ -35,8 +35,8 @@ class GridSpace:
     def matrix(self) -> Array:
         """H₀, as a new array."""
         xp, hamiltonian, size = self.xp, self.problem.hamiltonian, self.dimension
-        if len(hamiltonian.shape) == 1 and hamiltonian.phases is None:
-            return hamiltonian.kinetic[0] + xp.diag(hamiltonian.potential)
+        if len(hamiltonian.shape) == 1:
+            return hamiltonian.matrix()
         matrix, chunk = xp.empty((size, size), hamiltonian.dtype), max(1, _CHUNK_ELEMENTS // hamiltonian.size)
         for first in range(0, size, chunk):
             units = self.lift(xp.eye(min(chunk, size - first), size, k=first))

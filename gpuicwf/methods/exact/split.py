@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuicwf.backend import Array
-from gpuicwf.linalg.tensors import outer
+from gpuicwf.backend.tensors import outer
 from gpuicwf.methods.exact.exponentials import Levels
 from gpuicwf.methods.exact.kinetic import AlongAxis, dense, in_gauge
 from gpuicwf.methods.exact.route import Problem, Route, axes_of
@@ -47,23 +47,22 @@ class SplitOperator(Route):
         self._phases = functools.lru_cache(maxsize=8)(lambda dt: xp.exp(-1j * dt * rest))
         self._motions = functools.lru_cache(6 if hamiltonian.phases is None else 18)(self._along_axes)
         # Drives on single particles have an exponential for each, which is far smaller than the grid's.
-        self._drives: list[tuple[int, list[Array]]] = [(1, list(problem.operators))]
-        if not any(o.constant or o.pairs or o.products for o in problem.schedule.operators):
-            sizes, self._drives = [particle.grid.size for particle in particles.values()], []
-            for k, name in enumerate(particles):
-                tables = [o.one_body.get(name, np.zeros(sizes[k])) for o in problem.schedule.operators]
-                if np.any(tables):
-                    self._drives.append(
-                        (math.prod(sizes[k + 1 :]), list(map(self.backend.to_device, tables)))
-                    )
+        self._drives: list[tuple[int, Array]] = []
+        if any(o.pairs or o.products for o in problem.schedule.operators):
+            self._drives.append((1, xp.stack(list(problem.operators))))
+            return
+        sizes = [particle.grid.size for particle in particles.values()]
+        for k, name in enumerate(particles):
+            tables = np.array([o.one_body.get(name, np.zeros(sizes[k])) for o in problem.schedule.operators])
+            if tables.any():
+                self._drives.append((math.prod(sizes[k + 1 :]), self.backend.to_device(tables)))
 
     def step(self, rows: Array, dt: float, amplitudes: np.ndarray) -> Array:
-        for stage, (share, now) in enumerate(zip(self._scheme.kicks, amplitudes[0].tolist(), strict=True)):
+        strengths = self.backend.to_device(amplitudes[0])
+        for stage, share in enumerate(self._scheme.kicks):
             rows = rows * self._phases(share * dt)
-            for later, tables in self._drives if now else ():
-                kick = self.xp.exp(
-                    sum(-1j * share * dt * f * table for f, table in zip(now, tables, strict=True))
-                )
+            for later, tables in self._drives if amplitudes.size else ():
+                kick = self.xp.exp(-1j * share * dt * (strengths[stage] @ tables))
                 stack = rows.reshape(-1, len(kick), later)
                 stack *= kick[:, None]
             if stage < len(self._scheme.drifts):

@@ -31,6 +31,8 @@ class Relief(NamedTuple):
         lines, pace, rough = [line - least for line in lines], 0.0, False
         span = max(line[line <= wall].max(initial=0) for line in lines)
         for line, axis in zip(lines, particle.grid.axes, strict=True):
+            if axis.discrete:
+                continue
             # What lies far above the minimum is seldom reached, unless it is reached in one jump.
             near = np.minimum(np.minimum(line[:, :-4], line[:, 4:]), line[:, 2:-2]) <= wall / 8
             second = (np.abs(np.diff(line, 2))[:, 1:-1] * near).max(initial=0)
@@ -66,7 +68,7 @@ def reliefs(system: System, wall: float) -> tuple[Relief, Relief]:
             )
             seen[id(table)] = Relief._make(map(max, first, second))
         coupled += seen[id(table)]
-    for term in potential.products:
+    for term in potential.split()[0].products:
         sizes = {name: np.abs(table).max(axis=1) for name, table in term.tables.items()}
         height = 2 * float(np.prod(list(sizes.values()), axis=0).sum())
         coupled += Relief(min(height, wall), height, math.sqrt(height * system.energy_scale) / 8)

@@ -14,7 +14,6 @@ from gpuicwf.errors import InputError
 from gpuicwf.linalg.eigensolvers import Monitor, block_size, davidson
 from gpuicwf.methods.interface import Request
 from gpuicwf.methods.mean_field.blocks import Orbitals, blocks_of, brackets
-from gpuicwf.methods.mean_field.fock import apply_field
 from gpuicwf.methods.mean_field.ground import Layout, MeanFieldMethod, bytes_per_row, smooth_noise
 from gpuicwf.methods.mean_field.quantum import InOrbitals
 from gpuicwf.states.interface import States
@@ -112,7 +111,7 @@ class Singles:
         for node in (sign * k for k in range(1, reach + 1) for sign in (1, -1)):
             weight = -((-1) ** node) * math.comb(2 * reach, reach + node) / math.comb(2 * reach, reach) / node
             kets = [part + node * move for part, move in zip(reference, moves, strict=True)]
-            images = map(apply_field, fock.interaction(kets, bras=reference).fields, kets)
+            images = fock.interaction(kets, bras=reference).images(kets)
             slopes = [slope + weight * image for slope, image in zip(slopes, images, strict=True)]
         return self._project(self.layout.join([s * root for s, root in zip(slopes, roots, strict=True)]))
 

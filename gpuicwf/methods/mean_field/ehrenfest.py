@@ -20,8 +20,10 @@ from gpuicwf.methods.schedule import Schedule
 from gpuicwf.methods.thresholds import Relative
 from gpuicwf.states.interface import States
 from gpuicwf.states.trajectories import EhrenfestEnsemble
+from gpuicwf.system.grids.gauss import OscillatorAxis
+from gpuicwf.system.grids.sinc import SincAxis
 from gpuicwf.system.operator import Operator
-from gpuicwf.system.system import Feature, System
+from gpuicwf.system.system import System
 
 # By default a particle is classical from this many times the lightest one's mass.
 _HEAVY = 100
@@ -32,7 +34,8 @@ _TREATMENTS = ("exact", "hartree-fock")
 class Ehrenfest(MeanFieldMethod):
     """Ehrenfest dynamics of `samples` trajectories, drawn from a Wigner function with the random `seed`.
 
-    `classical` names the particles that follow them: by default, those of 100 times the lightest mass and up.
+    `classical` names the particles that follow them: by default, those of 100 times the lightest mass and up,
+    or if there are none and some particle has levels, all the others.
     Each trajectory carries a state of the others, which `quantum` makes "exact" on their joint grid or
     "hartree-fock". In the latter, `restricted` lets like particles share their ground-state orbitals.
     `accuracy` bounds the time steps' error in a typical trajectory, and a pair potential's singular values
@@ -64,8 +67,27 @@ class Ehrenfest(MeanFieldMethod):
             accuracy=checks.fraction(self.accuracy, "accuracy", least=1e-10),
         )
 
-    def supports(self, verb: str) -> Collection[Feature]:
-        return "absorber", "vector potential"
+    def check(self, verb: str, system: System) -> None:
+        for name in self.on_even_grids(system):
+            for axis in system.particles[name].grid.axes:
+                if not isinstance(axis, SincAxis | OscillatorAxis):
+                    raise InputError(
+                        f"{name} cannot be classical on a {axis.kind} grid, where it has no Wigner function "
+                        "to be drawn from. Keep it quantum, or give it the grid [first, last, count]."
+                    )
+            if system.has_operators_on(name):
+                raise InputError(
+                    f"{name} cannot be classical, since an operator acts on it. Keep it quantum."
+                )
+
+    def on_even_grids(self, system: System) -> Collection[str]:
+        """The classical particles of `system`."""
+        if self.classical:
+            return [name for name in system.particles if name in self.classical]
+        masses = {name: p.mass for name, p in system.particles.items() if not p.grid.is_discrete}
+        least = _HEAVY * min(masses.values(), default=0.0)
+        heavy = [name for name, mass in masses.items() if mass >= least]
+        return heavy or (list(masses) if len(masses) < len(system.particles) else [])
 
     def solver(self, context: Context, system: System, request: Request) -> Any:
         classical = self._classical(system)
@@ -86,10 +108,9 @@ class Ehrenfest(MeanFieldMethod):
         return counted_cost(work, demanded, self.samples)
 
     def _classical(self, system: System) -> list[str]:
-        particles = system.particles
-        least = _HEAVY * min(particle.mass for particle in particles.values())
-        named = [system.particle_name(name, "classical") for name in self.classical]
-        chosen = [name for name, p in particles.items() if (name in named if named else p.mass >= least)]
+        for name in self.classical:
+            system.particle_name(name, "classical")
+        particles, chosen = system.particles, list(self.on_even_grids(system))
         if not chosen:
             raise InputError(
                 f"No particle has {_HEAVY} times the mass of the lightest, so none is classical by default. "
@@ -120,7 +141,7 @@ class Ehrenfest(MeanFieldMethod):
         fix = 'Lower samples, use fewer points, or set quantum = "hartree-fock".'
         context.require_memory(16.0 * VECTORS_HELD * self.samples * points, what, fix)
         hamiltonian = self._tables(context, system)
-        terms = sum(c.rank for c in hamiltonian.couplings if c.tables.keys() - set(names))
+        terms = sum(c.rank for c in hamiltonian.couplings if c.factors.keys() - set(names))
         context.require_memory(16.0 * (VECTORS_HELD * self.samples + terms) * points, what, fix)
         return OnJointGrid(hamiltonian, system, names)
 

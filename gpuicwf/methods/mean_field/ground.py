@@ -20,7 +20,9 @@ from gpuicwf.methods.mean_field.fock import Fock, Scales
 from gpuicwf.methods.mean_field.quantum import Quantum
 from gpuicwf.methods.thresholds import Relative, in_hartree, read_energy, tables
 from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.system.system import Feature, System
+from gpuicwf.system.hermitian import probe_means
+from gpuicwf.system.operator import Operator
+from gpuicwf.system.system import FEATURES, Feature, System
 
 _MEMORY = 8
 VECTORS_HELD = 2 * _MEMORY + 12
@@ -168,6 +170,9 @@ def _equivalent_blocks(quantum: Quantum, threshold: float) -> list[int]:
     before = _potential(hamiltonian, points)
     slack = 10 * threshold * len(hamiltonian.couplings) + _AGREEMENT * (hamiltonian.scale + np.abs(before))
 
+    matrices, seeds = Operator(products=hamiltonian.operator.split()[1]), quantum.system.tabulator.order
+    means, size = probe_means(matrices, seeds)
+
     def traits(block: Block) -> tuple[object, ...]:
         particle = quantum.system.particles[block.names[0]]
         return block.form, len(block.names), particle.grid, particle.mass, particle.charge
@@ -175,9 +180,12 @@ def _equivalent_blocks(quantum: Quantum, threshold: float) -> list[int]:
     def alike(first: Block, second: Block) -> bool:
         if traits(first) != traits(second):
             return False
-        swapped = zip(first.names + second.names, second.names + first.names, strict=True)
-        after = _potential(hamiltonian, points | {name: points[other] for name, other in swapped})
-        return bool((np.abs(after - before) <= slack).all())
+        swapped = dict(zip(first.names + second.names, second.names + first.names, strict=True))
+        after = _potential(hamiltonian, points | {name: points[other] for name, other in swapped.items()})
+        moved = probe_means(matrices, seeds | {name: seeds[other] for name, other in swapped.items()})[0]
+        return bool(
+            (np.abs(after - before) <= slack).all() and np.abs(moved - means).max() <= _AGREEMENT * size
+        )
 
     equivalents: list[int] = []
     for index, block in enumerate(blocks):
@@ -189,8 +197,8 @@ def _potential(hamiltonian: Hamiltonian, points: Mapping[str, np.ndarray]) -> np
     backend = hamiltonian.backend
     at = {name: backend.to_device(indices) for name, indices in points.items()}
     total = sum(own.potential[at[name]] for name, own in hamiltonian.one_body.items())
-    for coupling in hamiltonian.couplings:
-        values = backend.xp.stack([factor[:, at[name]] for name, factor in coupling.tables.items()])
+    for factors in hamiltonian.potentials:
+        values = backend.xp.stack([factor[:, at[name]] for name, factor in factors.items()])
         total = total + values.prod(axis=0).sum(axis=0)
     return backend.to_host(total)
 
@@ -212,7 +220,7 @@ class MeanFieldMethod(Method):
         return in_hartree(self.threshold, system)
 
     def supports(self, verb: str) -> Collection[Feature]:
-        return "absorber", "vector potential", "uneven grid"
+        return FEATURES
 
     def _tables(self, context: Context, system: System) -> Hamiltonian:
         squares = sum(count**2 for particle in system.particles.values() for count in particle.grid.shape)

@@ -187,7 +187,7 @@ class Surface:
         xp, scales = self.backend.xp, nuclei.read(self.backend.to_device(centre[None])).scales
         even = [xp.ones((1, count, size)) / size**0.5 for count, size in Layout(fock).shapes]
         noise = smooth_noise(fock, fock.preconditioners(even, scales), 1)
-        self._noise = [noise[k].astype(fock.own[k].dtype) for k in equivalents]
+        self._noise = [noise[k].astype(fock.dtype) for k in equivalents]
         self._last = [normalised(self.backend, *pair) for pair in zip(fock.blocks, self._noise, strict=True)]
 
     def states(self, positions: Array) -> Orbitals:

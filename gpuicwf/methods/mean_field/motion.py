@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,14 +10,16 @@ import numpy as np
 from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.linalg.integrators import runge_kutta
+from gpuicwf.linalg.low_rank import THRESHOLD
 from gpuicwf.methods.mean_field.blocks import Orbitals, Permanent, brackets, normalised, outside, squared_norm
-from gpuicwf.methods.mean_field.fock import Scales, apply_field
+from gpuicwf.methods.mean_field.fock import Fock, Scales
 from gpuicwf.methods.mean_field.nuclei import Nuclei
 from gpuicwf.methods.mean_field.quantum import Quantum
 from gpuicwf.methods.propagator import Propagator
 from gpuicwf.methods.schedule import Schedule, bandwidth, response_times
 from gpuicwf.methods.split_steps import DRIFTS, SplitSteps
 from gpuicwf.methods.walled import diagonalised, needs_matrix
+from gpuicwf.states.elements import couplings_of
 from gpuicwf.system.operator import Operator
 
 # A response needs three digits.
@@ -60,6 +62,19 @@ class MeanFieldMotion:
         parts = zip(self._propagators, self.fock.own, local, strict=True)
         self._remainders = [p.remainder + own.potential - h.potential for p, own, h in parts]
         self._drives = self.one_body(system.drives.operators) if system.drives else None
+        # The drives' couplings, by their k, and what holds them after those of H₀.
+        operators, threshold = (
+            system.drives.operators if system.drives else (),
+            THRESHOLD * system.energy_scale,
+        )
+        self._driven = [
+            (k, c) for k, o in enumerate(operators) for c in couplings_of(self.backend, o, threshold)
+        ]
+        self._driven_fock, self._driven_nuclei = self.fock, nuclei
+        if more := [coupling for _, coupling in self._driven]:
+            factors = [quantum.own_factors(coupling.factors) for coupling in more]
+            self._driven_fock = replace(self.fock, couplings=[*self.fock.couplings, *factors])
+            self._driven_nuclei = nuclei and Nuclei(quantum.hamiltonian, system, list(nuclei.particles), more)
         self._dampings = [table if bool(table.any()) else None for table in quantum.tables(system.absorbers)]
         dampings = [float(table.max()) for table in self._dampings if table is not None]
         dampings += [float(p.damping().max()) for p in nuclei.particles.values()] if nuclei else []
@@ -77,25 +92,38 @@ class MeanFieldMotion:
         return MeanFieldState(orbitals, state.amplitude, *moved)
 
     def kick(self, state: MeanFieldState, dt: float, amplitudes: list[float]) -> MeanFieldState:
-        xp, nuclei, state = self.xp, self.nuclei, self._damped(state, dt / 2)
+        xp, state, potentials = self.xp, self._damped(state, dt / 2), self._remainders
+        fock, nuclei = (self._driven_fock, self._driven_nuclei) if amplitudes else (self.fock, self.nuclei)
         classical = nuclei.read(state.positions) if nuclei else None
-        scales, potentials = classical.scales if classical else None, self._remainders
+        scales = list(classical.scales if classical else [None] * len(fock.couplings))
+        driven = {
+            len(self.fock.couplings) + j: amplitudes[k] for j, (k, _) in enumerate(self._driven) if amplitudes
+        }
+        for (j, strength), (_, coupling) in zip(driven.items(), self._driven, strict=False):
+            scales[j] = strength * (
+                xp.ones((len(state.amplitude), coupling.rank)) if (own := scales[j]) is None else own
+            )
         drive_gradient = 0.0
         if amplitudes and self._drives:
             strengths = self.backend.to_device(np.array(amplitudes))
             potentials = [v + strengths @ o for v, o in zip(potentials, self._drives.blocks, strict=True)]
             drive_gradient = self._drives.classical(state.positions)[1] @ strengths if nuclei else 0.0
-        if all(block.form == "shared" for block in self.fock.blocks):
+        if not fock.is_diagonal:
+            # A matrix does not commute with the potentials.
+            orbitals, energy, means = self._exchange(fock, state.orbitals, scales, dt, potentials)
+            potentials = [0.0] * len(potentials)
+        elif all(block.form == "shared" for block in fock.blocks):
             # No density changes during the kick, so neither does any field.
-            found, orbitals = self.fock.interaction(state.orbitals, scales), state.orbitals
+            found, orbitals = fock.interaction(state.orbitals, scales), state.orbitals
             potentials = [v + mean[:, 0].real for v, mean in zip(potentials, found.fields, strict=True)]
-            counted = zip(self.fock.couplings, found.energies, strict=True)
+            counted = zip(fock.couplings, found.energies, strict=True)
             energy, means = sum((1 - len(factors)) * part for factors, part in counted), found.means
         else:
-            orbitals, energy, means = self._exchange(state.orbitals, scales, dt)
+            orbitals, energy, means = self._exchange(fock, state.orbitals, scales, dt)
         orbitals = [part * xp.exp(-1j * dt * v) for part, v in zip(orbitals, potentials, strict=True)]
         state = state._replace(orbitals=orbitals, amplitude=state.amplitude * xp.exp(-1j * dt * energy))
         if nuclei and classical:
+            means = [mean * driven[j] if j in driven else mean for j, mean in enumerate(means)]
             force = nuclei.force(classical, means) - drive_gradient
             amplitude = state.amplitude * xp.exp(-dt * classical.damping)
             state = state._replace(momenta=state.momenta + dt * force, amplitude=amplitude)
@@ -135,20 +163,24 @@ class MeanFieldMotion:
             parts.append(size * (first.momenta - second.momenta) * self.nuclei.spacings)
         return self.xp.concatenate(parts, axis=1)
 
-    def _exchange(self, orbitals: Orbitals, scales: Scales, dt: float) -> tuple[Orbitals, Array, list[Array]]:
-        """A Runge-Kutta step under the couplings alone, with their energy and means averaged over it."""
-        backend, blocks, count = self.backend, self.fock.blocks, len(orbitals)
+    def _exchange(
+        self, fock: Fock, orbitals: Orbitals, scales: Scales, dt: float, potentials: Sequence[Array] = ()
+    ) -> tuple[Orbitals, Array, list[Array]]:
+        """A Runge-Kutta step under the couplings and any `potentials`, with the former's energy and means."""
+        backend, blocks, count = self.backend, fock.blocks, len(orbitals)
 
         def rate(variables: list[Array], _: int) -> list[Array]:
-            found = self.fock.interaction(moved := variables[:count], scales)
-            images = map(apply_field, found.fields, moved)
+            found = fock.interaction(moved := variables[:count], scales)
+            images = found.images(moved)
             rates = [
                 Permanent(backend, part).rates(image) if block.form == "permanent" else outside(part, image)
                 for block, part, image in zip(blocks, moved, images, strict=True)
             ]
+            if potentials:
+                rates = [own + v * part for own, v, part in zip(rates, potentials, moved, strict=True)]
             return [*(-1j * rate for rate in rates), sum(found.energies), *found.means]
 
-        ends = runge_kutta(rate, [*orbitals, *[0.0] * (1 + len(self.fock.couplings))], dt)
+        ends = runge_kutta(rate, [*orbitals, *[0.0] * (1 + len(fock.couplings))], dt)
         energy, *means = (integral / dt for integral in ends[count:])
         return [normalised(backend, b, part) for b, part in zip(blocks, ends, strict=False)], energy, means
 
@@ -243,13 +275,13 @@ class Propagation:
         """An excitation energy above nearly all that the kick reaches, judged in the frozen mean field."""
         fock, nuclei, orbitals = self.motion.fock, self.motion.nuclei, self.start.orbitals
         scales = nuclei.read(self.start.positions).scales if nuclei else None
-        (fields, means, _), images = fock.interaction(orbitals, scales), fock.apply(orbitals, scales)[1]
+        found, images = fock.interaction(orbitals, scales), fock.apply(orbitals, scales)[1]
 
         def excitation(k: int) -> Callable[[Array], Array]:
             levels = brackets(orbitals[k], images[k]).transpose(0, 2, 1)
-            return lambda v: fock.apply_own(k, v) + apply_field(fields[k], v) - levels @ v
+            return lambda v: fock.apply_own(k, v) + found.image(k, v) - levels @ v
 
-        bands = [_OVERTONES * nuclei.fastest(self.start.positions, means) if nuclei else 0.0]
+        bands = [_OVERTONES * nuclei.fastest(self.start.positions, found.means) if nuclei else 0.0]
         for k, (before, after) in enumerate(zip(orbitals, kicked.orbitals, strict=True)):
             if float(self.motion.xp.abs(after - before).max()):
                 size = math.sqrt(before.shape[0] * before.shape[1])

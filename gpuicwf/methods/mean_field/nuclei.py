@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
+from gpuicwf.backend.tensors import along_axis
 from gpuicwf.linalg.integrators import runge_kutta
-from gpuicwf.linalg.tensors import along_axis
 from gpuicwf.methods.mean_field.blocks import product
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.system.grids.grid import Grid
-from gpuicwf.system.operator import Operator
+from gpuicwf.system.operator import Coupling, Operator
 from gpuicwf.system.system import System
 
 # The four B-splines that meet a cell, and their derivatives, as polynomials in the offset within it.
@@ -78,7 +78,11 @@ class TableValues(NamedTuple):
 class Nuclei:
     """The classical particles `names`. Each has its `columns` in positions and momenta [row, coordinate]."""
 
-    def __init__(self, hamiltonian: Hamiltonian, system: System, names: Sequence[str]) -> None:
+    def __init__(
+        self, hamiltonian: Hamiltonian, system: System, names: Sequence[str], more: Sequence[Coupling] = ()
+    ) -> None:
+        """They feel the couplings of the `hamiltonian`, and after those any `more`."""
+        couplings = [*hamiltonian.couplings, *more]
         self.backend, self.xp = backend, xp = hamiltonian.backend, hamiltonian.backend.xp
         self.particles = {name: system.particles[name] for name in names}
         listed = [(name, k) for name, p in self.particles.items() for k in range(len(p.grid.axes))]
@@ -87,14 +91,14 @@ class Nuclei:
         self.columns = {i: slice(firsts[i], firsts[i] + len(p.grid.axes)) for i, p in self.particles.items()}
         self.masses = backend.to_device(np.array([self.particles[name].mass for name, _ in listed]))
         self.spacings = backend.to_device(np.array([axis.spacing for axis in self.axes]))
-        self._terms: list[dict[str, slice]] = [{} for _ in hamiltonian.couplings]
+        self._terms: list[dict[str, slice]] = [{} for _ in couplings]
         self._splines, self._magnetic = {}, {}
         for name, particle in self.particles.items():
             tables = [hamiltonian.one_body[name].potential[None], backend.to_device(particle.damping()[None])]
-            for coupling, terms in zip(hamiltonian.couplings, self._terms, strict=True):
-                if name in coupling.tables:
+            for coupling, terms in zip(couplings, self._terms, strict=True):
+                if name in coupling.factors:
                     terms[name] = slice(first := sum(map(len, tables)), first + coupling.rank)
-                    tables.append(coupling.tables[name])
+                    tables.append(coupling.factors[name].values)
             self._splines[name] = Splines(backend, particle.grid, xp.concatenate(tables))
             if (potential := system.vector_potential_on(name)) is not None:
                 self._magnetic[name] = Splines(backend, particle.grid, backend.to_device(np.array(potential)))

@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuicwf.backend import Array
+from gpuicwf.backend import Array, Backend
 from gpuicwf.methods.mean_field.blocks import Block, Orbitals, brackets, normalised, squared_norm
 from gpuicwf.methods.mean_field.fock import Fock
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.states.grid import GridStates, on_full_grid
+from gpuicwf.states.grid import GridStates, on_full_grid, on_particle
 from gpuicwf.states.products import Products
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.grids.grid import row_products
-from gpuicwf.system.operator import Operator
+from gpuicwf.system.operator import Coupling, Diagonal, LocalOperator, Operator
 from gpuicwf.system.system import System
 
 # The one particle that stands for all quantum ones on their joint grid. No formula can use this name.
@@ -32,8 +32,12 @@ class QuantumParticles:
         self.sizes = {name: p.grid.size for name, p in system.particles.items() if name in names}
         self.groups = tuple(group for group in system.groups if group.names[0] in names)
 
-    def means(self, orbitals: Orbitals, factors: Mapping[str, Array]) -> Array:
-        return replace(self.fock, couplings=[factors]).interaction(orbitals).means[0]
+    def means(self, orbitals: Orbitals, factors: Mapping[str, LocalOperator]) -> Array:
+        return replace(self.fock, couplings=[self.own_factors(factors)]).interaction(orbitals).means[0]
+
+    def own_factors(self, factors: Mapping[str, LocalOperator]) -> dict[str, LocalOperator]:
+        """A coupling's factors on the quantum particles, as `fock` takes them."""
+        return {name: factor for name, factor in factors.items() if name in self.sizes}
 
 
 class InOrbitals(QuantumParticles):
@@ -108,25 +112,42 @@ class OnJointGrid(QuantumParticles):
         super().__init__(hamiltonian, system, names)
         own = GridHamiltonian.of(self.backend, system, hamiltonian.operator.among(names), names)
         # A coupling among the quantum particles is now part of `own`, and only keeps its place in the list.
-        tables = [coupling.tables for coupling in hamiltonian.couplings]
-        couplings = [self._joined(factors) if factors.keys() - set(names) else {} for factors in tables]
+        every = [coupling.factors for coupling in hamiltonian.couplings]
+        couplings = [self.own_factors(factors) if factors.keys() - set(names) else {} for factors in every]
         self.fock = Fock(self.backend, [Block((_JOINT,), "shared")], [own], couplings)
 
     def tables(self, operator: Operator) -> list[Array]:
-        return [on_full_grid(self.backend, self.sizes, operator.among(self.sizes))]
+        return [
+            on_full_grid(self.backend, self.sizes, Operator(one_body=operator.among(self.sizes).one_body))
+        ]
 
     def nearest(self, slices: Mapping[str, Array], weights: Array) -> tuple[Orbitals, Array]:
-        rows, subspace = weights @ self._joined(slices)[_JOINT], self.fock.own[0].subspace
+        rows, subspace = weights @ self._joined(slices), self.fock.own[0].subspace
         rows = subspace.project(rows) if subspace else rows
         return [normalised(self.backend, self.fock.blocks[0], rows[:, None])], self.backend.xp.ones(len(rows))
 
-    def means(self, orbitals: Orbitals, factors: Mapping[str, Array]) -> Array:
-        if len(factors) > 2:
-            return super().means(orbitals, self._joined(factors))
-        states, contract = self.on_grid(orbitals), self.backend.contract
+    def means(self, orbitals: Orbitals, factors: Mapping[str, LocalOperator]) -> Array:
+        if len(factors) > 2 or not all(factor.is_diagonal for factor in factors.values()):
+            return super().means(orbitals, factors)
+        states, contract, tables = (
+            self.on_grid(orbitals),
+            self.backend.contract,
+            [f.values for f in factors.values()],
+        )
         if len(factors) == 1:
-            return contract("sa,la->sl", states.probabilities(*factors), *factors.values())
-        return contract("sab,la,lb->sl", states.pair_probabilities(*factors), *factors.values())
+            return contract("sa,la->sl", states.probabilities(*factors), *tables)
+        return contract("sab,la,lb->sl", states.pair_probabilities(*factors), *tables)
+
+    def own_factors(self, factors: Mapping[str, LocalOperator]) -> dict[str, LocalOperator]:
+        if not (own := Coupling(super().own_factors(factors))).factors:
+            return {}
+        if len(self.sizes) == 1:
+            return {_JOINT: next(iter(own.factors.values()))}
+        return {
+            _JOINT: Diagonal(self._joined(own.tables))
+            if own.is_diagonal
+            else _OnJointGrid(self.backend, self.sizes, own)
+        }
 
     def reduced_density(self, orbitals: Orbitals, name: str) -> Array:
         return self.on_grid(orbitals).reduced_density(name)
@@ -137,13 +158,41 @@ class OnJointGrid(QuantumParticles):
     def on_grid(self, orbitals: Orbitals) -> GridStates:
         return GridStates(self.backend, self.sizes, orbitals[0][:, 0])
 
-    def _joined(self, factors: Mapping[str, Array]) -> dict[str, Array]:
-        """The product of the quantum particles' factors on the joint grid, term by term."""
-        if not factors.keys() & self.sizes.keys():
-            return {}
-        ones, rank = self.backend.xp.ones, len(next(iter(factors.values())))
-        each = (factors[i] if i in factors else ones((rank, n)) for i, n in self.sizes.items())
-        return {_JOINT: row_products(each)}
+    def _joined(self, tables: Mapping[str, Array]) -> Array:
+        """The product of the quantum particles' functions on the joint grid, term by term."""
+        ones, rank = self.backend.xp.ones, len(next(iter(tables.values())))
+        return row_products(tables[i] if i in tables else ones((rank, n)) for i, n in self.sizes.items())
+
+
+@dataclass(eq=False)
+class _OnJointGrid(LocalOperator):
+    """A coupling of the particles that have these `sizes`, as an operator on the one that stands for them."""
+
+    backend: Backend
+    sizes: dict[str, int]
+    values: Coupling
+
+    def __len__(self) -> int:
+        return self.values.rank
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.sizes.values())
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*(factor.dtype for factor in self.values.factors.values()))
+
+    def term(self, index: int) -> "_OnJointGrid":
+        return _OnJointGrid(self.backend, self.sizes, self.values.term(index))
+
+    def apply(self, slices: Array, points: slice = slice(None)) -> Array:
+        images = [slices] * len(self)
+        for name, factor in self.values.factors.items():
+            images = [
+                on_particle(self.sizes, name, factor.term(k).apply, own) for k, own in enumerate(images)
+            ]
+        return self.backend.xp.stack(images)[:, :, points]
 
 
 Quantum = InOrbitals | OnJointGrid

@@ -62,10 +62,12 @@ class IndependentMotion(Motion):
         self.slices = {name: drifts[name].apply(part, dt) for name, part in before.items()}
         self.paths.advance(lambda _: before, lambda _: self.slices, dt)
 
-    def kick(self, factors: Mapping[str, Array], dt: float, backward: bool, slack: float) -> None:
+    def kick(
+        self, factors: Mapping[str, Array], amplitudes: list[float], dt: float, backward: bool, slack: float
+    ) -> None:
         slices = {name: part * factors[name] for name, part in self.slices.items()}
-        for coupling in self.hamiltonian.couplings:
-            slices = self.paths.kicked(slices, coupling, dt)
+        for stage, _, strength in self.terms.acting(amplitudes):
+            slices = self.paths.kicked(slices, stage.coupling, strength * dt)
         damped = ProductStates.of(self.backend, slices, self._amplitudes).with_unit_slices()
         self.slices, self._amplitudes = damped.slices, damped.weights
         self.survival = (damped.weights**2).sum()
@@ -77,7 +79,13 @@ class IndependentMotion(Motion):
         few = slice(None, None, max(1, len(self) // _TRIAL_SLICES))
         potentials = self.paths.potentials(self.hamiltonian.couplings)
         chosen = {name: part[few] for name, part in self.slices.items()}
-        return {i: TrialSlices(s / len(s) ** 0.5, potentials[i][few]) for i, s in chosen.items()}
+        driven = [(s, self.paths.potentials([s.coupling])) for s in self.terms.stages if s.drive is not None]
+        return {
+            i: TrialSlices(
+                part / len(part) ** 0.5, potentials[i][few], [(s, own[i][few]) for s, own in driven]
+            )
+            for i, part in chosen.items()
+        }
 
     def states(self, phase: complex) -> States:
         products = Products(self.backend, {}, self.slices, self.hamiltonian.groups)
@@ -124,10 +132,13 @@ class RungeKutta:
         """The time derivatives of the slices (Eq. 29), the places (Eq. 26) and the coefficients (Eq. 31)."""
         motion, state = self.motion, self._unpack(variables)
         backend, hamiltonian, paths = motion.backend, motion.hamiltonian, motion.paths
-        parts = (overlaps(coupled(state, c.tables), state.slices) for c in hamiltonian.couplings)
+        couplings = [
+            stage.coupling.scaled(strength) for stage, _, strength in motion.terms.acting(amplitudes[k])
+        ]
+        parts = (overlaps(coupled(state, c.tables), state.slices) for c in couplings)
         forces = sum(parts, backend.xp.zeros(len(state.products)))
         rates = {}
-        for name, potentials in paths.potentials(hamiltonian.couplings).items():
+        for name, potentials in paths.potentials(couplings).items():
             part = state.slices[name]
             felt = ProductStates.of(backend, state.slices | {name: potentials * part}, state.weights)
             forces = forces - overlaps(Sum(felt), state.slices)

@@ -19,7 +19,8 @@ from gpuicwf.methods.moving.solver import MovingSolver
 from gpuicwf.methods.moving.stepper import GaussStepper
 from gpuicwf.methods.moving.trajectories import Trajectories, draw_places, eigenstate_slices, mirrored_axes
 from gpuicwf.states.sum_of_products import ProductStates
-from gpuicwf.system.system import Feature, System
+from gpuicwf.system.grids.gauss import OscillatorAxis
+from gpuicwf.system.system import FEATURES, Feature, System
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +39,18 @@ class Bohmian(Moving):
         self._set(mirror=tuple(mirror))
 
     def supports(self, verb: str) -> Collection[Feature]:
-        return "absorber", "vector potential"
+        # Levels have no trajectories, and a term with a momentum changes what a velocity is.
+        return set(FEATURES) - {"levels", "matrix term"}
+
+    def check(self, verb: str, system: System) -> None:
+        for name, particle in system.particles.items():
+            for axis in (a for a in particle.grid.axes if not a.even and not isinstance(a, OscillatorAxis)):
+                raise InputError(
+                    f"The method {self.kind!r} cannot follow trajectories on the {axis.kind} grid of {name}."
+                )
+
+    def on_even_grids(self, system: System) -> Collection[str]:
+        return system.particles
 
     def _initial_conditions(
         self, context: Context, system: System, request: Request, levels: int

@@ -15,7 +15,6 @@ import numpy as np
 from gpuicwf.backend import Array, Backend
 from gpuicwf.linalg.low_rank import skeleton
 from gpuicwf.methods.moving.fitting import Slices, Sum, Table, Target, coupled
-from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.operator import Coupling
 
@@ -92,7 +91,7 @@ def _leading(backend: Backend, matrix: Array, error: float) -> Array:
 
 
 class Gate(Protocol):
-    """exp(−iW dt) for one `coupling` W, and any dt up to `longest`."""
+    """exp(−iW dt) for one `coupling` W, and any dt of a size up to `longest`."""
 
     coupling: Coupling
     longest: float
@@ -101,15 +100,13 @@ class Gate(Protocol):
         """The gate times a state with unit slices. It may err by `slack` in norm for each unit of time."""
 
 
-def gates_of(hamiltonian: Hamiltonian, threshold: float) -> list[Gate]:
-    """One gate for each pair potential, and one for each product of three or more factors."""
-    backend, gates = hamiltonian.backend, list[Gate]()
-    for coupling in hamiltonian.couplings:
-        if len(coupling.tables) == 2:
-            gates.append(PairGate(backend, coupling, threshold))
-        else:
-            gates.extend(SeriesGate(backend, coupling.term(row)) for row in range(coupling.rank))
-    return gates
+def gate_of(backend: Backend, coupling: Coupling, threshold: float) -> Gate:
+    """For a pair's functions, or for one product of any other number of factors."""
+    return (
+        PairGate(backend, coupling, threshold)
+        if len(coupling.factors) == 2
+        else SeriesGate(backend, coupling)
+    )
 
 
 @dataclass(frozen=True)
@@ -144,7 +141,7 @@ class PairGate:
             rank = min(rank, max(self._truncated[2].core.shape) if self._truncated else 2 * _FEW_FACTORS)
         cheaper = 2 * size < len(state.products) * rank * sum(self._shape)
         if len(state.slices) == 2 and size <= _LARGEST_TABLE and cheaper:
-            rough = state.products.orthonormal and size >= _ROUGH_TABLE and slack * dt > SINGLE_PRECISION
+            rough = state.products.orthonormal and size >= _ROUGH_TABLE and slack * abs(dt) > SINGLE_PRECISION
             return self._on_table(state, dt, np.complex64 if rough else np.complex128)
         factors, core = self._factors(state, dt, slack)
         mixing = {self._first: core, self._second: core.T}
@@ -159,8 +156,8 @@ class PairGate:
     def _factors(self, state: ProductStates, dt: float, slack: float) -> tuple[dict[str, Array], Array]:
         large, known = math.prod(self._shape) > _SMALL_TABLE, self._factorised
         threshold = max(self.threshold, _SINGULAR_SLACK * slack) if large else self.threshold
-        if known is None or dt > known.reach or 2 * threshold < known.threshold:
-            known = self._factorised = self._factorise(2 * dt, threshold)
+        if known is None or abs(dt) > known.reach or 2 * threshold < known.threshold:
+            known = self._factorised = self._factorise(2 * abs(dt), threshold)
             self._last_core = None
         factors, core = known.factors, self._core(known, dt)
         # Truncation costs about as much as a kick of √rank products, and a small grid is soon crossed.
@@ -169,7 +166,7 @@ class PairGate:
         last = self._truncated
         same = last and math.isclose(last[0], dt, rel_tol=1e-12) and math.isclose(last[1], slack)
         if not (last and same and last[2].covers(state)):
-            last = self._truncated = dt, slack, truncate(state, factors, core, slack * dt)
+            last = self._truncated = dt, slack, truncate(state, factors, core, slack * abs(dt))
         return last[2].factors_for(state), last[2].core
 
     def _core(self, factorised: FactorisedGate, dt: float) -> Array:
@@ -220,6 +217,6 @@ class SeriesGate:
 
     def apply(self, state: ProductStates, dt: float, slack: float) -> Target:
         xp, phase = self.backend.xp, dt * self._size
-        order = next(k for k in range(2, 64) if phase**k / math.factorial(k) < 1e-13)
+        order = next(k for k in range(2, 64) if abs(phase) ** k / math.factorial(k) < 1e-13)
         series = xp.cumprod(xp.concatenate([xp.ones(1), -1j * phase / xp.arange(1, order)]))
         return coupled(state, {i: powers[:order] for i, powers in self._powers.items()}, series[:, None])

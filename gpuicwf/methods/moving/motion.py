@@ -11,6 +11,7 @@ import numpy as np
 from gpuicwf.backend import Array
 from gpuicwf.methods.moving.fitting import mean_coupling
 from gpuicwf.methods.moving.gates import Gate
+from gpuicwf.methods.moving.stages import Stage
 from gpuicwf.methods.propagator import Propagator
 from gpuicwf.methods.walled import diagonalised, needs_matrix
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
@@ -28,13 +29,20 @@ _ROUGH_POINTS = 2000
 # Shared by the runs of one call, and dropped with its tables.
 _OWN_PROPAGATORS = weakref.WeakKeyDictionary[GridHamiltonian, Propagator]()
 _TRIAL_SLICES = 6
+# The amplitudes of the potential's drives are at most 2, and below this they are rounding.
+_OFF, _STRONGEST = 1e-14, 2.0
 
 
 class SplitHamiltonian:
-    """H(t) = H₀ + Σ_k f_k(t) O_k − iΓ, with H₀'s couplings as `gates`, and O_k and Γ by particle."""
+    """H(t) = H₀ + Σ_k f_k(t) O_k − iΓ: the one-body tables of O_k and Γ by particle, the rest in `stages`.
 
-    def __init__(self, hamiltonian: Hamiltonian, gates: list[Gate], system: System) -> None:
-        self.hamiltonian, self.gates = hamiltonian, gates
+    Each of those has one of the `gates`.
+    """
+
+    def __init__(
+        self, hamiltonian: Hamiltonian, stages: list[Stage], gates: list[Gate], system: System
+    ) -> None:
+        self.hamiltonian, self.stages, self.gates = hamiltonian, stages, gates
         operators = [system.absorbers, *(system.drives.operators if system.drives else ())]
         tables = ({i: hamiltonian.backend.to_device(t) for i, t in o.one_body.items()} for o in operators)
         self.damping, *self.drives = tables
@@ -46,13 +54,18 @@ class SplitHamiltonian:
                 potential = potential + amplitude * tables[name]
         return potential - 1j * self.damping[name] if name in self.damping else potential
 
+    def acting(self, amplitudes: list[float], backward: bool = False) -> list[tuple[Stage, Gate, float]]:
+        """The stages that are switched on, in the order of a kick, with their gates and strengths."""
+        every = [(s, gate, s.strength(amplitudes)) for s, gate in zip(self.stages, self.gates, strict=True)]
+        return [entry for entry in every[:: -1 if backward else 1] if abs(entry[2]) > _OFF]
+
 
 class Drift:
     """exp(−ih dt) for one particle in its own potential and the mean field, which `remainder` takes back.
 
     The kicks apply `remainder` with the couplings: the splitting errs with the square of their net force.
     On one axis, or between walls, a drift is exact. Else it is split in turn, with kicks by Simpson's rule.
-    In a magnetic field the axes do not commute, and a Chebyshev series does the work.
+    In a magnetic field, or with matrices, the axes do not commute, and a Chebyshev series does the work.
     """
 
     def __init__(self, own: GridHamiltonian, accuracy: float) -> None:
@@ -92,10 +105,14 @@ class Drift:
 
 
 class TrialSlices(NamedTuple):
-    """A few slices [slice, point] of one particle, of joint norm 1, and their conditional potentials."""
+    """A few slices [slice, point] of one particle, of joint norm 1, and their conditional potentials.
+
+    `potentials` are those of H₀'s functions. Each of the `others` has a stage's, in its basis.
+    """
 
     slices: Array
     potentials: Array
+    others: list[tuple[Stage, Array]]
 
 
 class Motion(ABC):
@@ -118,8 +135,10 @@ class Motion(ABC):
     def drift(self, drifts: Mapping[str, Drift], dt: float) -> None: ...
 
     @abstractmethod
-    def kick(self, factors: Mapping[str, Array], dt: float, backward: bool, slack: float) -> None:
-        """Apply the couplings for `dt`, and multiply each particle's slices by its `factors` [point].
+    def kick(
+        self, factors: Mapping[str, Array], amplitudes: list[float], dt: float, backward: bool, slack: float
+    ) -> None:
+        """Apply the stages for `dt` under the drives' `amplitudes`, and each particle's `factors` [point].
 
         Every second kick takes the gates `backward`, which makes the whole step symmetric in time. Each gate
         may err by `slack` in norm for each unit of time.
@@ -142,6 +161,10 @@ class Motion(ABC):
     def kinetic_energy(self) -> float:
         return 0.0
 
+    def drive_means(self) -> Array:
+        """⟨O_k⟩ as [k], if there is an `energy`."""
+        raise NotImplementedError
+
 
 class CoherentMotion(Motion):
     """The motion of one sum of products (Eq. 30), which is fitted again after each gate."""
@@ -150,7 +173,13 @@ class CoherentMotion(Motion):
 
     def __init__(self, terms: SplitHamiltonian, fitted: ProductStates) -> None:
         super().__init__(terms)
-        self.longest_kick = min((gate.longest for gate in terms.gates), default=math.inf)
+        self.longest_kick = min(
+            (
+                gate.longest / (1 if stage.drive is None else _STRONGEST)
+                for stage, gate in zip(terms.stages, terms.gates, strict=True)
+            ),
+            default=math.inf,
+        )
         self._accept(fitted)
 
     def __len__(self) -> int:
@@ -164,9 +193,29 @@ class CoherentMotion(Motion):
         slices, orthonormal = self.state.slices, self.state.products.orthonormal
         self.state = self.state.rotated({i: drifts[i].apply(s, dt, orthonormal) for i, s in slices.items()})
 
-    def kick(self, factors: Mapping[str, Array], dt: float, backward: bool, slack: float) -> None:
-        for gate in reversed(self.terms.gates) if backward else self.terms.gates:
-            self._accept(self._couple(gate, dt, backward, slack))
+    def kick(
+        self, factors: Mapping[str, Array], amplitudes: list[float], dt: float, backward: bool, slack: float
+    ) -> None:
+        # The factors commute with functions of the positions, and otherwise are the last of the stages.
+        is_first = backward and any(stage.rotations for stage in self.terms.stages)
+        if is_first:
+            self._multiply(factors)
+        for stage, gate, strength in self.terms.acting(amplitudes, backward):
+            self.state = stage.rotated(self.state)
+            if len(tables := stage.coupling.tables) > 1:
+                self._accept(self._couple(gate, strength * dt, backward, slack))
+            else:
+                phases = {
+                    i: self.backend.xp.exp(-1j * strength * dt * table[0]) for i, table in tables.items()
+                }
+                self.state = self.state.rotated(
+                    {i: s * phases.get(i, 1) for i, s in self.state.slices.items()}
+                )
+            self.state = stage.rotated(self.state, back=True)
+        if not is_first:
+            self._multiply(factors)
+
+    def _multiply(self, factors: Mapping[str, Array]) -> None:
         slices = {name: part * factors[name] for name, part in self.state.slices.items()}
         if self.terms.damping:
             self.replace(ProductStates.of(self.backend, slices, self.state.weights))
@@ -191,19 +240,43 @@ class CoherentMotion(Motion):
         points, rows, found = {}, {}, {}
         for index, name in enumerate(state.slices):
             density = xp.abs(self.density(name))
-            # Irrational offsets keep a quantile off the boundary between two points of a symmetric density.
-            quantiles = ((xp.arange(_TRIAL_SLICES) + 0.47) / _TRIAL_SLICES + 0.618 * index) % 1
-            points[name] = at = xp.searchsorted(xp.cumsum(density), quantiles * density.sum())
+            points[name] = at = self._quantiles(density, index)
             rows[name] = (at[:, None] == xp.arange(len(density))) / xp.sqrt(density[at, None])
+        others: dict[str, list[tuple[Stage, Array]]] = {name: [] for name in points}
+        for stage in (stage for stage in self.terms.stages if stage.rotations or stage.drive is not None):
+            # An operator on a partner has one of its eigenvalues, as its position has one of its points.
+            rotated, tables = stage.rotated(state), stage.coupling.tables
+            densities = {name: xp.abs(rotated.probabilities(name)[0]) for name in stage.rotations}
+            at = points | {
+                name: self._quantiles(own, k) for k, (name, own) in enumerate(densities.items(), 7)
+            }
+            for name, table in tables.items():
+                values = (own[:, at[other]].T for other, own in tables.items() if other != name)
+                others[name].append((stage, math.prod(values, start=xp.ones((1, len(table)))) @ table))
         for name, slices in state.slices_through(rows, rows).items():
             potentials = self.hamiltonian.conditional_potentials(name, points, _TRIAL_SLICES)
-            found[name] = TrialSlices(slices / xp.linalg.norm(slices), potentials)
+            found[name] = TrialSlices(slices / xp.linalg.norm(slices), potentials, others[name])
         return found
+
+    def _quantiles(self, density: Array, turn: int) -> Array:
+        xp = self.backend.xp
+        # Irrational offsets keep a quantile off the boundary between two points of a symmetric density.
+        quantiles = ((xp.arange(_TRIAL_SLICES) + 0.47) / _TRIAL_SLICES + 0.618 * turn) % 1
+        return xp.searchsorted(xp.cumsum(density), quantiles * density.sum())
 
     def energy(self) -> float | None:
         one_body = sum(own.potential @ self.density(name) for name, own in self.hamiltonian.one_body.items())
-        couplings = sum(mean_coupling(self.state, coupling.tables) for coupling in self.hamiltonian.couplings)
-        return self.kinetic_energy() + float(one_body + couplings)
+        return self.kinetic_energy() + float(one_body + self._mean_of_stages(None))
+
+    def drive_means(self) -> Array:
+        xp, drives = self.backend.xp, self.terms.drives
+        densities = {name: self.density(name) for name in set().union(*drives)}
+        means = (sum((t @ densities[i] for i, t in tables.items()), xp.zeros(())) for tables in drives)
+        return xp.stack([mean + self._mean_of_stages(k) for k, mean in enumerate(means)])
+
+    def _mean_of_stages(self, drive: int | None) -> Array:
+        stages = (stage for stage in self.terms.stages if stage.drive == drive)
+        return sum(mean_coupling(stage.rotated(self.state), stage.coupling.tables) for stage in stages)
 
     def kinetic_energy(self) -> float:
         state, total = self.state, 0.0

@@ -8,8 +8,9 @@ from typing import Any, ClassVar, Self
 from gpuicwf import checks
 from gpuicwf.context import Context
 from gpuicwf.methods.interface import Cost, Method, Request, Work, counted_cost
-from gpuicwf.methods.moving.gates import gates_of
+from gpuicwf.methods.moving.gates import gate_of
 from gpuicwf.methods.moving.motion import SplitHamiltonian
+from gpuicwf.methods.moving.stages import stages_of
 from gpuicwf.methods.static.hard_cores import warn_of_hard_cores
 from gpuicwf.methods.static.method import Static
 from gpuicwf.methods.thresholds import Relative, in_hartree, read_energy, tables
@@ -66,11 +67,13 @@ class Moving(Method):
         context.require_memory(needed, f"A moving basis of {products} products", "Lower samples.")
         key = ("tables", threshold := self._threshold(system))
         if key not in request.shared:
-            request.shared[key] = tables(context, system, threshold)
+            hamiltonian = tables(context, system, threshold)
+            request.shared[key] = hamiltonian, stages_of(hamiltonian, system, threshold)
+        hamiltonian, stages = request.shared[key]
         # A gate keeps the factors that it last needed, and they shape the steps that follow.
         if key not in request.carried:
-            request.carried[key] = gates_of(request.shared[key], threshold)
-        return SplitHamiltonian(request.shared[key], request.carried[key], system)
+            request.carried[key] = [gate_of(context.backend, stage.coupling, threshold) for stage in stages]
+        return SplitHamiltonian(hamiltonian, stages, request.carried[key], system)
 
     def _start(self, context: Context, system: System, request: Request, accuracy: float) -> ProductStates:
         """The given state, or a ground state as accurate as the steps, so the estimate sees its error."""

@@ -20,7 +20,7 @@ from gpuicwf.methods.moving.options import Moving, plain_sum
 from gpuicwf.methods.moving.solver import MovingSolver
 from gpuicwf.methods.moving.stepper import GaussStepper
 from gpuicwf.states.sum_of_products import ProductStates
-from gpuicwf.system.system import Feature, System
+from gpuicwf.system.system import FEATURES, Feature, System
 
 # So many products are kept below the weight that matters, as places where new correlation can gather.
 _SPARE = 2
@@ -138,7 +138,7 @@ class Relaxed(Moving):
             self._set(tolerance=checks.fraction(self.tolerance, "tolerance", least=1e-6))
 
     def supports(self, verb: str) -> Collection[Feature]:
-        return "absorber", "vector potential", "uneven grid"
+        return FEATURES
 
     def _threshold(self, system: System) -> float:
         tightened = _THRESHOLD * (self.tolerance or math.inf) * system.energy_scale

@@ -40,11 +40,8 @@ class EnergyAccount:
     def note_means(self, time: float) -> None:
         """Note each ⟨O_k⟩. Call at the start of a driven leg and after each of its steps."""
         if self.expected is not None:
-            xp, drives = self.context.backend.xp, self.motion.terms.drives
-            densities = {name: self.motion.density(name) for name in set().union(*drives)}
-            means = [sum((t @ densities[i] for i, t in tables.items()), xp.zeros(())) for tables in drives]
             self.times.append(time)
-            self.means.append(xp.stack(means)[None])
+            self.means.append(self.motion.drive_means()[None])
 
     def check(self, time: float, ends_leg: bool) -> None:
         """Measure the drift if a check time has passed, and add the work of a leg that ends."""
@@ -61,7 +58,10 @@ class EnergyAccount:
 
     def judge(self) -> None:
         """Warn if the drift is large."""
-        if self.drift > max(_ALARMING_SHARE * self.kinetic, _ALARMING_PHASE / self.schedule.until):
+        if self.drift > max(
+            _ALARMING_SHARE * max(self.kinetic, self.motion.hamiltonian.scale / 4),
+            _ALARMING_PHASE / self.schedule.until,
+        ):
             self.context.warn(
                 f"The energy drifted by {self.drift:.2g}, where the kinetic energy is at most "
                 f"{self.kinetic:.2g}. Lower accuracy for shorter steps, or raise samples."

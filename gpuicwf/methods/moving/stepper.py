@@ -72,7 +72,7 @@ class GaussStepper:
             self._owed += dt * (1 - 2 * _OUTER if index else _OUTER)
             self._settle()
             factors = {name: xp.exp(-0.5j * dt * self._one_body(name, amplitudes)) for name in self.drifts}
-            self.motion.kick(factors, dt / 2, bool(index), slack)
+            self.motion.kick(factors, amplitudes, dt / 2, bool(index), slack)
         self._owed = dt * _OUTER
 
     def _allowed(self, dt: float) -> float:
@@ -133,8 +133,20 @@ class GaussStepper:
 
     def _try(self, name: str, trial: TrialSlices, slices: Array, time: float, dt: float) -> Array:
         """The slices after a step in their conditional potentials, without its outer drifts."""
-        first, second = (
-            self.xp.exp(-0.5j * dt * (trial.potentials + self._one_body(name, amplitudes)))
-            for amplitudes in self._amplitudes(time, dt)
+        first, second = self._amplitudes(time, dt)
+        slices = self.drifts[name].apply(
+            self._kicked(name, trial, slices, first, dt / 2, 1), dt * (1 - 2 * _OUTER)
         )
-        return self.drifts[name].apply(slices * first, dt * (1 - 2 * _OUTER)) * second
+        return self._kicked(name, trial, slices, second, dt / 2, -1)
+
+    def _kicked(
+        self, name: str, trial: TrialSlices, slices: Array, amplitudes: list[float], dt: float, order: int
+    ) -> Array:
+        one_body = self._one_body(name, amplitudes)
+        if not trial.others:
+            return slices * self.xp.exp(-1j * dt * (trial.potentials + one_body))
+        parts = [(stage.rotations.get(name), stage.strength(amplitudes) * own) for stage, own in trial.others]
+        for rotation, potentials in [(None, trial.potentials), *parts, (None, one_body)][::order]:
+            slices = (rotation.apply(slices) if rotation else slices) * self.xp.exp(-1j * dt * potentials)
+            slices = rotation.apply(slices, back=True) if rotation else slices
+        return slices

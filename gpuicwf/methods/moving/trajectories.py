@@ -12,7 +12,9 @@ from gpuicwf.primitives.conditional import conditional_slices
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.interface import States
 from gpuicwf.states.sum_of_products import ProductStates
-from gpuicwf.system.grids.grid import cubic_values
+from gpuicwf.system.grids.axis import Axis
+from gpuicwf.system.grids.grid import cubic_values, row_products
+from gpuicwf.system.grids.sinc import SincAxis
 from gpuicwf.system.operator import Coupling
 from gpuicwf.system.system import System
 
@@ -34,8 +36,9 @@ class Trajectories:
             return {name: backend.to_device(np.array(table, dtype=float)) for name, table in tables.items()}
 
         self._mobility = by_axis(lambda axis, particle: 1 / (particle.mass * axis.spacing**2))
-        self._last = by_axis(lambda axis, _: axis.count - 1.0)
-        self._first, self._spacing = by_axis(lambda a, _: a.first), by_axis(lambda a, _: a.spacing)
+        self._least, self._most = (by_axis(lambda axis, _, end=end: _room(axis)[end]) for end in (0, 1))
+        self._turn = by_axis(lambda axis, _: axis.count * axis.periodic)
+        self._first, self._spacing = by_axis(lambda a, _: a.points[0]), by_axis(lambda a, _: a.spacing)
         # qA in units of the inverse spacing, as [axis, point].
         self._gauges = {
             name: backend.to_device(np.stack(parts)) * self._spacing[name][:, None]
@@ -58,10 +61,26 @@ class Trajectories:
         """(Im(∇ψ/ψ) − qA)/m of each unit slice in `guides` at its own place (Eq. 26), as [product, axis]."""
         guides = {**guides, **{name: self._gauged(name, guides[name], places[name]) for name in self._gauges}}
         return {
-            name: self._mobility[name]
-            * self.backend.fused.bohmian_velocity(guides[name], places[name], shape, _NODE / math.prod(shape))
-            for name, shape in self.shapes.items()
+            name: self._mobility[name] * self._turning(name, guides[name], places[name])
+            for name in self.shapes
         }
+
+    def _turning(self, name: str, guides: Array, places: Array) -> Array:
+        """Im(∇ψ/ψ) in units of the inverse spacing. The kernel knows sinc functions."""
+        grid, xp = self._grids[name], self.backend.xp
+        if all(isinstance(axis, SincAxis) for axis in grid.axes):
+            return self.backend.fused.bohmian_velocity(guides, places, grid.shape, _NODE / grid.size)
+        x = self._first[name] + self._spacing[name] * places
+
+        def read(along: int | None) -> Array:
+            rows = (
+                a.interpolation(x[:, k], k == along, xp) * a.spacing ** (0.5 + (k == along))
+                for k, a in enumerate(grid.axes)
+            )
+            return (row_products(rows) * guides).sum(axis=1)
+
+        values, slopes = read(None)[:, None], xp.stack(list(map(read, range(len(grid.axes)))), axis=1)
+        return (values.conj() * slopes).imag / (abs(values) ** 2 + _NODE / grid.size)
 
     def _gauged(self, name: str, guides: Array, places: Array) -> Array:
         """Each guide in a gauge in which A vanishes at its place, so that a large A cannot alias."""
@@ -73,9 +92,13 @@ class Trajectories:
         return guides.reshape(len(places), -1)
 
     def inside(self, places: Slices) -> dict[str, Array]:
-        """The places, clipped to the grids."""
-        xp = self.backend.xp
-        return {name: xp.minimum(xp.maximum(part, 0.0), self._last[name]) for name, part in places.items()}
+        """The places, taken round a ring and clipped to any other grid."""
+        xp, found = self.backend.xp, {}
+        for name, part in places.items():
+            if any(axis.periodic for axis in self._grids[name].axes):
+                part = part - self._turn[name] * xp.floor((part + 0.5) / xp.maximum(self._turn[name], 1.0))
+            found[name] = xp.minimum(xp.maximum(part, self._least[name]), self._most[name])
+        return found
 
     def moved(self, places: Slices, velocities: Slices, dt: float) -> dict[str, Array]:
         return self.inside({name: part + dt * velocities[name] for name, part in places.items()})
@@ -112,6 +135,12 @@ class Trajectories:
         return {**slices, **{i: phase(slices[i], coupling.tables[i], s, dt) for i, s in strengths.items()}}
 
 
+def _room(axis: Axis) -> tuple[float, float]:
+    """The least and the greatest place: halfway to the seam of a ring, and just short of a box's walls."""
+    beyond = 0.5 if axis.periodic else 0.0 if isinstance(axis, SincAxis) else 0.99
+    return -beyond, axis.count - 1 + beyond
+
+
 def mirrored_axes(system: System, mirror: Sequence[str]) -> dict[str, list[bool]]:
     """For each particle, whether `mirror` names each of its axes."""
     names = {name: particle.grid.coordinate_names(name) for name, particle in system.particles.items()}
@@ -129,11 +158,17 @@ def draw_places(
     mirrored = any(any(axes) for axes in flips.values())
     places, drawn = {}, math.ceil(count / 2) if mirrored else count
     for name, points in state.draw(drawn, random).items():
-        shape = system.particles[name].grid.shape
-        indices, last = np.stack(np.unravel_index(points, shape), 1), np.array(shape) - 1
-        spread = (indices + random.uniform(-0.5, 0.5, indices.shape)).clip(0, last)
+        shape, axes = (grid := system.particles[name].grid).shape, grid.axes
+        indices, (least, most) = (
+            np.stack(np.unravel_index(points, shape), 1),
+            np.transpose([*map(_room, axes)]),
+        )
+        spread = (indices + random.uniform(-0.5, 0.5, indices.shape)).clip(least, most)
         if mirrored:
-            reflected = np.where(flips[name], last - spread, spread)
+            reflected = np.where(
+                flips[name], [axis.count - (not axis.periodic) for axis in axes] - spread, spread
+            )
+            reflected = np.where(reflected > most, reflected - shape, reflected)
             spread = np.stack([spread, reflected], 1).reshape(-1, len(shape))
         places[name] = spread[:count]
     return places

@@ -36,7 +36,7 @@ def slow_particle(grower: Grower) -> str | None:
     """The name of the slow particle, if there is one and its sites leave room for a few states each."""
     gaps = grower.corrections.gaps
     name, *others = sorted(gaps, key=gaps.__getitem__)
-    if not others or not all(c.is_diagonal for c in grower.hamiltonian.couplings):
+    if not others or grower.hamiltonian.matrices or grower.hamiltonian.one_body[name].matrices:
         return None
     if gaps[name] > _SLOW * gaps[others[0]]:
         return None

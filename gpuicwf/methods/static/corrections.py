@@ -158,7 +158,7 @@ class Corrections:
         self._levels: dict[str, Array] = {}
         self._parts: dict[str, SeparablePart] = {}
         for names, _ in self.species:
-            own = hamiltonian.one_body[names[0]].plus(hamiltonian.mean_potential(names[0], field.densities))
+            own = hamiltonian.in_mean_field(names[0], field.densities, field.mixtures)
             self._parts |= dict.fromkeys(names, part := own.separable_part())
             self._levels |= dict.fromkeys(names, part.energies - part.energies.min())
         self._ground, self.gaps = 0.0, dict[str, float]()
@@ -222,7 +222,7 @@ class Corrections:
 
     def _disturbed(self, parents: dict[str, Array]) -> dict[str, Array]:
         """First trials: one coupling acts on each parent, with random weights. Noise breaks its symmetry."""
-        backend, couplings = self.backend, self.hamiltonian.potentials
+        backend, couplings = self.backend, [coupling.factors for coupling in self.hamiltonian.couplings]
         count = len(next(iter(parents.values())))
         chosen, trials = self.random.integers(max(1, len(couplings)), size=count), {}
         for name, parent in parents.items():
@@ -230,17 +230,25 @@ class Corrections:
             # The push takes the parent's phase, which is arbitrary and differs between backends.
             push = 0.2 * self._unit(self._smoothed(name, noise * parent))
             acted = np.zeros((count, 1))
-            for index, tables in enumerate(couplings):
-                if name in tables and (chosen == index).any():
+            for index, factors in enumerate(couplings):
+                if name in factors and (chosen == index).any():
                     acted[chosen == index] = 1
-                    rank = len(tables[name])
+                    rank = len(factors[name])
                     mixing = self.random.standard_normal((count, rank)) / np.arange(1, rank + 1)
-                    moved = parent * (backend.to_device(mixing) @ self._unit(tables[name]))
+                    moved = self._acted_on(parent, factors[name], backend.to_device(mixing))
                     moved = moved - parent * (parent.conj() * moved).sum(axis=1, keepdims=True)
                     moved = self._unit(self._smoothed(name, moved))
                     push = push + backend.to_device(1.0 * (chosen == index)[:, None]) * moved
             trials[name] = self._unit(self._unit(parent) * backend.to_device(1 - 0.7 * acted) + push)
         return trials
+
+    def _acted_on(self, slices: Array, factor: LocalOperator, mixing: Array) -> Array:
+        """Σ_l mixing[slice, l] O_l slice, with the O_l brought to one size."""
+        if factor.is_diagonal:
+            return slices * (mixing @ self._unit(factor.values))
+        images = factor.apply(slices)
+        images = self._unit(images.reshape(len(images), -1)).reshape(images.shape)
+        return (mixing.T[:, :, None] * images).sum(axis=0)
 
     def _pauli_projected(self, name: str, fitted: Array, trials: Mapping[str, Array]) -> Array:
         """`fitted` without its parts along the like fermions' slices, which a determinant would cancel."""

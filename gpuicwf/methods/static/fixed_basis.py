@@ -138,11 +138,11 @@ class FixedBasis(ABC):
 
     def batches(self, column: Array, schedule: Schedule) -> Iterator[Array]:
         """The propagated column at all of the schedule's times, in blocks [rank, time]."""
-        column, xp = column.astype(complex), self.backend.xp
-        drives = [
-            self.matrix(o) + o.constant * xp.eye(len(column)) if o.constant else self.matrix(o)
-            for o in schedule.operators
-        ]
+        column, xp, drives = (
+            column.astype(complex),
+            self.backend.xp,
+            list(map(self.matrix, schedule.operators)),
+        )
         pending, count = [column[:, None]], 1
         with self.context.stage("propagating"):
             for block in self._propagate(column, schedule, drives):

@@ -16,6 +16,8 @@ def hard_cores(system: System) -> Iterator[str]:
     """The pairs that have one, in words."""
     for names, table in {id(t): (names, t) for names, t in system.potential.pairs.items()}.values():
         pair = [system.particles[name] for name in names]
+        if any(particle.grid.is_discrete for particle in pair):
+            continue
         # The diagonal of a sinc grid's kinetic energy.
         kinetic = sum(np.pi**2 / (6 * p.mass * axis.spacing**2) for p in pair for axis in p.grid.axes)
         if np.ptp(rows := some_entries(table)) < (_STEEPEST - 1) * kinetic:

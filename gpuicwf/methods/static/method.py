@@ -29,7 +29,7 @@ from gpuicwf.primitives.hamiltonian import Hamiltonian, own_hamiltonian
 from gpuicwf.primitives.pseudoinverse import CholeskyOrthogonaliser, canonical_orthogonaliser
 from gpuicwf.states.products import Products
 from gpuicwf.states.sum_of_products import ProductStates
-from gpuicwf.system.system import Feature, System
+from gpuicwf.system.system import FEATURES, Feature, System
 
 _TOLERANCE = Relative(1e-5)
 # A pair potential may be changed by this share of the tolerance, or of that share of the energy scale.
@@ -104,7 +104,7 @@ class Static(Method):
         return _THRESHOLD_SHARE * min(tolerance, _THRESHOLD_SHARE * system.energy_scale)
 
     def supports(self, verb: str) -> Collection[Feature]:
-        return "vector potential", "uneven grid", "matrix term", "coupled drive", "matrix drive"
+        return set(FEATURES) - {"absorber"}
 
     def solver(self, context: Context, system: System, request: Request) -> Solver:
         warn_of_hard_cores(context, system)
@@ -211,7 +211,8 @@ class Static(Method):
         raised = sampling.mixed_levels(*shape, random) if mixed else sampling.paper_levels(*shape)
         levels = fields[0].stacked(raised)
         with context.stage("slices"):
-            return sampling.sampled_products(hamiltonian, points, levels, given, self.cutoff)
+            values = sampling.draw_values(hamiltonian, fields[0], points, self.levels, random)
+            return sampling.sampled_products(hamiltonian, points, values, levels, given, self.cutoff)
 
     def _check_size(self, context: Context, system: System, request: Request, samples: int) -> None:
         size = samples * self.levels

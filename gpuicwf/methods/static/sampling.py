@@ -13,7 +13,7 @@ from gpuicwf.backend import Array, Backend
 from gpuicwf.context import Context
 from gpuicwf.linalg.subspaces import new_directions, tie_break
 from gpuicwf.methods.hartree import MeanField
-from gpuicwf.primitives.conditional import conditional_slices
+from gpuicwf.primitives.conditional import conditional_slices, eigenstates_with_operators
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.interface import stratified
@@ -81,6 +81,30 @@ def draw_points(probabilities: np.ndarray, count: int, random: np.random.Generat
     return np.searchsorted(cumulative / cumulative[-1], stratified(count, random), side="right")
 
 
+def draw_values(
+    hamiltonian: Hamiltonian, field: MeanField, points: ByParticle, levels: int, random: np.random.Generator
+) -> list[ByParticle]:
+    """For each coupling with matrices, its factors' values [sample, l] that the other particles feel.
+
+    A function is read at the sample's point. A matrix gets a value as a measurement in the low orbitals
+    would: its mean alone is 0 for a momentum or a transition, and would leave all slices the same.
+    """
+    backend, found = hamiltonian.backend, []
+    for coupling in hamiltonian.matrices:
+        found.append(drawn := dict[str, Array]())
+        for name, factor in coupling.factors.items():
+            if factor.is_diagonal:
+                drawn[name] = factor.values[:, backend.to_device(points[name])].T
+                continue
+            rows = field.orbitals[name][: max(2, levels)]
+            mean = factor.means(rows).mean(axis=1)
+            spread = abs((abs(factor.apply(rows)) ** 2).sum(axis=2).mean(axis=1) - mean**2) ** 0.5
+            drawn[name] = mean + spread * backend.to_device(
+                random.standard_normal((len(points[name]), len(factor)))
+            )
+    return found
+
+
 def paper_levels(samples: int, levels: int, particles: int) -> np.ndarray:
     """Each particle's level in each product, as [sample, ν, particle]: all are in level ν."""
     return np.broadcast_to(np.arange(levels)[:, None], (samples, levels, particles)).copy()
@@ -101,11 +125,17 @@ def mixed_levels(samples: int, levels: int, particles: int, random: np.random.Ge
 
 
 def sampled_products(
-    hamiltonian: Hamiltonian, points: ByParticle, levels: np.ndarray, given: list[ByParticle], cutoff: float
+    hamiltonian: Hamiltonian,
+    points: ByParticle,
+    values: list[ByParticle],
+    levels: np.ndarray,
+    given: list[ByParticle],
+    cutoff: float,
 ) -> Products:
     """The `given` products, as slices [product, point], followed by those of conditional eigenstates (Eq. 8).
 
     Product (s, ν) has particle i in level levels[s, ν, i], with each other particle j at points[j][s].
+    `values` are those of `draw_values`.
     """
     backend, xp = hamiltonian.backend, hamiltonian.backend.xp
     columns, bases, slices = list(hamiltonian.one_body), dict[str, Array](), {}
@@ -115,10 +145,22 @@ def sampled_products(
         basis = span(own, xp.concatenate(list(fixed.values())), xp.zeros((0, own.size)), 1e-7)
         for name in names:
             own_levels = np.minimum(levels[:, :, columns.index(name)], own.size - 1)
-            distinct, problem = _distinct(points, hamiltonian.partners(name), len(levels))
+            operators = [
+                (coupling.factors[name], math.prod(v for other, v in drawn.items() if other != name))
+                for coupling, drawn in zip(hamiltonian.matrices, values, strict=True)
+                if name in drawn
+            ]
+            count, partners = int(own_levels.max()) + 1, hamiltonian.partners(name)
+            distinct, problem = (
+                (points, np.arange(len(levels))) if operators else _distinct(points, partners, len(levels))
+            )
             potentials = hamiltonian.conditional_potentials(name, distinct, int(problem.max()) + 1)
-            count = int(own_levels.max()) + 1
-            basis, found = conditional_slices(own, potentials, count, basis, _RESIDUAL * cutoff**0.5)
+            if operators or own.still:
+                states = eigenstates_with_operators(own, potentials, operators, count)[1]
+                basis = xp.concatenate([basis, span(own, states.reshape(-1, own.size), basis, 1e-7)])
+                found = states @ basis.conj().T
+            else:
+                basis, found = conditional_slices(own, potentials, count, basis, _RESIDUAL * cutoff**0.5)
             chosen = found[backend.to_device(problem[:, None]), backend.to_device(own_levels)]
             slices[name] = xp.concatenate([fixed[name] @ basis.conj().T, chosen.reshape(-1, len(basis))])
         bases |= dict.fromkeys(names, basis)

@@ -1,10 +1,14 @@
 """Wavefunctions in an archive, with the grids and groups that they live on."""
 
+import contextlib
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from gpuicwf.backend import Backend
 from gpuicwf.errors import InputError
@@ -19,8 +23,31 @@ from gpuicwf.system.system import System
 FORMAT_VERSION = 1
 
 
+@dataclass(frozen=True)
+class Captured:
+    """What a state file holds, in memory and on the host."""
+
+    record: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.arrays[name]
+
+
 def write(path: Path, system: System, states: Mapping[int, States], usual: int) -> None:
     """`usual` is the index that is meant when none is given."""
+    text, arrays = _content(system, states, usual)
+    archive.write(path, text, arrays)
+
+
+def capture(system: System, state: States) -> Captured:
+    text, arrays = _content(system, {0: state}, 0)
+    return Captured(json.loads(text), dict(arrays))
+
+
+def _content(
+    system: System, states: Mapping[int, States], usual: int
+) -> tuple[str, Iterator[tuple[str, np.ndarray]]]:
     arrays: dict[int, tuple[str, Any]] = {}
 
     def named(array: Any) -> str:
@@ -31,12 +58,13 @@ def write(path: Path, system: System, states: Mapping[int, States], usual: int) 
     record |= {"grids": _grids(system), "groups": _groups(system)}
     text = json.dumps(record | {"states": {index: state.record(named) for index, state in states.items()}})
     to_host = states[usual].backend.to_host
-    archive.write(path, text, ((name, to_host(array)) for name, array in arrays.values()))
+    return text, ((name, to_host(array)) for name, array in arrays.values())
 
 
-def read(path: Path, system: System, index: int | None) -> States:
+def read(source: Path | Captured, system: System, index: int | None) -> States:
     """On the host, with the particles in the system's order."""
-    with _opened(path) as file:
+    path = source if isinstance(source, Path) else "initial"
+    with _opened(source) as file:
         record, host = file.record, Backend()
         _check_same(path, record, system)
         key = str(record["usual"] if index is None else index)
@@ -56,17 +84,22 @@ def read(path: Path, system: System, index: int | None) -> States:
         return ProductStates(Products(host, bases, slices, groups), column)
 
 
-def shapes(path: Path) -> dict[str, list[int]]:
+def shapes(source: Path | Captured) -> dict[str, list[int]]:
     """The counts of each particle's axes."""
-    with _opened(path) as file:
-        return {name: [int(axis[-1]) for axis in grid] for name, grid in file.record["grids"].items()}
+    with _opened(source) as file:
+        return {
+            name: [int(axis["count" if isinstance(axis, dict) else -1]) for axis in grid]
+            for name, grid in file.record["grids"].items()
+        }
 
 
-def _opened(path: Path) -> Any:
-    return archive.opened(path, "state file", FORMAT_VERSION, "Write one with --states or save_states.")
+def _opened(source: Path | Captured) -> Any:
+    if isinstance(source, Captured):
+        return contextlib.nullcontext(source)
+    return archive.opened(source, "state file", FORMAT_VERSION, "Write one with --states or save_states.")
 
 
-def _grids(system: System) -> dict[str, list[list[Any]]]:
+def _grids(system: System) -> dict[str, list[Any]]:
     return {i: p.grid.describe() for i, p in system.particles.items()}
 
 
@@ -74,7 +107,7 @@ def _groups(system: System) -> list[str]:
     return sorted(f"{KEYS[group.sign]} in {', '.join(sorted(group.names))}" for group in system.groups)
 
 
-def _check_same(path: Path, record: Mapping[str, Any], system: System) -> None:
+def _check_same(path: Path | str, record: Mapping[str, Any], system: System) -> None:
     there, here = record["grids"], _grids(system)
     if there.keys() != here.keys():
         raise InputError(
@@ -98,6 +131,8 @@ def _check_same(path: Path, record: Mapping[str, Any], system: System) -> None:
 
 def _same(first: Any, second: Any, slack: float) -> bool:
     """Of two descriptions of grids, but for the rounding of their numbers, or `slack` near zero."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(_same(first[key], second[key], slack) for key in first)
     if isinstance(first, list) and isinstance(second, list):
         return len(first) == len(second) and all(
             _same(a, b, slack) for a, b in zip(first, second, strict=True)

@@ -1,5 +1,6 @@
 """Whole pictures of a result: a figure with a panel for each array, and an animation of the densities."""
 
+import itertools
 import tempfile
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -13,7 +14,7 @@ from matplotlib.figure import Figure
 
 from gpuicwf import checks
 from gpuicwf.errors import InputError, unknown
-from gpuicwf.results.dataset import Dataset, quantities, scan_axes, spaced
+from gpuicwf.results.dataset import Dataset, is_map, quantities, scan_axes, spaced
 from gpuicwf.results.files import MOVING, STILL, picture_format, writing
 from gpuicwf.results.plots import panels, style
 
@@ -33,7 +34,7 @@ def plot(result: Dataset, path: Any, only: Any) -> Figure:
     if only is None:
         names = [name for name in names if not _is_trivial_norm(result, name)] or names
     drawers = [draw for name in names for draw in _drawers(result, name)]
-    if "reference" in result.meta and "energy" in names:
+    if "reference" in result.meta and "energy" in names and not is_map(result, "energy"):
         drawers.insert(1, partial(_draw_energy_errors, result=result))
     if not drawers:
         raise InputError("The result holds no array to draw.")
@@ -70,6 +71,9 @@ def _drawers(result: Dataset, name: str) -> list[Callable[[Axes], Any]]:
     """A function for each of an array's panels, which draws it on the axes that it is given."""
     if "sample" in result.dimensions[name]:
         return [partial(panels.draw_paths, result=result, name=name)]
+    if is_map(result, name):
+        every = itertools.product(panels.series_of(result, name), range(result[name].shape[-1]))
+        return [partial(panels.draw_surface, result=result, name=name, series=at, state=k) for at, k in every]
     grid = panels.grid_axes(result, name)
     if not grid:
         along = panels.abscissa(result, name)

@@ -1,5 +1,6 @@
 """Single panels: an array as curves with error bands, as trajectories, or as a density's colour map."""
 
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from gpuicwf.results import plain
-from gpuicwf.results.dataset import Dataset, has_coordinate, positions, scan_axes, spaced, std_of
+from gpuicwf.results.dataset import WEIGHTS, Dataset, has_coordinate, positions, scan_axes, spaced, std_of
 from gpuicwf.results.plots import style
 
 _MOST_MARKED = 16
@@ -188,6 +189,13 @@ def draw_history(axes: Axes, result: Dataset, name: str) -> None:
     _map(axes, result, {"time": result["time"], axis: result[axis]}, result[name].T, label)
 
 
+def draw_surface(axes: Axes, result: Dataset, name: str, series: tuple[int, ...], state: int) -> None:
+    points = {axis: result[axis] for axis in result.dimensions[name][-3:-1]}
+    _map(axes, result, points, result[name][series][..., state].T, style.axis_label(result, name), least=None)
+    labels = [style.value_label(result, *at) for at in zip(scan_axes(result), series, strict=True)]
+    axes.set_title(", ".join([*labels, f"state {state}"]), fontsize="medium", **style.PLAIN)
+
+
 class Snapshot:
     """The map of a density at one time, integrated over all but its first two axes."""
 
@@ -199,7 +207,13 @@ class Snapshot:
             for k, size in enumerate(self._values.shape)
         ][1:]
         points = [result[axis][kept] for axis, kept in zip(names, self._kept, strict=True)]
-        self._cell = np.prod([own[1] - own[0] for own in points[2:]])
+        rest = zip(names[2:], points[2:], self._kept[2:], strict=True)
+        self._weights = [
+            result[axis + WEIGHTS][series][kept]
+            if axis + WEIGHTS in result
+            else np.full(len(own), own[1] - own[0])
+            for axis, own, kept in rest
+        ]
         self._labels = [style.value_label(result, *at) for at in zip(scan_axes(result), series, strict=True)]
         label = style.axis_label(result, name)
         if len(names) > 2:
@@ -209,7 +223,7 @@ class Snapshot:
 
     def frame(self, index: int) -> np.ndarray:
         values = self._values[index][np.ix_(*self._kept)]
-        return self._cell * values.sum(axis=tuple(range(2, values.ndim))).T
+        return functools.reduce(np.matmul, self._weights[::-1], values).T
 
     def show(self, index: int) -> None:
         self.mesh.set_array(self.frame(index))
@@ -217,10 +231,17 @@ class Snapshot:
         self._axes.set_title(title, fontsize="medium", **style.PLAIN)
 
 
-def _map(axes: Axes, result: Dataset, points: dict[str, np.ndarray], z: np.ndarray, label: str) -> QuadMesh:
+def _map(
+    axes: Axes,
+    result: Dataset,
+    points: dict[str, np.ndarray],
+    z: np.ndarray,
+    label: str,
+    least: float | None = 0,
+) -> QuadMesh:
     """Draw z[y, x] over the first two of the dimensions in `points`."""
     (x_name, x), (y_name, y), *_ = points.items()
-    mesh = axes.pcolormesh(x, y, z, shading="nearest", cmap=style.COLOUR_MAP, vmin=0, rasterized=True)
+    mesh = axes.pcolormesh(x, y, z, shading="nearest", cmap=style.COLOUR_MAP, vmin=least, rasterized=True)
     axes.figure.colorbar(mesh, ax=axes).set_label(label, **style.PLAIN)
     axes.set_xlabel(style.axis_label(result, x_name), **style.PLAIN)
     axes.set_ylabel(style.axis_label(result, y_name), **style.PLAIN)

@@ -18,6 +18,8 @@ class SincAxis(Axis):
     """φ_k(x) = sinc((x − points[k])/Δ)/√Δ, at `count` points Δ apart with both ends included."""
 
     even: ClassVar[bool] = True
+    toeplitz: ClassVar[bool] = True
+    open_ends: ClassVar[tuple[bool, bool]] = (True, True)
     first: float
     last: float
     count: int
@@ -61,11 +63,12 @@ class SincAxis(Axis):
     def describe(self) -> list[Any]:
         return [self.first, self.last, self.count]
 
-    def places(self, positions: Array) -> Array:
-        return (positions - self.first) / self.spacing
+    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        places = np.arange(2 * self.count - 2) / 2 + 0.25
+        return self.positions(places), np.full(len(places), self.spacing / 2)
 
-    def positions(self, places: Array) -> Array:
-        return self.first + places * self.spacing
+    def waves(self) -> np.ndarray:
+        return self.shortest_waves(self.count)
 
     def shortest_waves(self, count: int) -> np.ndarray:
         """Sines that vanish just outside the grid, so that a state which leans on a wall is still smooth."""

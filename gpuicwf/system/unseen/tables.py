@@ -9,10 +9,12 @@ import numpy as np
 
 from gpuicwf.system.grids.grid import coordinates_at
 from gpuicwf.system.lines import Lines
+from gpuicwf.system.steps import unrolled
 from gpuicwf.system.tabulation import Tabulator
 from gpuicwf.system.terms import Term
 from gpuicwf.system.unseen.along import Sampled, Wall
 from gpuicwf.system.unseen.spikes import Spikes
+from gpuicwf.system.unseen.uneven import missed_between
 
 _LINES = 12
 _LINES_OF_ONE_PARTICLE = 64
@@ -20,6 +22,8 @@ _LINES_OF_ONE_PARTICLE = 64
 Probabilities = Mapping[str, np.ndarray]
 # A particle, and the number of one of its axes.
 Coordinate = tuple[str, int]
+# The particles of some terms, whether those are arrays, and their class.
+_Table = tuple[tuple[str, ...], bool, type]
 
 
 @dataclass
@@ -36,21 +40,31 @@ def unseen(
     probabilities: Probabilities,
     first_of: Mapping[str, str],
     still: Collection[str],
+    nodes: Mapping[Coordinate, np.ndarray],
 ) -> Unseen:
-    """`probabilities` are [state, point]. Each species counts by its `first_of`, and `still` ones not."""
+    """`probabilities` are [state, point]. Each species counts by its `first_of`, and `still` ones not.
+
+    `nodes` has the probabilities between the points of each uneven axis.
+    """
     found = Unseen()
     for group, free, count in _tables(tabulator, terms, first_of):
         for name in (name for name in free if name not in still):
             axes, key = tabulator.grids[name].axes, first_of[name]
             is_alone = len(free) == 1 and len(axes) > 1 and not group[0].tabulated
             spikes = Spikes(tabulator, group, name).change(probabilities[name]) if is_alone else 0.0
-            for k in (k for k, axis in enumerate(axes) if axis.even):
+            for k in (k for k, axis in enumerate(axes) if axis.even or not group[0].tabulated):
                 sampled = _sampled(tabulator, group, {i: probabilities[i] for i in free}, name, k)
-                change, walls = sampled.of_an_array() if group[0].tabulated else sampled.of_a_formula()
+                if axes[k].even:
+                    change, walls = sampled.of_an_array() if group[0].tabulated else sampled.of_a_formula()
+                else:
+                    change, walls = missed_between(sampled, nodes[key, k]), []
                 found.changes[key, k] = found.changes.get((key, k), 0.0) + count * (
                     change + spikes / len(axes)
                 )
-                found.walls[key, k] += [wall._replace(weight=count) for wall in walls]
+                shift = unrolled({name: axes[k]})[1][0]
+                found.walls[key, k] += [
+                    wall._replace(weight=count, places=wall.places - shift) for wall in walls
+                ]
     return found
 
 
@@ -58,12 +72,14 @@ def _tables(
     tabulator: Tabulator, terms: Sequence[Term], first_of: Mapping[str, str]
 ) -> Iterator[tuple[list[Term], tuple[str, ...], int]]:
     """The terms that can hide something, by their particles, with the number of tables that are alike."""
-    groups: dict[tuple[tuple[str, ...], bool], list[Term]] = defaultdict(list)
+    groups: dict[_Table, list[Term]] = defaultdict(list)
     for term in terms:
         if term.tabulated or not term.on_points_only:
-            groups[tuple(sorted(i for i in term.particles if i in first_of)), term.tabulated].append(term)
-    alike: dict[Hashable, tuple[tuple[str, ...], bool]] = {}
-    counts: Counter[tuple[tuple[str, ...], bool]] = Counter()
+            groups[
+                tuple(sorted(i for i in term.particles if i in first_of)), term.tabulated, type(term)
+            ].append(term)
+    alike: dict[Hashable, _Table] = {}
+    counts: Counter[_Table] = Counter()
     for key, group in groups.items():
         if key[0] and not all(term.is_polynomial for term in group):
             roles = {name: k for k, name in enumerate(key[0])}
@@ -96,10 +112,14 @@ def _sampled(
     )
     at, label = coordinates_at(tabulator.grids, points), grid.coordinate_names(name)[k]
     others = tabulator.with_fixed(terms, {i: x[:, 0] for i, x in at.items() if i != label})
+    # A ring goes on across its seam, where the points that come again have no share.
+    axes, (extra,) = unrolled({label: grid.axes[k]})
+    values = np.broadcast_to(tabulator.sum_at(terms, at).real, points[name].shape)
+    shares = math.prod(weights, start=(repeats / count)[:, None])
     return Sampled(
-        lines=Lines(terms, label, grid.axes[k], others, len(repeats)),
-        values=np.broadcast_to(tabulator.sum_at(terms, at).real, points[name].shape),
-        shares=math.prod(weights, start=(repeats / count)[:, None]),
+        lines=Lines(terms, label, axes[label], others, len(repeats)),
+        values=np.pad(values, ((0, 0), (extra, extra)), "wrap"),
+        shares=np.pad(shares, ((0, 0), (0, 0), (extra, extra))),
         unit=tabulator.units([name])[k],
         integrated=tabulator.integrates(terms, free),
         aligned=len(at) == 1 or all(term.is_aligned for term in terms),

@@ -15,6 +15,7 @@ from gpuicwf.formula.quantities import literal
 from gpuicwf.methods import FORMER_DEFAULTS, Auto, Method, checked_method
 from gpuicwf.results.result import Result
 from gpuicwf.system.system import System
+from gpuicwf.tasks.initial import portable
 
 MOST_MEMBERS = 100_000
 
@@ -32,6 +33,7 @@ class Run:
     def of(cls, verb: Callable[..., Result], system: Any, arguments: Mapping[str, Any]) -> "Run":
         rest, name = dict(arguments), verb.__name__
         method = rest.pop("method", None)
+        rest |= {"initial": portable(rest["initial"])} if "initial" in rest else {}
         if not isinstance(system, System):
             raise InputError(f"{name} needs a System, not {shown(system)}.")
         return cls(verb, system, rest, checked_method(method, name, system))

@@ -12,14 +12,14 @@ from gpuicwf.formula.units import DIMENSIONS, Dimension
 from gpuicwf.methods.interface import Method
 from gpuicwf.results.units import usual_dimension
 from gpuicwf.system.grids.sinc import SincAxis
+from gpuicwf.system.particle import Particle
 from gpuicwf.system.system import System
 from gpuicwf.tasks.resuming.checkpoint_file import Form, Leaf
 from gpuicwf.tasks.resuming.fingerprint import fingerprint
 
 _RELEASE = "0.1.0"
-_SYSTEM = (
-    "parameters particles _families _declared groups _grids _fixed _terms field _given _magnetic _guesses"
-)
+_SYSTEM = "parameters particles _families _declared groups _grids _fixed _terms field _given"
+_PARTICLE = "grid mass charge guess absorber count statistics unpaired"
 _MOVING = "samples seed accuracy threshold estimate"
 _METHODS = {
     "static": "Static tolerance samples levels cutoff seed products route threshold "
@@ -82,7 +82,12 @@ class _Run(NamedTuple):
 def view(value: Any) -> tuple[str, Any] | None:
     """The class name and the parts by which release 0.1.0 digested a value, where today's differ."""
     if isinstance(value, System):
-        return "System", [{name: getattr(value, name) for name in _SYSTEM.split()}]
+        guesses = {name: own for name in value.particles if (own := value.guess(name)) is not None}
+        magnetic = {name: tuple(own) for name, own in value._magnetic.items()}
+        parts = {name: getattr(value, name) for name in _SYSTEM.split()}
+        return "System", [parts | {"_magnetic": magnetic, "_guesses": guesses}]
+    if isinstance(value, Particle):
+        return "Particle", [[getattr(value, name) for name in _PARTICLE.split()]]
     if isinstance(value, SincAxis):
         return "Axis", [value.describe()]
     if isinstance(value, Method) and value.kind in _METHODS:

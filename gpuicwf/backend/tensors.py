@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from gpuicwf.backend import Array, Backend
+from gpuicwf.backend.core import Array, Backend
 
 
 def along_axis(backend: Backend, matrix: Array, vectors: Array, shape: Sequence[int], axis: int) -> Array:
