@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -85,6 +85,12 @@ class Schedule:
         for leg in self.legs:
             for index, (start, stop) in enumerate(itertools.pairwise([leg.start, *leg.stops.tolist()])):
                 yield Interval(start, stop, index < leg.reported, leg)
+
+
+def within(start: Any, end: Any, shares: np.ndarray) -> np.ndarray:
+    """The times at these shares of a step. A drive may jump at its ends, so none is within rounding of them."""
+    margin = np.minimum(1e-13 * end, (end - start) / 100)
+    return np.clip(start + (end - start) * shares, start + margin, end - margin)
 
 
 def bandwidth(backend: Backend, excite: Callable[[Array], Array], ground: Array, kicked: Array) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 from gpuicwf.errors import RunError
 from gpuicwf.linalg.integrators import count_steps
 from gpuicwf.methods.propagator import rounded
-from gpuicwf.methods.schedule import Interval, Schedule
+from gpuicwf.methods.schedule import Interval, Schedule, within
 
 # A backward kick turns damping into growth. Up to this exponent, the kicks around it undo that.
 _LARGEST_GAIN = 0.5
@@ -113,7 +113,10 @@ class SplitSteps:
 
     def step(self, state: Any, time: float, dt: float, driven: bool) -> Any:
         """The state at `time` + `dt`, by one unchecked step."""
-        amplitudes, dt = self.schedule.amplitudes(time + dt * KICK_TIMES, driven).tolist(), rounded(dt)
+        amplitudes, dt = (
+            self.schedule.amplitudes(within(time, time + dt, KICK_TIMES), driven).tolist(),
+            rounded(dt),
+        )
         for stage, share in enumerate(KICKS):
             state = self.splitting.kick(state, share * dt, amplitudes[stage])
             if stage < len(DRIFTS):

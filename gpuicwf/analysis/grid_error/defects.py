@@ -14,6 +14,9 @@ from gpuicwf.system.unseen.along import Wall
 _BAND = 0.15
 # The fall from one band to the next of a kink's spectrum, the slowest that a finite energy allows.
 _SLOWEST = 0.85
+# However slowly a spectrum falls and however aliasing cancels its end, the rest is less than so many times
+# its last half band.
+_CANCELLED = 1000
 # In spacings: how far a step's short waves reach.
 _NEAR_A_WALL = 6
 # The share of its short waves' energy that a well-placed wall keeps as an error, if it is oblique.
@@ -112,7 +115,9 @@ def _tail(spectrum: np.ndarray) -> np.ndarray:
     )
     # Aliasing can cancel the very last waves.
     fall = np.maximum(last / (middle + 1e-300), (middle / (first + 1e-300)) ** 2).clip(0, _SLOWEST)
-    return np.maximum(last, middle * fall) * (fall**0.5 / (1 - fall))
+    beyond = np.maximum(last, middle * fall) * (fall**0.5 / (1 - fall))
+    # A fast packet peaks in these bands, and yet has died away before their end.
+    return np.minimum(beyond, _CANCELLED * spectrum[:, -max(2, width // 2) :].sum(axis=1))
 
 
 def _pressure(density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

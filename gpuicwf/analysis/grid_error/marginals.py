@@ -95,7 +95,7 @@ class Marginals:
                     on_device = backend.to_device(rows)
                     yield (
                         f"{key} of {direction.label}",
-                        (backend.matmul(on_device, density) * on_device).real.sum(axis=2),
+                        abs((backend.matmul(on_device, density) * on_device).real.sum(axis=2)),
                     )
                 continue
             waves = standing_waves(backend, direction.axis, lines)

@@ -11,7 +11,7 @@ from gpuicwf.backend import Array
 from gpuicwf.errors import RunError
 from gpuicwf.methods.exact.planning import PIECES, Plan, build
 from gpuicwf.methods.exact.route import Inadequate, Problem, Route
-from gpuicwf.methods.schedule import Leg
+from gpuicwf.methods.schedule import Leg, within
 from gpuicwf.methods.split_steps import towards
 
 # The step is lengthened after so many pairs at the soonest.
@@ -215,7 +215,7 @@ class GridSteps:
     def _amplitudes(self, route: Route, spans: list[tuple[float, float]], leg: Leg) -> np.ndarray:
         """The f_k as [step, node, k], for steps from a start to an end."""
         starts, ends = np.array(spans).T[:, :, None]
-        values = self.schedule.amplitudes((starts + (ends - starts) * route.nodes).ravel(), leg.driven)
+        values = self.schedule.amplitudes(within(starts, ends, route.nodes).ravel(), leg.driven)
         return values.reshape(len(spans), len(route.nodes), values.shape[1])
 
     def _accept(self, route: Route, rows: Array, time: float, driven: bool, error: float) -> None:

@@ -51,10 +51,10 @@ def mean_coupling(state: ProductStates, tables: Slices) -> Array:
     """⟨Ψ| Σ_l Π_i tables[i][l](x_i) |Ψ⟩."""
     slices, weights, total = state.slices, state.weights, 0.0
     sizes = [part.shape[1] for part in slices.values()]
-    if len(sizes) == 2 and math.prod(sizes) < len(weights) ** 2 * sum(sizes):
+    if len(sizes) == len(tables) == 2 and math.prod(sizes) < len(weights) ** 2 * sum(sizes):
         # The pair's grid is the cheaper way.
-        (first, second), (left, right) = slices.values(), tables.values()
-        for strip in (slice(start, start + 256) for start in range(0, sizes[0], 256)):
+        (first, second), (left, right) = (slices[name] for name in tables), tables.values()
+        for strip in (slice(start, start + 256) for start in range(0, first.shape[1], 256)):
             total = total + (left[:, strip] @ abs((first[:, strip].T * weights) @ second) ** 2 * right).sum()
         return total
     parts = [moments(state.backend, table, slices[i], slices[i]) for i, table in tables.items()]

@@ -21,7 +21,7 @@ _LEAST_PER_ROUND = 32
 _CHECKS, _CHECKS_PER_PULSE = 128, 32
 # Lines above the highest frequency fade from the error over this share of it.
 _FADE = 0.1
-_DIPOLE_SHARE = 0.15
+_DIPOLE_SHARE, _LEAST_PER_DRIVE = 0.15, 2
 # States are given products in proportion to this power of their weight.
 _EVENNESS = 0.4
 # A level that is still falling disturbs those that it passes, so it counts for this share of any above it.
@@ -187,10 +187,11 @@ class ByProducts:
     def refined(self, route: FastRoute, wanted: RefinementWeights, typical: float, effort: int) -> FastRoute:
         grower, backend = self.grower, route.backend
         driven = [(o, s) for o, s in zip(wanted.operators, wanted.sources, strict=True) if s.shape[1]]
-        for_each = int(_DIPOLE_SHARE * effort / len(driven)) if driven else 0
+        # A moving potential is dozens of drives. One that got no product would seem to need none.
+        for_each = max(_LEAST_PER_DRIVE, int(_DIPOLE_SHARE * effort / max(len(driven), 1)))
         above = np.maximum.accumulate(wanted.weights[::-1])[::-1]
         weights = np.maximum(wanted.weights, _IN_THE_WAY * above)
-        counts = self._counts(weights, effort - len(driven) * for_each)
+        counts = self._counts(weights, max(effort - len(driven) * for_each, effort // 2))
         chosen = backend.to_device(np.flatnonzero(counts))
         energies, columns = route.energies[chosen], route.vectors[:, chosen]
         excitations = backend.to_host(energies - route.energies[0])

@@ -113,6 +113,8 @@ def _axis(given: Any, first_count: int) -> Axis:
         raise InputError(f"{what} needs {' and '.join(missing)}.")
     count = checks.whole(values.pop("count"), f"{what}'s count", least=2, most=_MOST_OF_A_KIND)
     if "first" in fields:
+        if values["first"] == values["last"]:
+            raise InputError(f"{what} has no length. Give a last above its first.")
         return kind(*read_span([values["first"], values["last"], count], what))
     read = {key: checks.real if key == "centre" else checks.positive for key in values}
     return kind(count=count, **{key: read[key](value, f"{what}'s {key}") for key, value in values.items()})
