@@ -1,6 +1,6 @@
 """The subcommand `check`: what `check_job` found, as a few aligned lines."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
@@ -37,7 +37,10 @@ def _potential(split: Split) -> Iterator[tuple[str, str]]:
     yield "one-body", _listed(split.one_body) or "none"
     for names, rank in _by_rank(split.pairs):
         yield "pairs", f"{names}: " + ("whole" if rank is None else f"rank {rank} at {split.threshold:.3g}")
-    for names, rank in _by_rank(split.products):
+    ranks = Counter[tuple[str, ...]]()
+    for particles, terms in split.products:
+        ranks[particles] += terms or 0
+    for names, rank in _by_rank([Part(*entry) for entry in ranks.items()]):
         yield "products", f"{names}: {rank} term{'s' * (rank != 1)}"
 
 

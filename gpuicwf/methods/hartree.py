@@ -113,7 +113,7 @@ def solve_mean_fields(
     for start in _starts(hamiltonian, guesses):
         if (settled := _iterate(hamiltonian, start, known, sweeps)) is not None:
             known.append(settled[0])
-            found.append(_solution(hamiltonian, *settled, levels))
+            found.append(solution(hamiltonian, *settled, levels))
     return sorted(found, key=lambda field: round(field.energy / field.scale, 7))
 
 
@@ -183,7 +183,8 @@ def _solve(
     return solutions
 
 
-def _solution(hamiltonian: Hamiltonian, densities: Densities, mixtures: Densities, levels: int) -> MeanField:
+def solution(hamiltonian: Hamiltonian, densities: Densities, mixtures: Densities, levels: int) -> MeanField:
+    """So many `levels` of each particle, in the field of these densities and mixtures."""
     solutions = _solve(hamiltonian, densities, mixtures, levels, TOLERANCE)
     home = {name: group for group in solutions for name in group.names}
     orbitals = {name: solutions[home[name]][1] for name in hamiltonian.one_body}

@@ -88,7 +88,7 @@ class Schedule:
 
 
 def within(start: Any, end: Any, shares: np.ndarray) -> np.ndarray:
-    """The times at these shares of a step. A drive may jump at its ends, so none is within rounding of them."""
+    """The times at these shares of a step, but clear of its ends, where a drive may jump."""
     margin = np.minimum(1e-13 * end, (end - start) / 100)
     return np.clip(start + (end - start) * shares, start + margin, end - margin)
 

@@ -1,7 +1,9 @@
+import numpy as np
 import pytest
 
 from gpuicwf import InputError
 from gpuicwf.jobs import example_titles, load_job, run_job, write_example
+from tests.bases import BOX, OSCILLATOR, POLAR
 
 
 @pytest.fixture(autouse=True)
@@ -57,3 +59,35 @@ def test_a_misspelt_example_suggests_the_nearest():
 def test_an_example_needs_an_existing_folder():
     with pytest.raises(InputError, match="Cannot write"):
         write_example("oscillator", "missing/job.toml")
+
+
+LEVELS = {
+    # Mathieu's characteristic values.
+    "pendulum": [-3.914173759, -1.811382907, 0.144285361],
+    "hydrogen-radial": [-1 / 2, -1 / 8, -1 / 18],
+    "rotor": np.linalg.eigvalsh(2 * POLAR.kinetic - 10 * POLAR.matrix("cos(a)"))[:3],
+    "tilted-box": 1 + np.linalg.eigvalsh(BOX.kinetic + BOX.matrix("a/2"))[:3],
+    "rabi": np.linalg.eigvalsh(
+        np.diag(np.add.outer([0.5, 1.3], np.arange(16)).ravel())
+        + 0.7 * np.kron([[0, 1], [1, 0]], OSCILLATOR.matrix("a"))
+    )[:3],
+    # Busch, Englert, Rzążewski and Wilkens, Found. Phys. 28, 549 (1998).
+    "contact-pair": [1.487402354],
+}
+
+
+@pytest.mark.parametrize("method", ["exact", "static", "auto"])
+@pytest.mark.parametrize("name", LEVELS)
+def test_the_small_models_have_their_levels_on_the_device(name, method, device):
+    found = run_job(write_example(name), [f"method.kind={method}"], backend="cupy", strict=True).energy
+    assert found[:3] == pytest.approx(LEVELS[name], abs=1e-5)
+
+
+@pytest.mark.parametrize("method", ['{kind="exact"}', '{kind="relaxed", tolerance=1e-3}'])
+@pytest.mark.parametrize(("name", "until"), [("tully-dual", 700), ("breathing-pair", 3), ("tweezer", 3)])
+def test_the_small_models_move_on_the_device_as_on_the_host(name, until, method, device):
+    job, shorter = write_example(name), [f"task.until={until}", "method.estimate=false"]
+    found = run_job(job, [f"method={method}", *shorter], backend="cupy", strict=True)
+    expected = run_job(job, ["method.kind=exact", *shorter], backend="numpy")
+    for key in expected.keys() - {"coherence"}:
+        assert found[key] == pytest.approx(expected[key], abs=5e-3), key

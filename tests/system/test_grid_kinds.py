@@ -1,5 +1,7 @@
 """Each kind of grid against closed forms: levels, means, densities and values between the points."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy import special
@@ -116,23 +118,29 @@ def test_jacobi_coordinates_give_hydrogen_its_angular_momenta():
 
 
 COARSE = {
-    "box": (BOX | {"count": 7}, "200*x", 200 - special.ai_zeros(1)[0][0] * 20000 ** (1 / 3)),
-    "ring": (RING | {"count": 8}, "-5*cos(x)", special.mathieu_a(0, 20) / 8),
-    "oscillator": (OSCILLATOR | {"count": 6}, "8*x**2", 2),
-    "radial": (RADIAL | {"count": 12}, "-1/x", -0.5),
+    "box": (BOX, "200*x", 200 - special.ai_zeros(1)[0][0] * 20000 ** (1 / 3)),
+    "pole on a wall": (BOX | {"first": 0, "last": 20}, "-1/x", -0.5),
+    "ring": (RING, "-5*cos(x)", special.mathieu_a(0, 20) / 8),
+    "narrow well": (OSCILLATOR, "8*x**2", 2),
+    "wide well": (OSCILLATOR, "x**2/50", 0.1),
+    "displaced well": (OSCILLATOR, "(x - 3)**2/2", 0.5),
+    "kink": (OSCILLATOR, "abs(x)", -special.ai_zeros(1)[1][0] / 2 ** (1 / 3)),
+    "radial": (RADIAL, "-1/x", -0.5),
     "short radius": (RADIAL | {"last": 4}, "-1/x", -0.5),
-    "polar": (POLAR | {"count": 3}, "-5*cos(x)", -3.0225375540),
+    "polar": (POLAR, "-5*cos(x)", -6.045075108 / 2),
 }
 
 
 @pytest.mark.filterwarnings("ignore::gpuicwf.AccuracyWarning")
-@pytest.mark.parametrize("name", COARSE)
-def test_a_poor_grid_owns_up_to_its_error(name):
-    grid, potential, expected = COARSE[name]
-    result = gw.eigenstates(one(grid, potential))
-    error = abs(result.energy[0] - expected)
-    assert 1e-3 < error < 3 * result.meta["grid_error"]["energy"] < 300 * error
-    assert result.meta["warnings"]
+def test_poor_grids_own_up_to_their_errors():
+    ratios = []
+    for (grid, potential, expected), count in itertools.product(COARSE.values(), (5, 8, 11, 20, 27, 40)):
+        result = gw.eigenstates(one(grid | {"count": count}, potential))
+        if (error := abs(result.energy[0] - expected)) > 1e-8:
+            ratios.append(error / result.meta["grid_error"]["energy"])
+            assert ratios[-1] < 3 or result.meta["warnings"] or error < 1e-3
+    assert np.mean(np.array(ratios) < 3) > 0.8
+    assert 0.3 < np.median(ratios) < 1.5
 
 
 def test_a_fast_packet_that_the_grid_holds_raises_no_alarm():

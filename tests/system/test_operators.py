@@ -42,6 +42,16 @@ SPECTRA = {
         "sum(x**2/2) + 0.28*sum_pairs(momentum(x)*momentum(x'))",
         (1.28**0.5 + 0.72**0.5) / 2 + np.array([0, 1.28**0.5, 2 * 0.72**0.5]),
     ),
+    "a spectator level": (
+        {"s": gw.Particle({"kind": "levels", "count": 3}), "x": LINE},
+        f"where(s == 2, (x - 3)**2/2 - 0.1, x**2/2) + 0.05*{FLIP}",
+        [0.4, 0.45, 0.55],
+    ),
+    "a conserved momentum": (
+        {"a": RING, "x": LINE},
+        "x**2/2 + 0.98*x*momentum(a)",
+        0.5 + 0.0198 * np.array([0, 1, 1, 4, 4]),
+    ),
     "a spin chain": (
         {"s": gw.Particle({"kind": "levels", "count": 2}, count=4)},
         "sum_neighbours(transition(s, 0, 1)*transition(s', 1, 0) + transition(s, 1, 0)*transition(s', 0, 1))",

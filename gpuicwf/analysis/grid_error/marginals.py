@@ -43,7 +43,7 @@ class Direction(NamedTuple):
     def wave_energies(self) -> np.ndarray:
         """The kinetic energies of the axis's standing waves, ascending."""
         if not _has_sines(self.axis):
-            return ((_waves(self.axis) @ self.axis.kinetic(self.mass)) * _waves(self.axis)).sum(axis=1)
+            return abs(((_waves(self.axis) @ self.axis.kinetic(self.mass)) * _waves(self.axis)).sum(axis=1))
         return self.unit * (np.pi * np.arange(1, self.axis.count + 1) / (self.axis.count + 1)) ** 2
 
 

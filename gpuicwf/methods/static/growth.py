@@ -22,6 +22,7 @@ from gpuicwf.methods.static.nested import NestedBasis
 from gpuicwf.methods.static.refinement import ByProducts, RefinementWeights, Refiner, TimeGrowth
 from gpuicwf.methods.static.routes import Eigenbasis, FastRoute
 from gpuicwf.methods.static.sampling import configuration_products
+from gpuicwf.methods.static.sectors import sector_products
 from gpuicwf.methods.thresholds import tables
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.primitives.pseudoinverse import DenseOrthogonaliser
@@ -133,6 +134,8 @@ class GrowingSolver:
             grower.add(request.start.products.normalised().on_grids())
         for field in fields:
             grower.add(configuration_products(context.backend, field, count, excitations))
+        for slices in sector_products(hamiltonian, fields[0], count) if request.start is None else ():
+            grower.add(slices)
         if len(grower.basis) < request.count:
             raise InputError(
                 f"{request.count} states were asked for, and the grids hold only {len(grower.basis)}. "

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from gpuicwf.system.grids.fourier import BoxAxis
 from gpuicwf.system.grids.grid import coordinates_at
 from gpuicwf.system.lines import Lines
 from gpuicwf.system.steps import unrolled
@@ -48,16 +49,22 @@ def unseen(
     """
     found = Unseen()
     for group, free, count in _tables(tabulator, terms, first_of):
+        is_plain = all(term.is_polynomial for term in group)
         for name in (name for name in free if name not in still):
             axes, key = tabulator.grids[name].axes, first_of[name]
-            is_alone = len(free) == 1 and len(axes) > 1 and not group[0].tabulated
+            is_alone = len(free) == 1 and len(axes) > 1 and not (group[0].tabulated or is_plain)
             spikes = Spikes(tabulator, group, name).change(probabilities[name]) if is_alone else 0.0
             for k in (k for k, axis in enumerate(axes) if axis.even or not group[0].tabulated):
+                if is_plain and not isinstance(axes[k], BoxAxis):
+                    continue
                 sampled = _sampled(tabulator, group, {i: probabilities[i] for i in free}, name, k)
-                if axes[k].even:
+                if is_plain:
+                    change, walls = np.zeros(len(sampled.shares)), list[Wall]()
+                elif axes[k].even:
                     change, walls = sampled.of_an_array() if group[0].tabulated else sampled.of_a_formula()
                 else:
                     change, walls = missed_between(sampled, nodes[key, k]), []
+                change = change + (_at_the_walls(sampled) if isinstance(axes[k], BoxAxis) else 0.0)
                 found.changes[key, k] = found.changes.get((key, k), 0.0) + count * (
                     change + spikes / len(axes)
                 )
@@ -66,6 +73,19 @@ def unseen(
                     wall._replace(weight=count, places=wall.places - shift) for wall in walls
                 ]
     return found
+
+
+def _at_the_walls(sampled: Sampled) -> np.ndarray:
+    """A box's points sum V|ψ|² by the trapezoidal rule, which errs by Δ⁴ V′ψ′²/120 at each wall.
+
+    A pole on the wall adds far more, and shows in the third difference.
+    """
+    total, ceiling = np.zeros(len(sampled.shares)), math.pi**2 * sampled.unit
+    for inwards in (slice(None), slice(None, None, -1)):
+        values = sampled.values[:, inwards][:, :4]
+        slope, third = (np.abs(np.diff(values, n)).sum(axis=1) / max(1, 4 - n) for n in (1, 3))
+        total += sampled.shares[:, :, inwards][:, :, 0] @ np.minimum(slope / 120 + third / 3, ceiling)
+    return total
 
 
 def _tables(
@@ -81,7 +101,8 @@ def _tables(
     alike: dict[Hashable, _Table] = {}
     counts: Counter[_Table] = Counter()
     for key, group in groups.items():
-        if key[0] and not all(term.is_polynomial for term in group):
+        boxed = any(isinstance(axis, BoxAxis) for name in key[0] for axis in tabulator.grids[name].axes)
+        if key[0] and (boxed or not all(term.is_polynomial for term in group)):
             roles = {name: k for k, name in enumerate(key[0])}
             form = *(first_of[name] for name in key[0]), *(term.form(roles) for term in group)
             counts[alike.setdefault(form, key)] += 1
