@@ -3,9 +3,9 @@
 import argparse
 
 from gpuicwf.backend import environment
-from perf import auto, exact, forecasts, honesty, moving, particles, ratios, stages
+from perf import auto, exact, forecasts, hamiltonians, honesty, moving, particles, ratios, stages
 
-_STUDIES = {"exact": exact, "honesty": honesty, "particles": particles}
+_STUDIES = {"exact": exact, "hamiltonians": hamiltonians, "honesty": honesty, "particles": particles}
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -17,8 +17,9 @@ from gpuicwf.linalg.low_rank import low_rank
 from gpuicwf.methods.schedule import Schedule
 from gpuicwf.states.interface import States
 from gpuicwf.states.sum_of_products import ProductStates
+from gpuicwf.system.features import Feature
 from gpuicwf.system.operator import Operator
-from gpuicwf.system.system import Feature, System
+from gpuicwf.system.system import System
 
 IN_TIME = ("spectrum", "evolve")
 # An eigensolver's typical count.

@@ -84,7 +84,8 @@ def _place(delta: Node, matrices: Matrices) -> tuple[Locus, float]:
                 place = place._replace(partner=free[1], slope=float(-np.sign(slopes[0] * slopes[1])))
             return place, 1 / abs(slopes[0])
     raise InputError(
-        f"{where} must be delta(x - a) or delta(x - y), for particles that are not clamped and a constant a."
+        f"{where} must be delta(x - a) or delta(x - y), for particles that are not clamped and a constant a. "
+        "For any other, use a narrow Gaussian."
     )
 
 
@@ -161,12 +162,14 @@ class Contact:
             if partner is None:
                 return Operator(one_body={name: table[0]})
             return Operator(pairs={tuple(self.names): table if self.names[0] == partner else table.T})
+        if not strengths.any():
+            return Operator()
         sizes = [grids[other].size for other in self.others]
         if self.has_matrices:
             paired = [1 + k + side * len(sizes) for k in range(len(sizes)) for side in (0, 1)]
             strengths = strengths.reshape(-1, *sizes, *sizes).transpose(0, *paired)
         tensor = strengths.reshape(-1, *(size ** (1 + self.has_matrices) for size in sizes or [1]))
-        weights, columns = schmidt_products(tensor / (norm := np.linalg.norm(tensor) + 1e-300), 1e-14)
+        weights, columns = schmidt_products(tensor / (norm := np.linalg.norm(tensor)), 1e-14)
         products = []
         for weight, by_site, *parts in zip(norm * weights, *columns, strict=True):
             factors = {

@@ -7,7 +7,8 @@ from typing import Any
 from gpuicwf.formula.families import Family
 from gpuicwf.formula.tokens import names_in
 from gpuicwf.system.groups import Group
-from gpuicwf.system.terms import Reader, Term
+from gpuicwf.system.reader import Reader
+from gpuicwf.system.terms import Term
 
 # So many members of a group show whether a sum over its pairs is symmetric.
 _ENOUGH = 3

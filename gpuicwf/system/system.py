@@ -6,20 +6,20 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal, get_args
+from typing import Any
 
 import numpy as np
 
 from gpuicwf.errors import InputError, unknown
 from gpuicwf.formula.dimensions import observed_dimension
 from gpuicwf.formula.quantities import resolve_parameters
-from gpuicwf.formula.text import quoted
 from gpuicwf.formula.tokens import names_in
 from gpuicwf.formula.units import Dimension
 from gpuicwf.system.assembly import Assembler
 from gpuicwf.system.contacts import contacts_of
 from gpuicwf.system.drives import Drives, Field
 from gpuicwf.system.energy_scale import effective_masses, energy_scale
+from gpuicwf.system.features import Feature, features_of
 from gpuicwf.system.grids.axis import Axis
 from gpuicwf.system.grids.grid import Grid, row_products
 from gpuicwf.system.groups import Group, as_keywords, check_exchange, read_groups
@@ -29,13 +29,12 @@ from gpuicwf.system.members import among_a_few
 from gpuicwf.system.offsets import centred
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.particle import Particle, implied_groups, read_particles
+from gpuicwf.system.reader import Reader
 from gpuicwf.system.rings import check_rings
 from gpuicwf.system.tabulation import Tabulator
-from gpuicwf.system.terms import Reader, Term, at_time
+from gpuicwf.system.terms import Term, at_time
 from gpuicwf.system.vector_potential import VectorPotential
 
-Feature = Literal["absorber", "vector potential", "levels", "uneven grid", "matrix term", "coupled drive"]
-FEATURES: tuple[Feature, ...] = get_args(Feature)
 # What a copy with other particles, tables or times must work out again.
 _DERIVED = (
     "tabulator assembler potential masses energy_scale centred_potential drives own_terms _now _features"
@@ -261,25 +260,7 @@ class System:
 
     @cached_property
     def _features(self) -> dict[Feature, str]:
-        def having(test: Callable[[Particle], Any]) -> str:
-            return ", ".join(name for name, particle in self._declared.items() if test(particle))
-
-        terms, fluxes = self._some_terms, any(not own.phases for own in self._magnetic.values())
-        matrices = [term for term in terms if term.operators and not term.has_contact]
-        matrices += [own.terms[0][0] for own in contacts_of(terms, self.assembler) if not own.is_diagonal]
-        coupled = next((term for term in terms if term.has_time and len(term.particles) > 1), None)
-        uneven = having(lambda p: not all(axis.even or axis.discrete for axis in p.grid.axes))
-        found: dict[Feature, Any] = {
-            "absorber": (names := having(lambda p: p.absorber)) and f"the absorber of {names}",
-            "vector potential": self.is_magnetic and "a vector potential",
-            "levels": (names := having(lambda p: p.grid.is_discrete)) and f"the levels of {names}",
-            "uneven grid": uneven and f"the uneven grid of {uneven}",
-            "matrix term": f"the operator in {quoted(matrices[0].text)}"
-            if matrices
-            else fluxes and "a flux through a ring",
-            "coupled drive": coupled and f"the coupling in time {quoted(coupled.text)}",
-        }
-        return {feature: text for feature, text in found.items() if text}
+        return features_of(self._declared, self._some_terms, self.assembler, self.is_magnetic)
 
     def one_body_table(self, given: Any, particle: str, what: str) -> np.ndarray:
         """A function of one particle on its grid, real or complex."""

@@ -281,3 +281,19 @@ def test_twenty_bosons_are_refused_and_forecast_without_their_tables():
     with pytest.raises(gw.InputError, match="GiB of memory"):
         gw.eigenstates(system, method=EXACT)
     assert EXACT.cost(Work(system, Request(), None, 4e10), 0, None).arrays.low > 28.0**20
+
+
+@pytest.mark.parametrize("every", [0.01, 0.13, 0.7])
+@pytest.mark.parametrize("points", [40, 240])
+def test_a_series_that_mirrors_its_past_keeps_its_accuracy_and_continues(points, every, only, tmp_path):
+    only("series")
+    system, start = line("x**2/2", points, 8, field="0.3*(2 < t < 2.5)"), {"x": "exp(-(x - 1)**2/2 + 1j*x)"}
+    task = {"until": 9, "every": every, "observe": {"mean": "x"}, "backend": "numpy"}
+    run, whole = partial(gw.evolve, system, start, method=EXACT, **task), Counter()
+    wanted = run(progress=whole)
+    pushes = (sign * 0.3 * (1 - np.cos((wanted.time - t).clip(0))) for sign, t in ((1, 2), (-1, 2.5)))
+    assert wanted.mean == pytest.approx(np.cos(wanted.time) + np.sin(wanted.time) + sum(pushes), abs=1e-6)
+    interrupt(
+        run, int(0.8 * whole.calls), checkpoint=(path := tmp_path / "run.checkpoint"), checkpoint_every=0
+    )
+    assert_same(run(checkpoint=path, resume=True), wanted)

@@ -84,3 +84,11 @@ def test_ehrenfest_takes_a_packet_through_tullys_single_crossing():
     )
     assert 0.5 < exact[1] < 0.7
     assert mean_field == pytest.approx(exact, abs=0.01)
+
+
+def test_a_counted_bath_is_classical_by_its_name():
+    bath = gw.Particle({"kind": "oscillator", "count": 8}, count=2, frequency="q.index")
+    system = gw.System({"s": SPIN, "q": bath}, "sum(q.index*q**2/2 + 0.3*s*q)")
+    start, method = {"s": "s", "q": {"level": 0}}, gw.Ehrenfest(classical=["q"], samples=8, accuracy=1e-4)
+    run = gw.evolve(system, start, until=1, observe={"second": "q2"}, method=method)
+    assert run.second[-1] == pytest.approx(0.15 * (np.cos(2) - 1), abs=1e-4)

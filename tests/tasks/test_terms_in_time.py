@@ -135,3 +135,21 @@ def test_a_driven_matrix_beside_a_coupling_does_the_work_that_the_energy_shows()
     )
     assert found.mean == pytest.approx(exact.mean, abs=1e-3)
     assert found.meta["energy_drift"] < 1e-3
+
+
+def test_a_contact_between_the_points_is_switched_on_from_nothing():
+    run = follow("x**2/2 + 3*sin(pi*t/120)**2*delta(x)", until=60, observed="x**2")
+    final = gw.eigenstates(gw.System({"x": LINE}, "x**2/2 + 3*delta(x)"), observe={"mean": "x**2"})
+    assert run.mean[[0, -1]] == pytest.approx([0.5, final.mean[0]], rel=1e-2)
+
+
+def test_a_kicked_rotor_follows_its_map_on_the_full_grid():
+    ring = {"x": gw.Particle({"kind": "periodic", "first": 0, "last": "2*pi", "count": 32})}
+    kicks = "2*cos(x)*exp(-((mod(t, 1) - 0.5)/0.002)**2)/0.002/sqrt(pi)"
+    run = follow(kicks, particles=ring, observed="kinetic(x)")
+    m, waves = np.fft.fftfreq(32, 1 / 32), np.eye(32)[0]
+    for _ in range(4):
+        kicked = np.exp(-2j * np.cos(np.arange(32) * np.pi / 16)) * np.fft.ifft(waves * np.exp(-0.25j * m**2))
+        waves = np.fft.fft(kicked) * np.exp(-0.25j * m**2)
+    assert run.mean[-1] == pytest.approx(abs(waves) ** 2 @ m**2 / 2, rel=5e-3)
+    assert run.meta["method"] == "exact"

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from gpuicwf.methods.exact.planning import Plan
 from gpuicwf.methods.interface import Method, Work
 from gpuicwf.methods.thresholds import in_hartree
 from gpuicwf.system.particle import Particle
@@ -27,6 +28,8 @@ _HEAVY = 100
 _DENSE_POINTS = 600
 # The full grid is chosen even if it is this much slower, since it errs far less than the tolerance.
 _FAVOUR = 1.5
+# A growing basis follows the drives once in each of so many rounds, by steps of this accuracy and least time.
+_ROUNDS, _STEP_ACCURACY, _STEP = 10, 1e-6, 3e-4
 # Seconds that a basis takes, however small.
 _LEAST = 0.05
 
@@ -42,13 +45,15 @@ def static_seconds(method: Method, work: Work, free: float) -> float:
     size = min(_static_size(work) * (1e-5 / tolerance) ** 0.25, method.settings()["max_products"])
     cubes = (100 if work.request.in_time else 30) * size**3 + 16 * work.times * size**2
     growing = _PRODUCT * size * (1 + _pairings(work.system) / 24) + cubes / RATE
-    return _mean_field_seconds(work) + growing
+    drives = len(work.system.drives.operators) if work.system.drives else 0
+    stepping = _ROUNDS * _steps_in_time(work) * (_STEP + 100 * (1 + drives) * size**2 / RATE)
+    return _mean_field_seconds(work) + growing + stepping
 
 
 def relaxed_seconds(method: Method, work: Work, free: float) -> float:
     system, count = work.system, len(work.system.particles)
     radians = work.until * system.energy_scale * _pace(system)
-    steps = max(work.times, 30 * radians, work.until / (work.step or math.inf))
+    steps = max(work.times, 30 * radians, work.until / (work.step or math.inf), 4 * _steps_in_time(work))
     drifts = sum(p.grid.size * sum(p.grid.shape) for p in system.particles.values())
     # Two particles' fit is one decomposition. More need sweeps, over many more products.
     fits = 2.5e-3 if count <= 2 else 0.15 * _couplings(system) * (count / 3) ** 3
@@ -59,6 +64,14 @@ def relaxed_seconds(method: Method, work: Work, free: float) -> float:
 def first_products_seconds(system: System) -> float:
     """The time that a static basis takes before it has any result, which grows as a group's size⁴."""
     return _PAIRING * _pairings(system)
+
+
+def _steps_in_time(work: Work) -> float:
+    """Those that the potential's own terms in time demand. The fits to the other formulas cover a field's."""
+    drives = work.system.drives
+    if drives is None or drives.is_field or not work.driven:
+        return 0.0
+    return work.driven / Plan(work, _STEP_ACCURACY).first_step("series")
 
 
 def _pace(system: System) -> float:

@@ -14,7 +14,8 @@ from gpuicwf.methods.auto.candidates import CANDIDATES, ENERGY_SHARE, RELATIVE, 
 from gpuicwf.methods.interface import IN_TIME, Method, Request, Solver, Work
 from gpuicwf.methods.limits import check_request, demanded_bytes, joint_points, refusal
 from gpuicwf.methods.static.hard_cores import hard_cores
-from gpuicwf.system.system import Feature, System
+from gpuicwf.system.features import Feature
+from gpuicwf.system.system import System
 
 # Seconds that are worth spending to keep products away from a hard core, which the state may not even touch.
 _CERTAINTY = 600

@@ -24,8 +24,9 @@ from gpuicwf.methods.schedule import Schedule, bandwidth, response_times
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.states.grid import GridStates, on_full_grid
 from gpuicwf.states.interface import States
+from gpuicwf.system.features import FEATURES, Feature
 from gpuicwf.system.operator import Operator
-from gpuicwf.system.system import FEATURES, Feature, System
+from gpuicwf.system.system import System
 
 # Real arrays of the grid's size that propagation holds at once.
 _PROPAGATION_VECTORS = 30

@@ -83,7 +83,8 @@ class Ehrenfest(MeanFieldMethod):
     def on_even_grids(self, system: System) -> Collection[str]:
         """The classical particles of `system`."""
         if self.classical:
-            return [name for name in system.particles if name in self.classical]
+            named = system.by_member(dict.fromkeys(self.classical))
+            return [name for name in system.particles if name in named]
         masses = {name: p.mass for name, p in system.particles.items() if not p.grid.is_discrete}
         least = _HEAVY * min(masses.values(), default=0.0)
         heavy = [name for name, mass in masses.items() if mass >= least]
@@ -108,7 +109,7 @@ class Ehrenfest(MeanFieldMethod):
         return counted_cost(work, demanded, self.samples)
 
     def _classical(self, system: System) -> list[str]:
-        for name in self.classical:
+        for name in system.by_member(dict.fromkeys(self.classical)):
             system.particle_name(name, "classical")
         particles, chosen = system.particles, list(self.on_even_grids(system))
         if not chosen:

@@ -20,9 +20,10 @@ from gpuicwf.methods.mean_field.fock import Fock, Scales
 from gpuicwf.methods.mean_field.quantum import Quantum
 from gpuicwf.methods.thresholds import Relative, in_hartree, read_energy, tables
 from gpuicwf.primitives.hamiltonian import Hamiltonian
+from gpuicwf.system.features import FEATURES, Feature
 from gpuicwf.system.hermitian import probe_means
 from gpuicwf.system.operator import Operator
-from gpuicwf.system.system import FEATURES, Feature, System
+from gpuicwf.system.system import System
 
 _MEMORY = 8
 VECTORS_HELD = 2 * _MEMORY + 12

@@ -19,8 +19,9 @@ from gpuicwf.methods.moving.solver import MovingSolver
 from gpuicwf.methods.moving.stepper import GaussStepper
 from gpuicwf.methods.moving.trajectories import Trajectories, draw_places, eigenstate_slices, mirrored_axes
 from gpuicwf.states.sum_of_products import ProductStates
+from gpuicwf.system.features import FEATURES, Feature
 from gpuicwf.system.grids.gauss import OscillatorAxis
-from gpuicwf.system.system import FEATURES, Feature, System
+from gpuicwf.system.system import System
 
 
 @dataclass(frozen=True, kw_only=True)

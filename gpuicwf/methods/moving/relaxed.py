@@ -20,7 +20,8 @@ from gpuicwf.methods.moving.options import Moving, plain_sum
 from gpuicwf.methods.moving.solver import MovingSolver
 from gpuicwf.methods.moving.stepper import GaussStepper
 from gpuicwf.states.sum_of_products import ProductStates
-from gpuicwf.system.system import FEATURES, Feature, System
+from gpuicwf.system.features import FEATURES, Feature
+from gpuicwf.system.system import System
 
 # So many products are kept below the weight that matters, as places where new correlation can gather.
 _SPARE = 2

@@ -29,7 +29,8 @@ from gpuicwf.primitives.hamiltonian import Hamiltonian, own_hamiltonian
 from gpuicwf.primitives.pseudoinverse import CholeskyOrthogonaliser, canonical_orthogonaliser
 from gpuicwf.states.products import Products
 from gpuicwf.states.sum_of_products import ProductStates
-from gpuicwf.system.system import FEATURES, Feature, System
+from gpuicwf.system.features import FEATURES, Feature
+from gpuicwf.system.system import System
 
 _TOLERANCE = Relative(1e-5)
 # A pair potential may be changed by this share of the tolerance, or of that share of the energy scale.

@@ -124,6 +124,9 @@ def _principal(route: FastRoute, operator: Operator, columns: Array, floor: floa
     variance = xp.maximum(variances[0], 1e-2 * variances.mean())
     if route.vectors.dtype.kind != "c" and columns.dtype.kind == "c":
         columns = xp.concatenate([columns.real, columns.imag], axis=1)
+    if columns.shape[1] > 4 * len(columns):
+        # A train of pulses is checked at far more times than there are states.
+        columns = xp.linalg.qr(columns.conj().T)[1].conj().T
     weights, mixing = xp.linalg.eigh(columns.conj().T @ columns)
     return columns @ mixing[:, max(int((weights * variance <= floor).sum()), len(weights) - _MOST_SOURCES) :]
 
