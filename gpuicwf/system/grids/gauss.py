@@ -99,7 +99,7 @@ class OscillatorAxis(Axis):
 class RadialAxis(Axis):
     """Polynomials that vanish at 0 and `last`, for u = rR(r), on the inner points of Lobatto's rule.
 
-    That rule takes u²/r and u²/r² for polynomials too (Manolopoulos and Wyatt, Chem. Phys. Lett. 152, 23).
+    That rule takes u²/r and u²/r² for polynomials too.
     """
 
     kind: ClassVar[str] = "radial"
