@@ -1,9 +1,8 @@
 """Time integrators that know nothing of particles: Runge-Kutta, and the Chebyshev and Faber series."""
 
 import functools
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -74,44 +73,55 @@ def faber_series(
 
     exp(−iHt) = Σ c_k(t) F_k(z), with z = (H − centre)/radius and F_{k+1} = z F_k − γ F_{k−1}. These are the
     Faber polynomials of an ellipse (Huisinga and others, 1999), and without damping they are Chebyshev's.
-    `apply` returns a new array. The times must be within the spectrum's `reach`. Where H and the rows are
-    real, the polynomials may be `real_terms`, at half the work.
+    The times must be within the spectrum's `reach`. Where H and the rows are real, the
+    polynomials may be `real_terms`, at half the work.
     """
     centre, real, imaginary = spectrum.ellipse
     coefficients, tail = _coefficients(spectrum, times, accuracy)
 
-    def polynomials() -> Iterator[Array]:
-        older = newer = rows if real_terms else rows.astype(complex, copy=False)
-        for order in itertools.count():
-            yield newer
-            image = apply(newer)
-            image -= (centre if centre.imag else centre.real) * newer
-            image *= 2 / (real + imaginary)
-            if order:
-                factor = (real - imaginary) / (real + imaginary) * (2 if order == 1 else 1)
-                image -= older if factor == 1 else factor * older
-            older, newer = newer, image
+    xp, dtype = backend.xp, float if real_terms else complex
+    shift, gamma = centre if centre.imag else centre.real, (real - imaginary) / (real + imaginary)
+    # A large state is worked through in pieces that stay in the cache.
+    pieces = [
+        slice(k, k + backend.batch_elements // 2) for k in range(0, rows.size, backend.batch_elements // 2)
+    ]
+    # The last few polynomials. The rows are used in turn, since fresh memory costs more than the arithmetic.
+    count = 3 if len(times) == 1 else min(_GATHERED << real_terms, max(3, coefficients.shape[1]))
+    ring = xp.empty((count, rows.size), dtype=dtype)
 
-    terms = polynomials()
+    def polynomial(order: int) -> Array:
+        older, newer, following = ring[(order - 2) % count], ring[(order - 1) % count], ring[order % count]
+        if not order:
+            following[...] = rows.ravel()
+            return following
+        image, factor = apply(newer.reshape(rows.shape)).ravel(), gamma * (2 if order == 2 else 1)
+        for piece in pieces:
+            part = xp.multiply(newer[piece], -shift, out=following[piece])
+            part += image[piece]
+            part *= 2 / (real + imaginary)
+            if order > 1:
+                part -= older[piece] if factor == 1 else factor * older[piece]
+        return following
+
+    total = xp.zeros((len(times), rows.size), dtype=complex)
     if len(times) == 1:
-        total = backend.xp.zeros((1, *rows.shape), dtype=complex)
-        for coefficient in coefficients[0].tolist():
-            total += coefficient * next(terms)
-        return total, tail
+        for order, coefficient in enumerate(coefficients[0].tolist()):
+            total += coefficient * polynomial(order)
+        return total.reshape(1, *rows.shape), tail
     table = backend.to_device(
         np.vstack([coefficients.real, coefficients.imag]) if real_terms else coefficients
     )
-    # The buffers are used again, since fresh memory of this size costs more than the products.
-    sums, part = backend.xp.zeros((2, len(table), rows.size), dtype=table.dtype)
-    gathered = backend.xp.empty(
-        (min(_GATHERED << 2 * real_terms, table.shape[1]), rows.size), dtype=table.dtype
-    )
-    for first in range(0, table.shape[1], len(gathered)):
-        weights = table[:, first : first + len(gathered)]
-        for row in range(weights.shape[1]):
-            gathered[row] = next(terms).ravel()
-        sums += backend.xp.matmul(weights, gathered[: weights.shape[1]], out=part)
-    total = sums[: len(times)] + 1j * sums[len(times) :] if real_terms else sums
+    for first in range(0, table.shape[1], count):
+        weights = table[:, first : first + count]
+        for order in range(first, first + weights.shape[1]):
+            polynomial(order)
+        for piece in pieces:
+            sums, into = weights @ ring[: weights.shape[1], piece], total[:, piece]
+            if real_terms:
+                xp.add(into.real, sums[: len(times)], out=into.real)
+                xp.add(into.imag, sums[len(times) :], out=into.imag)
+            else:
+                into += sums
     return total.reshape(len(times), *rows.shape), tail
 
 

@@ -297,3 +297,11 @@ def test_a_series_that_mirrors_its_past_keeps_its_accuracy_and_continues(points,
         run, int(0.8 * whole.calls), checkpoint=(path := tmp_path / "run.checkpoint"), checkpoint_every=0
     )
     assert_same(run(checkpoint=path, resume=True), wanted)
+
+
+@pytest.mark.parametrize(("field", "absorber"), [(None, 0), (PULSE, 2)])
+def test_a_series_in_small_blocks_is_the_same(field, absorber, only, monkeypatch):
+    only("series")
+    monkeypatch.setattr(Backend, "batch_elements", 2**7)
+    system = plane("(r.x**2 + r.y**2)/2 + 0.3*r.x*r.y", field, absorber)
+    assert_solved(system, {"r": "exp(-(r.x - 1)**2/2 - r.y**2)"}, backend="numpy")

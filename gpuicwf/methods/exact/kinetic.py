@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from gpuicwf.backend import Array, Backend
 from gpuicwf.backend.tensors import along_axis
 from gpuicwf.methods.exact.route import Problem, axes_of
@@ -72,19 +74,47 @@ def in_gauge(problem: Problem, axis: int, operator: AlongAxis) -> AlongAxis:
     return lambda rows: operator(rows * phases[axis].conj()) * phases[axis]
 
 
-def kinetic_terms(problem: Problem, real_rows: bool = False) -> list[AlongAxis]:
-    """T_k for each axis k that has one, on rows [row, point]. They are complex, unless `real_rows`."""
-    backend, shape, terms = problem.backend, problem.hamiltonian.shape, []
-    for k, ((axis, _), matrix) in enumerate(
-        zip(axes_of(problem.system), problem.hamiltonian.kinetic, strict=True)
-    ):
-        if axis.discrete:
-            continue
-        by_fft = axis.toeplitz and uses_fft(shape, k)
-        term = (
-            toeplitz(backend, matrix[0], shape, k)
-            if by_fft
-            else dense(backend, matrix, shape, k, axis.even, real_rows)
+class Sweep:
+    """Applies a diagonal, the kinetic energy and the matrices of H₀ to rows [row, point].
+
+    Those are complex, unless `real_rows`. The last axes are done in blocks that stay in the cache.
+    """
+
+    def __init__(self, problem: Problem, real_rows: bool = False) -> None:
+        backend, hamiltonian, shape = problem.backend, problem.hamiltonian, problem.hamiltonian.shape
+        fitting = (k for k in range(len(shape)) if math.prod(shape[k:]) <= backend.batch_elements // 2)
+        first = next(fitting, 0) if hamiltonian.phases is None else 0
+        self._xp, self._width = backend.xp, math.prod(shape[first:])
+        self._block = max(1, backend.batch_elements // 2 // self._width)
+        self._whole: list[AlongAxis] = [term.apply for term in hamiltonian.matrices]
+        self._blocked: list[AlongAxis] = []
+        for k, ((axis, _), matrix) in enumerate(
+            zip(axes_of(problem.system), hamiltonian.kinetic, strict=True)
+        ):
+            if axis.discrete:
+                continue
+            if axis.toeplitz and uses_fft(shape, k):
+                term = toeplitz(backend, matrix[0], shape, k)
+            else:
+                term = dense(backend, matrix, shape, k, axis.even, real_rows)
+            (self._whole if k < first else self._blocked).append(in_gauge(problem, k, term))
+
+    def __call__(self, rows: Array, diagonal: Array) -> Array:
+        if rows.size <= self._block * self._width:
+            image = rows * diagonal
+            for term in (*self._blocked, *self._whole):
+                image += term(rows)
+            return image
+        xp, shape = self._xp, (-1, self._width)
+        lines, others = rows.reshape(shape), [term(rows).reshape(shape) for term in self._whole]
+        diagonal = xp.broadcast_to(xp.asarray(diagonal), rows.shape).reshape(shape)
+        image = xp.empty(
+            lines.shape, dtype=np.result_type(rows.dtype, diagonal.dtype, *(o.dtype for o in others))
         )
-        terms.append(in_gauge(problem, k, term))
-    return terms
+        for block in (slice(k, k + self._block) for k in range(0, len(lines), self._block)):
+            part = xp.multiply(lines[block], diagonal[block], out=image[block])
+            for term in self._blocked:
+                part += term(lines[block])
+            for other in others:
+                part += other[block]
+        return image.reshape(rows.shape)

@@ -16,7 +16,7 @@ import numpy as np
 from gpuicwf.backend import Array
 from gpuicwf.backend.tensors import outer
 from gpuicwf.linalg.integrators import Spectrum, chebyshev_series, faber_series
-from gpuicwf.methods.exact.kinetic import AlongAxis, kinetic_terms
+from gpuicwf.methods.exact.kinetic import Sweep
 from gpuicwf.methods.exact.route import GAUSS_NODES, TO_LEGENDRE, Inadequate, Problem, Route, axes_of
 from gpuicwf.methods.exact.traits import axis_potentials
 from gpuicwf.states.grid import GridTerm
@@ -28,7 +28,7 @@ LOWEST_WALL = 2.0
 TAILS = 0.02
 MOST_STATES = 32
 # So many leaps in a row may be mirrored. An error grows by less than the cube of that number.
-_MIRRORED = 8
+_MIRRORED = 16
 _RELAXATIONS = 16
 _SHORT_AXIS = 500
 
@@ -44,7 +44,7 @@ class Series(Route):
 
     def __init__(self, problem: Problem, memory: dict[str, Any]) -> None:
         super().__init__(problem, memory)
-        self._terms = [*kinetic_terms(problem), *(term.apply for term in problem.hamiltonian.matrices)]
+        self._sweep = Sweep(problem)
         self._potential = problem.hamiltonian.potential
         self._height = memory.setdefault("wall", LOWEST_WALL) * problem.fastest
         self._highest = memory["highest wall"] * problem.fastest
@@ -68,37 +68,29 @@ class Series(Route):
         allowed, count = TAILS * problem.allowed(times[-1]) / _MIRRORED**3, len(times)
         lags = np.array(behind["lags"][:count] if behind["mirrored"] < _MIRRORED else [])
         if mirrors := len(lags) == count and np.abs(lags - times).max() * self._spectrum.high < allowed:
-            found = self._mirrored(rows, behind["states"][:count], times, allowed)
+            # For a real H, Ψ(t + τ) = 2 exp(−iHτ) Re Ψ(t) − Ψ*(t − τ): a real series, at half the work.
+            found = self._real_series(2 * rows.real, times, allowed)
+            for state, earlier in zip(found, behind["states"], strict=False):
+                state -= earlier.conj()
+        elif not rows.imag.any():
+            found = self._real_series(rows.real, times, allowed)
         else:
             apply = partial(self._apply, diagonal=self._diagonal)
             found = faber_series(self.backend, apply, self._spectrum, rows, times, allowed)[0]
         self.memory["behind"] = {
             "lags": [times[-1] - time for time in (0.0, *times[:-1])[::-1]],
-            "states": self.xp.concatenate([found[:-1][::-1], rows[None]]),
+            "states": [*found[:-1][::-1], rows],
             "mirrored": behind["mirrored"] + 1 if mirrors else 0,
         }
         return found, 0.0
 
-    def _mirrored(self, rows: Array, earlier: Array, times: tuple[float, ...], allowed: float) -> Array:
-        """For a real H, Ψ(t + τ) = 2 exp(−iHτ) Re Ψ(t) − Ψ*(t − τ): a real series, at half the work."""
-        diagonal = self.xp.ascontiguousarray(self._diagonal.real)
-
-        def apply(rows: Array) -> Array:
-            image = rows * diagonal
-            for term in self._real_terms:
-                image += term(rows)
-            return image
-
-        found = faber_series(self.backend, apply, self._spectrum, 2 * rows.real, times, allowed, True)[0]
-        found -= earlier.conj()
-        return found
+    def _real_series(self, rows: Array, times: tuple[float, ...], allowed: float) -> Array:
+        apply = partial(self._real_sweep, diagonal=self.xp.ascontiguousarray(self._diagonal.real))
+        return faber_series(self.backend, apply, self._spectrum, rows, times, allowed, real_terms=True)[0]
 
     @cached_property
-    def _real_terms(self) -> list[AlongAxis]:
-        return [
-            *kinetic_terms(self.problem, True),
-            *(term.apply for term in self.problem.hamiltonian.matrices),
-        ]
+    def _real_sweep(self) -> Sweep:
+        return Sweep(self.problem, real_rows=True)
 
     def step(self, rows: Array, dt: float, amplitudes: np.ndarray) -> Array:
         self.memory["behind"] = None
@@ -237,10 +229,7 @@ class Series(Route):
     def _apply(self, rows: Array, diagonal: Array, amplitudes: Sequence[float] | np.ndarray = ()) -> Array:
         if len(rows) > 1:
             rows = rows * (self._slowness > 0)
-        image = rows * diagonal
-        for term in self._terms:
-            image += term(rows)
-        return self._with_matrices(image, rows, amplitudes)
+        return self._with_matrices(self._sweep(rows, diagonal), rows, amplitudes)
 
     def _series(
         self, rows: Array, diagonal: Array, spectrum: Spectrum, times: tuple[float, ...], amplitudes: Any = ()
