@@ -126,3 +126,22 @@ def test_a_short_run_on_a_large_pair_grid_keeps_its_accuracy():
     wanted = np.exp(-((x[:, None] - 1) ** 2) / 2 - x**2 / 2 - 2j / np.sqrt((x[:, None] - x) ** 2 + 1))
     found = result.wavefunction().amplitudes()
     assert np.linalg.norm(found / np.linalg.norm(found) - wanted / np.linalg.norm(wanted)) < 1e-2
+
+
+@pytest.mark.parametrize("first", [{"kind": "levels", "count": 2}, (-3, 4, 20)], ids=["levels", "step"])
+@pytest.mark.parametrize("dt", [0.5, 0.2, 0.03])
+def test_a_gate_with_few_values_holds_for_any_shorter_time(first, dt):
+    backend, mode = select_backend("numpy"), gw.Particle(grid=(-6, 6, 40))
+    values = np.arange(gw.Particle(first).grid.size) % 2 - 0.3
+    system = gw.System(
+        {"a": gw.Particle(first), "b": mode, "c": mode},
+        {("a", "b"): np.outer(values, np.linspace(-6, 6, 40))},
+    )
+    gate = gate_of(backend, Hamiltonian(backend, system, 1e-9).couplings[0], 1e-8)
+    slices = {name: np.ones((1, p.grid.size)) / p.grid.size**0.5 + 0j for name, p in system.particles.items()}
+    state = ProductStates.of(backend, slices, np.ones(1))
+    gate.apply(state, 0.5, slack=0)
+    found = gate.apply(state, dt, slack=0).environment("b", slices)[0] * 40**0.5
+    assert found == pytest.approx(
+        np.exp(-1j * dt * np.outer(values, np.linspace(-6, 6, 40))).mean(0), abs=1e-6
+    )

@@ -92,3 +92,13 @@ def test_a_counted_bath_is_classical_by_its_name():
     start, method = {"s": "s", "q": {"level": 0}}, gw.Ehrenfest(classical=["q"], samples=8, accuracy=1e-4)
     run = gw.evolve(system, start, until=1, observe={"second": "q2"}, method=method)
     assert run.second[-1] == pytest.approx(0.15 * (np.cos(2) - 1), abs=1e-4)
+
+
+def test_a_moving_basis_follows_a_packet_through_a_conical_intersection():
+    start = {"s": "s", "x": "exp(-(x - 1)**2/2)", "y": "exp(-y**2/2)"}
+    exact, relaxed = (
+        gw.evolve(CONE, start, until=2, every=0.5, observe={"upper": "s"}, method=method)
+        for method in (gw.Exact(), gw.Relaxed(samples=24, estimate=False))
+    )
+    assert relaxed.upper == pytest.approx(exact.upper, abs=5e-3)
+    assert relaxed.meta["lost_norm"] < 1e-3

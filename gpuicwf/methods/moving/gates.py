@@ -7,13 +7,13 @@ of these envelopes therefore bounds the state's.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
-from gpuicwf.linalg.low_rank import skeleton
+from gpuicwf.linalg.low_rank import Skeleton, skeleton
 from gpuicwf.methods.moving.fitting import Slices, Sum, Table, Target, coupled
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.operator import Coupling
@@ -32,6 +32,8 @@ _ROUGH_TABLE = 2**17
 _SINGULAR_SLACK = 10.0
 # A gate of fewer factors is not worth truncating.
 _FEW_FACTORS = 24
+# A gate is checked on so many rows and columns, and fitted at so many times until it passes.
+_PROBES, _TIMES = 256, (1, 4, 16, 64)
 # A power series in a larger phase would lose its digits to cancellation.
 _LARGEST_SERIES_PHASE = 8.0
 
@@ -192,16 +194,40 @@ class PairGate:
         backend = self.backend
         left, right = (backend.to_host(factor) for factor in self.coupling.tables.values())
 
-        def entries(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-            phases = reach * left[:, rows].T @ right[:, columns]
-            # Shorter times need the phase itself as well, once it wraps around.
-            return np.stack([np.cos(phases), np.sin(phases), phases])
-
-        found = skeleton(entries, self._shape, threshold * reach)
+        found = _for_all_times(reach * left, right, threshold * reach)
         factors = dict(zip(self.coupling.tables, map(backend.to_device, found.bases), strict=True))
         reducers = [backend.to_device(reducer) for reducer in found.reducers]
         potential = backend.to_device(left[:, found.points[0]].T @ right[:, found.points[1]])
         return FactorisedGate(reach, threshold, factors, reducers, potential)
+
+
+def _for_all_times(left: np.ndarray, right: np.ndarray, threshold: float) -> Skeleton:
+    """A skeleton of exp(−is left.T @ right) for every s from 0 to 1.
+
+    That of s = 1 serves where the table takes all values up to its largest. One with a step or with discrete
+    levels does not, and needs more s.
+    """
+    shape, random = (left.shape[1], right.shape[1]), np.random.default_rng(0)
+    probes = [random.permutation(size)[:_PROBES] for size in shape]
+
+    def entries(shares: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        phases = left[:, rows].T @ right[:, columns]
+        turned = shares[:, None, None] * phases
+        # Shorter times need the phase itself as well, once it wraps around.
+        return np.concatenate([np.cos(turned), np.sin(turned), phases[None]])
+
+    def misfit(found: Skeleton, share: float) -> float:
+        rows, columns = (basis[:, own].T for basis, own in zip(found.bases, probes, strict=True))
+        core = found.core(np.exp(-1j * share * left[:, found.points[0]].T @ right[:, found.points[1]]))
+        whole = np.exp(-1j * share * left[:, probes[0]].T @ right[:, probes[1]])
+        return float(np.abs(rows @ core @ columns.T - whole).max())
+
+    for count in _TIMES:
+        shares = np.cos(np.pi / 2 * np.arange(count) / count)
+        found = skeleton(partial(entries, shares), shape, threshold)
+        if max(misfit(found, 0.47), misfit(found, 0.21)) <= 3 * max(misfit(found, 1), threshold, 1e-13):
+            break
+    return found
 
 
 class SeriesGate:
