@@ -118,17 +118,24 @@ _OF_REQUEST: dict[Callable[[Method, Backend, System, Request], None], tuple[str,
 }
 
 
+def replaced_oscillators(method: Method, system: System) -> list[str]:
+    """The particles whose oscillator grids the method needs as even points."""
+    return [
+        name
+        for name in method.on_even_grids(system)
+        if any(isinstance(axis, OscillatorAxis) for axis in system.particles[name].grid.axes)
+    ]
+
+
 def unsupported(method: Method, verb: str, system: System) -> str | None:
     """What `method` lacks for `verb` on a system of this sort, whatever its size."""
     if verb not in method.verbs:
         return f"The method {method.kind!r} cannot do {verb}."
     features = system.features(verb)
     lacking = [text for feature, text in features.items() if feature not in method.supports(verb)]
-    for name in method.on_even_grids(system) if "absorber" in features else ():
+    for name in replaced_oscillators(method, system) if "absorber" in features else ():
         # Even points reach further, and the absorber would move out with their ends.
-        if (own := system.particles[name]).absorber and any(
-            isinstance(axis, OscillatorAxis) for axis in own.grid.axes
-        ):
+        if system.particles[name].absorber:
             lacking.append(f"an absorber on the oscillator grid of {name}")
     return f"The method {method.kind!r} cannot do {verb} with {' and '.join(lacking)}." if lacking else None
 

@@ -101,6 +101,11 @@ def with_fixed_phases(xp: ModuleType, slices: Array) -> Array:
     return slices * (xp.abs(sums) / sums)[:, :, None]
 
 
+def grid_unit(own: GridHamiltonian) -> float:
+    """The grid's unit of energy."""
+    return max(float(kinetic.diagonal().max()) for kinetic in own.kinetic) / 10
+
+
 def certain_eigenstates(own: GridHamiltonian, potentials: Array, levels: int) -> tuple[Array, Array]:
     """Energies [sample, level] and states [sample, level, point] of T + potentials, to nearly all digits.
 
@@ -108,7 +113,7 @@ def certain_eigenstates(own: GridHamiltonian, potentials: Array, levels: int) ->
     """
     backend, xp = own.backend, own.backend.xp
     unit, bottom = (
-        max(float(t.diagonal().max()) for t in own.kinetic) / 10,
+        grid_unit(own),
         potentials.min(axis=1, keepdims=True),
     )
     own = GridHamiltonian(backend, [t / unit for t in own.kinetic], xp.zeros(own.size), own.angles)

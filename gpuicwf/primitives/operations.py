@@ -14,7 +14,7 @@ from gpuicwf.backend.dispatch import backend_for, is_on_gpu, on_host
 from gpuicwf.context import require_memory
 from gpuicwf.errors import InputError
 from gpuicwf.linalg.low_rank import THRESHOLD
-from gpuicwf.primitives.conditional import certain_eigenstates, with_fixed_phases
+from gpuicwf.primitives.conditional import certain_eigenstates, grid_unit, with_fixed_phases
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.primitives.pseudoinverse import pseudoinverse_times
@@ -87,15 +87,10 @@ def conditional_eigenstates(
             diagonal, matrices = (operator or Operator()).split()
             own = free.plus(potential + on_full_grid(device, sizes := {particle: grid.size}, diagonal))
             found.append(
-                replace(own, matrices=grid_terms(device, sizes, matrices), scale=_unit(own)).lowest(count)
+                replace(own, matrices=grid_terms(device, sizes, matrices), scale=grid_unit(own)).lowest(count)
             )
         energies, slices = (device.xp.stack(list(parts)) for parts in zip(*found, strict=True))
         return energies, with_fixed_phases(device.xp, slices)
-
-
-def _unit(own: GridHamiltonian) -> float:
-    """The grid's unit of energy."""
-    return max(float(kinetic.diagonal().max()) for kinetic in own.kinetic) / 10
 
 
 @_with_backend

@@ -43,7 +43,7 @@ class TrajectoryEnsemble(States):
             if len(term.factors) == 1 and not term.is_diagonal:
                 ((name, factor),) = term.factors.items()
                 functions, signs = self._mixture(name)
-                total = total + (functions.conj() * factor.apply(functions)).real.sum(axis=(0, 2)) @ signs
+                total = total + factor.means(functions).sum(axis=0) @ signs
             else:
                 total = total + self._mean(term)
         return total

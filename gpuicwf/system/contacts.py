@@ -19,6 +19,7 @@ from gpuicwf.errors import InputError
 from gpuicwf.formula import limits, switches
 from gpuicwf.formula.expression import TIME, Node
 from gpuicwf.formula.functions import is_real
+from gpuicwf.formula.splitting import particles_in
 from gpuicwf.formula.text import quoted
 from gpuicwf.system.grids.grid import coordinates_at
 from gpuicwf.system.hermitian import Local, Product, hermitian_part
@@ -60,7 +61,7 @@ def _place(delta: Node, matrices: Matrices) -> tuple[Locus, float]:
     """And the factor that makes the argument's coefficients ±1."""
     tabulator, (argument,) = matrices.tabulator, delta.children
     grids, where = tabulator.grids, f"{quoted(delta.text)} in {tabulator.what}"
-    names = tabulator.ordered({label.partition(".")[0] for label in argument.variables - {TIME}})
+    names = tabulator.ordered(particles_in(argument))
     if wide := next((i for i in names if len(grids[i].axes) > 1 or not grids[i].axes[0].cartesian), None):
         raise InputError(
             f"{where} is a contact term, which has a meaning in one dimension only, and {wide} does not "

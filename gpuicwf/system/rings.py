@@ -33,9 +33,7 @@ def check_rings(tabulator: Tabulator, terms: Sequence[Term]) -> None:
         for label, axis in axes.items()
     }
     unlike: dict[tuple[str, Hashable], list[Term]] = defaultdict(list)
-    for term in (
-        term for term in terms if not term.tabulated and "delta" not in (n.kind for n in term.operators)
-    ):
+    for term in (term for term in terms if not term.tabulated and not term.has_contact):
         function, own = term.function(), tabulator.with_fixed([term], at)
         for label, axis in tabulator.axes(
             [name for name in function.particles if name in tabulator.grids]

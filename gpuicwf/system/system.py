@@ -255,8 +255,8 @@ class System:
 
     def features(self, verb: str) -> dict[Feature, str]:
         """What a method must support to do `verb`, each with its description for a message."""
-        needless = {"absorber": verb not in ("evolve", "spectrum"), "coupled drive": verb != "evolve"}
-        return {feature: text for feature, text in self._features.items() if not needless.get(feature)}
+        absorbs = verb in ("evolve", "spectrum")
+        return {feature: text for feature, text in self._features.items() if absorbs or feature != "absorber"}
 
     @cached_property
     def _features(self) -> dict[Feature, str]:
@@ -396,7 +396,7 @@ class System:
             other.__dict__.pop(cached, None)
         return other
 
-    @cached_property
+    @property
     def _terms(self) -> list[Term]:
         """All the potential's terms, with its sums written out."""
         if not self._hidden:

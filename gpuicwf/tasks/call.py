@@ -14,7 +14,7 @@ from gpuicwf.errors import AccuracyWarning, InputError, shown
 from gpuicwf.methods import Auto, checked_method
 from gpuicwf.methods.auto.candidates import ENERGY_SHARE, RELATIVE
 from gpuicwf.methods.interface import IN_TIME
-from gpuicwf.methods.limits import check_request
+from gpuicwf.methods.limits import check_request, replaced_oscillators
 from gpuicwf.methods.thresholds import Relative
 from gpuicwf.results.outcome import Coarseness
 from gpuicwf.results.result import Result
@@ -44,11 +44,7 @@ class Call:
         self.context = Context(select_backend(given["backend"], given["strict"]), self._limit)
 
     def _with_even_grids(self, system: System) -> System:
-        names = [
-            name
-            for name in self.method.own.on_even_grids(system)
-            if any(isinstance(axis, OscillatorAxis) for axis in system.particles[name].grid.axes)
-        ]
+        names = replaced_oscillators(self.method.own, system)
         if not names:
             return system
         whose = names[0] + " and others" * (len(names) > 1)

@@ -45,7 +45,7 @@ def _labelled_orbitals(hamiltonian: Hamiltonian, field: MeanField, name: str) ->
     if not factors:
         return []
     rows = xp.eye(own.size) if own.still and own.size <= _MOST_LEVELS else field.orbitals[name]
-    matrices = xp.concatenate([rows.conj() @ factor.apply(rows).swapaxes(1, 2) for factor in factors])
+    matrices = xp.concatenate([factor.between(backend, rows) for factor in factors])
     matrices = matrices / (abs(matrices).max(axis=(1, 2))[:, None, None] + 1e-300)
     weights = backend.to_device(np.random.default_rng(0).uniform(0.5, 1.5, len(matrices)))
     lifted = _LIFT * field.scale * (weights[:, None, None] * matrices).sum(axis=0)

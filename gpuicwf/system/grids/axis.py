@@ -106,7 +106,7 @@ class Axis(ABC):
     @cached_property
     def widest(self) -> float:
         """The largest distance between two points."""
-        return self.spacing if self.even else float(np.diff(self.points).max())
+        return float(np.diff(self.points).max())
 
     @property
     def extent(self) -> tuple[float, float]:
@@ -115,20 +115,41 @@ class Axis(ABC):
 
     def places(self, positions: Array) -> Array:
         """Positions as fractional indices of the points."""
-        if self.even:
-            return (positions - float(self.points[0])) / self.spacing
         return np.interp(positions, self.points, np.arange(self.count))
 
     def positions(self, places: Array) -> Array:
         """The inverse of `places`. Uneven points go on for one index, to the ends of the `extent`."""
-        if self.even:
-            return float(self.points[0]) + places * self.spacing
         return np.interp(places, np.arange(-1, self.count + 1), np.insert(self.extent, 1, self.points))
 
     def edge(self) -> np.ndarray:
         """Whether each point lies where a state is reflected only because the grid ends."""
-        if self.even:
-            near = np.arange(self.count) < max(1, round(_EDGE_SHARE * self.count))
-            return (near & self.open_ends[0]) | (near[::-1] & self.open_ends[1])
         reach = max(_EDGE_SHARE * (self.last - self.first), self.last - self.points[-1])
         return (self.last - self.points <= reach) & self.open_ends[1]
+
+
+@dataclasses.dataclass(frozen=True)
+class EvenAxis(Axis):
+    """`count` points one `spacing` apart. Each kind says where they lie between `first` and `last`."""
+
+    even: ClassVar[bool] = True
+    first: float
+    last: float
+    count: int
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.full(self.count, self.spacing)
+
+    @cached_property
+    def widest(self) -> float:
+        return self.spacing
+
+    def places(self, positions: Array) -> Array:
+        return (positions - float(self.points[0])) / self.spacing
+
+    def positions(self, places: Array) -> Array:
+        return float(self.points[0]) + places * self.spacing
+
+    def edge(self) -> np.ndarray:
+        near = np.arange(self.count) < max(1, round(_EDGE_SHARE * self.count))
+        return (near & self.open_ends[0]) | (near[::-1] & self.open_ends[1])

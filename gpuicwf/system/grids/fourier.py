@@ -11,21 +11,17 @@ import numpy as np
 from gpuicwf.backend import Array
 from gpuicwf.formula.ranges import even_points
 from gpuicwf.formula.units import PURE, Dimension
-from gpuicwf.system.grids.axis import Axis
+from gpuicwf.system.grids.axis import Axis, EvenAxis
 
 # A ring of so many turns at most, or of that part of one, is an angle.
 _MOST_TURNS = 12
 
 
 @dataclass(frozen=True)
-class BoxAxis(Axis):
+class BoxAxis(EvenAxis):
     """The sines that vanish at `first` and `last`, on the `count` points strictly between them."""
 
     kind: ClassVar[str] = "box"
-    even: ClassVar[bool] = True
-    first: float
-    last: float
-    count: int
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -34,10 +30,6 @@ class BoxAxis(Axis):
     @cached_property
     def spacing(self) -> float:
         return (self.last - self.first) / (self.count + 1)
-
-    @property
-    def weights(self) -> np.ndarray:
-        return np.full(self.count, self.spacing)
 
     def kinetic(self, mass: float) -> np.ndarray:
         return (self._sines * self._wavenumbers**2 / (2 * mass)) @ self._sines
@@ -63,16 +55,12 @@ class BoxAxis(Axis):
 
 
 @dataclass(frozen=True)
-class PeriodicAxis(Axis):
+class PeriodicAxis(EvenAxis):
     """The `count` longest waves of a ring. With an even count the shortest is a cosine, without momentum."""
 
     kind: ClassVar[str] = "periodic"
-    even: ClassVar[bool] = True
     toeplitz: ClassVar[bool] = True
     periodic: ClassVar[bool] = True
-    first: float
-    last: float
-    count: int
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -81,10 +69,6 @@ class PeriodicAxis(Axis):
     @cached_property
     def spacing(self) -> float:
         return (self.last - self.first) / self.count
-
-    @property
-    def weights(self) -> np.ndarray:
-        return np.full(self.count, self.spacing)
 
     @property
     def dimension(self) -> Dimension:

@@ -10,19 +10,15 @@ import numpy as np
 
 from gpuicwf.backend import Array
 from gpuicwf.formula.ranges import even_points
-from gpuicwf.system.grids.axis import Axis
+from gpuicwf.system.grids.axis import EvenAxis
 
 
 @dataclass(frozen=True)
-class SincAxis(Axis):
+class SincAxis(EvenAxis):
     """φ_k(x) = sinc((x − points[k])/Δ)/√Δ, at `count` points Δ apart with both ends included."""
 
-    even: ClassVar[bool] = True
     toeplitz: ClassVar[bool] = True
     open_ends: ClassVar[tuple[bool, bool]] = (True, True)
-    first: float
-    last: float
-    count: int
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -31,10 +27,6 @@ class SincAxis(Axis):
     @cached_property
     def spacing(self) -> float:
         return (self.last - self.first) / (self.count - 1)
-
-    @property
-    def weights(self) -> np.ndarray:
-        return np.full(self.count, self.spacing)
 
     def kinetic(self, mass: float) -> np.ndarray:
         distance = np.arange(self.count)
