@@ -9,7 +9,18 @@ from gpuicwf.version import __version__
 if TYPE_CHECKING:
     from gpuicwf import models, primitives
     from gpuicwf.analysis.wavefunction import Wavefunction
-    from gpuicwf.methods import CIS, Auto, Dynamic, Ehrenfest, Exact, HartreeFock, Hermitian, Relaxed, Static
+    from gpuicwf.methods import (
+        CIS,
+        Auto,
+        Dynamic,
+        Ehrenfest,
+        Exact,
+        HartreeFock,
+        Hermitian,
+        Relaxed,
+        Static,
+        Tree,
+    )
     from gpuicwf.results.result import Result, load
     from gpuicwf.system.particle import Particle
     from gpuicwf.system.system import System
@@ -35,6 +46,7 @@ __all__ = [
     "RunError",
     "Static",
     "System",
+    "Tree",
     "Wavefunction",
     "__version__",
     "compare",
@@ -55,7 +67,7 @@ _HOMES = {
     "Wavefunction": "analysis.wavefunction",
     "Result": "results.result",
     "load": "results.result",
-    **dict.fromkeys(["Dynamic", "Exact", "Hermitian", "Relaxed", "Static"], "methods"),
+    **dict.fromkeys(["Dynamic", "Exact", "Hermitian", "Relaxed", "Static", "Tree"], "methods"),
     **dict.fromkeys(["Auto", "CIS", "Ehrenfest", "HartreeFock"], "methods"),
     **dict.fromkeys(["compare", "eigenstates", "evolve", "scan", "spectrum", "surfaces"], "tasks"),
 }

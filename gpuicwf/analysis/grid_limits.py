@@ -55,7 +55,7 @@ class GridLimits:
     """
 
     def __init__(self, context: Context, system: System, absorbing: bool = False) -> None:
-        self.context, particles = context, system.particles
+        self.context, particles = context, system.few.particles
         self._system, self._absorbing = system, absorbing
         self.edges: dict[str, float] = {}
         self.momenta: dict[str, float] = {}
@@ -66,7 +66,7 @@ class GridLimits:
         self._each_edge = {name: Operator(one_body={name: edge}) for name, edge in edges.items()}
         # Identical particles cannot be told apart, so the first stands for all.
         self._axes: dict[str, tuple[Axis, Coupling]] = {}
-        for names, _ in species_of(particles, system.groups):
+        for names, _ in species_of(particles, system.few.groups):
             for k, axis in enumerate(() if (grid := particles[names[0]].grid).is_discrete else grid.axes):
                 label = " and ".join(particles[name].grid.coordinate_names(name)[k] for name in names)
                 waves = ShortWaves(context.backend, system, names[0], k)

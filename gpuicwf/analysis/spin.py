@@ -14,7 +14,7 @@ import numpy as np
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
 from gpuicwf.states.interface import Exchange, States
-from gpuicwf.system.groups import Group, species_of
+from gpuicwf.system.groups import Group, electrons_of
 from gpuicwf.system.system import System
 
 # A state counts as pure if other spins have no more than this share of its norm.
@@ -63,14 +63,9 @@ class Spins(NamedTuple):
 
 
 def spin_groups(system: System) -> Spins | None:
-    """The up and down electrons, if the particles of charge −1 are alike and form at most two groups."""
-    electrons = {name: particle for name, particle in system.particles.items() if particle.charge == -1}
-    species = species_of(electrons, system.groups)
-    alike = len({(particle.mass, particle.grid.axes) for particle in electrons.values()}) == 1
-    bosons = any(len(names) > 1 and sign > 0 for names, sign in species)
-    if len(electrons) < 2 or len(species) > 2 or not alike or bosons:
-        return None
-    return Spins(species[0].names, species[1].names if len(species) == 2 else ())
+    """The up and down electrons, if they have a total spin."""
+    species = electrons_of(system.particles, system.groups)
+    return Spins(species[0].names, species[1].names if len(species) == 2 else ()) if species else None
 
 
 def conserves_spin(system: System, spins: Spins) -> bool:
@@ -118,14 +113,16 @@ class SpinStates:
         """
         error = context.estimates.get("energy")
         allowed = np.clip(_USUAL_SHARE if error is None else error / scale, _PURE, _LARGEST_SHARE)
-        if np.abs(np.triu(self._sum(1), 1)).max() ** 2 <= _PURE and self.is_pure(share=allowed):
+        exchanged = math.comb(sum(map(len, self.spins)), len(self.spins.up)) * self.states.footprint()[0]
+        wanted = _PURE if self.states.keeps_size_in_spin and exchanged <= _MOST_TERMS else allowed
+        if np.abs(np.triu(self._sum(1), 1)).max() ** 2 <= _PURE and self.is_pure(share=wanted):
             return
         weights = self._weights()
         spin, energies, rotation = self._sorted_by_spin(weights, scale)
         within = rotation.conj().T @ weights @ rotation
         impurity = 1 - np.einsum("skk->sk", within).real[spin, np.arange(len(spin))].min()
         exchanges = [self.spins.exchanges(k) for k in range(len(weights))]
-        if impurity > allowed and sum(map(len, exchanges)) * self.states.footprint()[0] <= _MOST_TERMS:
+        if impurity > wanted and exchanged <= _MOST_TERMS:
             values, vectors = np.linalg.eigh(within[spin, np.arange(len(spin))] * (spin[:, None] == spin))
             rotation = rotation @ (vectors / np.sqrt(values)) @ vectors.conj().T
             factors = self.spins.projectors[spin]

@@ -91,6 +91,11 @@ def _panel(draw: Draw, rows: int, columns: int) -> tuple[Any, ...]:
     return draw.rng.random(rows), draw(rows, columns)
 
 
+def _table_of_rows(draw: Draw, count: int, rows: int, columns: int, width: int) -> tuple[Any, ...]:
+    index = draw.rng.integers(rows, size=(count, width), dtype=np.int32)
+    return draw(rows, columns), index, draw.rng.standard_normal((count, width))
+
+
 def _spectrum(draw: Draw, size: int, order: str) -> tuple[Any, ...]:
     vectors = draw(size, size)
     return draw.rng.uniform(-0.1, 3.0, size), vectors.T if order == "F" else vectors, 0.1
@@ -134,6 +139,9 @@ CASES = {
     "minors": Case(_small_grams, _DETERMINANTS + _LARGE_DETERMINANTS + _PERMANENTS),
     "pivoted_cholesky": Case(_gram_block, [(70, 41), (1, 1), (5, 0), (32, 64), (512, 90), (601, 30)]),
     "downdate_diagonal": Case(_panel, [(19, 70), (1, 1), (8, 32), (301, 5), (2, 513)]),
+    "gather_rows": Case(
+        _table_of_rows, [(70, 19, 5, 3), (1, 1, 1, 1), (300, 7, 1, 1), (9, 40, 513, 6), (4, 3, 0, 2)]
+    ),
     "whiten": Case(_spectrum, [(70, "F"), (70, "C"), (1, "C"), (64, "F"), (129, "C")]),
 }
 

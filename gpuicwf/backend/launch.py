@@ -26,6 +26,7 @@ _TILE_SHAPES = {_REAL: (64, 64), _COMPLEX: (64, 32)}
 _WHITEN_PATCH = 64
 _VELOCITY_WARPS = 8
 _MINORS_THREADS = 256
+_GATHER_THREADS = 256
 STATIC_SHARED_BYTES = 1024  # a bound, for the kernels that also take dynamic shared memory
 
 # Global memory moves in sectors of this size.
@@ -180,6 +181,19 @@ class Kernels(Reference):
         grid = _ceil_divide(rows, rows_per_block), (_WARP, rows_per_block)
         with self._updating(diagonal, _REAL) as target:
             self._launch("downdate_diagonal", dtype, *grid, target, self._dense(panel, dtype), rows, columns)
+
+    def gather_rows(self, rows: Any, index: Any, weights: Any) -> Any:
+        dtype, (count, width), columns = scalar_type(rows), index.shape, rows.shape[1]
+        _require_shapes((weights, (count, width)))
+        if scalar_type(weights) != _REAL:
+            raise TypeError("Rows are gathered with real weights.")
+        out = self.xp.empty((count, columns), dtype=dtype)
+        if out.size:
+            tables = self._dense(index, np.dtype(np.int32)), self._dense(weights, _REAL)
+            grid = _ceil_divide(out.size, _GATHER_THREADS), (_GATHER_THREADS,)
+            sizes = Long(count), Long(columns), width
+            self._launch("gather_rows", dtype, *grid, out, self._dense(rows, dtype), *tables, *sizes)
+        return out
 
     def whiten(self, values: Any, vectors: Any, cutoff: float) -> Any:
         dtype = scalar_type(vectors)

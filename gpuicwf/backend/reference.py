@@ -151,6 +151,21 @@ class Reference:
         """diagonal[k] −= Σ_j |panel[k, j]|², for a real contiguous diagonal (K,) and a panel (K, b)."""
         diagonal -= (panel * panel.conj()).real.sum(axis=1)
 
+    def gather_rows(self, rows: Any, index: Any, weights: Any) -> Any:
+        """out[r] = Σ_k weights[r, k] rows[index[r, k]], for an int32 index and real weights, both (R, K)."""
+        xp, (count, width) = self.xp, index.shape
+        if xp is not np or count * rows.shape[1] <= _CHUNK // width:
+            out = xp.zeros((count, rows.shape[1]), dtype=rows.dtype)
+            for k in range(width):
+                out += weights[:, k, None] * rows[index[:, k]]
+            return out
+        # SciPy's compiled loop makes one pass where array code makes three.
+        from scipy.sparse import csr_array
+
+        starts = np.arange(0, index.size + 1, width, dtype=np.int32 if index.size < 2**31 else np.int64)
+        matrix = csr_array((weights.ravel(), index.ravel(), starts), shape=(count, len(rows)))
+        return (matrix @ np.ascontiguousarray(rows).view(np.float64)).view(rows.dtype)
+
     def whiten(self, values: Any, vectors: Any, cutoff: float) -> Any:
         """X with X X† the Moore-Penrose inverse of the matrix with eigenvalues (K,) and vectors (K, K).
 

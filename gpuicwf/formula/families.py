@@ -32,10 +32,18 @@ class Family(NamedTuple):
         return [f"{self.name}{number}" for number in range(1, self.size + 1)]
 
 
+class Summand(Node):
+    """The factor 1 of a summand in a sum that leaves members out. Its text names the summand's members."""
+
+
+class OrderedSummand(Summand):
+    """That of a sum which knows the members' order, so that one summand does not stand for another."""
+
+
 class Sums:
     """Expands the sums of one formula. In them, x is any member of the family x, and x' its partner.
 
-    A family in `shown` is summed over the members of those numbers alone.
+    A family in `shown` is summed over the members of those numbers alone, each marked by a `Summand`.
     """
 
     def __init__(
@@ -43,7 +51,7 @@ class Sums:
     ) -> None:
         self._families, self._what = families, what
         self._numbers = {name: (shown or {}).get(name, range(1, f.size + 1)) for name, f in families.items()}
-        self._operations = 0
+        self._operations, self._partial = 0, set(shown or ())
         # Each way to write a member's coordinate or number, and its standard form.
         self.labels = {
             written: f"{name}{prime}{part}"
@@ -66,10 +74,10 @@ class Sums:
             count = math.prod(len(self._numbers[family.name]) for family in families)
             choices = product(*(self._numbers[family.name] for family in families))
         elif kind != "sum" and len(families) == 1 and stems == [families[0].name, f"{families[0].name}'"]:
-            numbers = self._numbers[families[0].name]
-            count = math.comb(len(numbers), 2) if kind == "sum_pairs" else len(numbers) - 1
-            neighbours = ((n, n + 1) for n in numbers if n < families[0].size)
-            choices = combinations(numbers, 2) if kind == "sum_pairs" else neighbours
+            taken = self._numbers[families[0].name]
+            count = math.comb(len(taken), 2) if kind == "sum_pairs" else len(taken) - 1
+            neighbours = ((n, n + 1) for n in taken if n < families[0].size)
+            choices = combinations(taken, 2) if kind == "sum_pairs" else neighbours
         else:
             raise InputError(
                 f"{quoted(text)} in {self._what} names {', '.join(stems)}. sum takes names without a prime. "
@@ -77,8 +85,17 @@ class Sums:
             )
         self._operations += count * body.size
         self._require(self._operations)
-        terms = tuple(_substitute(body, dict(zip(stems, choice, strict=True))) for choice in choices)
-        return Node("+", text, terms) if terms else Node("number", text)
+        terms = []
+        for choice in choices:
+            term = _substitute(body, numbers := dict(zip(stems, choice, strict=True)))
+            for family in (family.name for family in families if family.name in self._partial):
+                own = [stem for stem in stems if stem.rstrip("'") == family]
+                ordered = "neighbo" in kind or any(f"{stem}.index" in body.variables for stem in own)
+                members = " ".join(f"{family}{numbers[stem]}" for stem in own)
+                mark = (OrderedSummand if ordered else Summand)("number", members, value=1.0, dimension=PURE)
+                term = Node("*", term.text, (mark, term))
+            terms.append(term)
+        return Node("+", text, tuple(terms)) if terms else Node("number", text)
 
     def resolve(self, tree: Node) -> Node:
         """The tree with each bare family name replaced by the member meant. Raises if none is."""

@@ -4,6 +4,7 @@ import itertools
 
 from gpuicwf.errors import InputError
 from gpuicwf.formula.expression import OPERATORS, Node
+from gpuicwf.formula.families import Summand
 from gpuicwf.formula.text import quoted
 
 MOST_TERMS = 20_000
@@ -29,7 +30,7 @@ def multiplied_out(tree: Node, what: str) -> list[Word]:
         words = [(*word, *nodes) for word, (nodes, _) in itertools.product(words, part)]
     if len(words) == 1:
         return [(words[0], tree.text)]
-    return [(word, "*".join(map(_bracketed, word))) for word in words]
+    return [(word, "*".join(_bracketed(n) for n in word if not isinstance(n, Summand))) for word in words]
 
 
 def as_a_sum(where: Node) -> Node:

@@ -157,7 +157,7 @@ def _process_memory(run: Run, dry_run: DryRun, resident: float, seen: float) -> 
     """The peak bytes of the whole process. `seen` is the peak during the dry run, or 0 if unknown."""
     work = dry_run.work
     reported = _REPORTED * work.times * _density_points(work.system, run.arguments.get("densities", ()))
-    pairs = {id(table): table for table in work.system.potential.pairs.values()}
+    pairs = {id(table): table for table in work.system.few.potential.pairs.values()}
     tables = sum(table.nbytes for table in pairs.values() if isinstance(table, np.ndarray))
     low, likely, high = (max(seen, resident + tables + arrays) for arrays in dry_run.cost.arrays)
     if seen and len(dry_run.steps) > 1:

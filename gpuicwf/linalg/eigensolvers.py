@@ -141,6 +141,72 @@ def davidson(
     )
 
 
+class Improved(NamedTuple):
+    """On the host: the Ritz values `before` and after a search, and about how much they have `left`."""
+
+    before: np.ndarray
+    values: np.ndarray
+    left: np.ndarray
+    vectors: Array
+
+
+def improved(
+    backend: Backend,
+    apply: Callable[[Array], Array],
+    precondition: Callable[[Array, Array], Array],
+    start: Array,
+    goals: np.ndarray,
+    iterations: int,
+    dense: int = 48,
+) -> Improved:
+    """A few Davidson steps from a good `start`, until each value could fall by no more than its goal.
+
+    Unlike `davidson` it is one of many, and need not converge. Up to the size `dense` it forms the matrix.
+    """
+    xp, (block, size) = backend.xp, start.shape
+    fresh = _directions(backend, start, start[:0])
+    if len(fresh) < block:
+        noise = backend.to_device(np.random.default_rng(0).standard_normal((block - len(fresh), size)))
+        fresh = xp.concatenate([fresh, _directions(backend, noise, fresh)])
+    if size <= max(dense, 4 * block):
+        matrix = apply(xp.eye(size, dtype=start.dtype)).T
+        before = backend.to_host(xp.linalg.eigvalsh(fresh.conj() @ matrix @ fresh.T))
+        values, vectors = backend.eigh_lowest(matrix, block)
+        return Improved(before, backend.to_host(values), 0 * before, vectors)
+    space = xp.empty((min(max(3 * block, 12), size), size), dtype=start.dtype)
+    image, small = xp.empty_like(space), xp.zeros((len(space), len(space)), dtype=space.dtype)
+    used, previous = 0, None
+    for done in range(iterations + 1):
+        added, used = slice(used, used + len(fresh)), used + len(fresh)
+        space[added], image[added] = fresh, apply(fresh)
+        small[added, :used] = image[added].conj() @ space[:used].T
+        values, mixing = xp.linalg.eigh(small[:used, :used])
+        values, mixing = values[:block], mixing[:, :block].T
+        vectors, residuals = mixing @ space[:used], mixing @ image[:used]
+        residuals -= values[:, None] * vectors
+        steps = precondition(residuals, values)
+        found, left = backend.to_host(xp.stack([values, _row_products(residuals, steps)]))
+        before = before if done else found
+        if done == iterations or not len(active := np.flatnonzero(left > goals * (1 if done else 0.1))):
+            break
+        if used + len(active) > len(space) and previous is not None:
+            padded = xp.zeros_like(mixing)
+            padded[:, : previous.shape[1]] = previous
+            kept = xp.linalg.qr(xp.concatenate([mixing, padded]).T)[0].T
+            space[: len(kept)], image[: len(kept)] = kept @ space[:used], kept @ image[:used]
+            small[: len(kept), : len(kept)] = kept.conj() @ backend.mirror_lower(small[:used, :used]) @ kept.T
+            used, mixing = len(kept), mixing @ kept.conj().T
+        previous = mixing
+        steps = steps if len(active) == block else steps[backend.to_device(active)]
+        if not len(fresh := _directions(backend, steps, space[:used])):
+            break
+    return Improved(before, found, left, vectors)
+
+
+def _row_products(bras: Array, kets: Array) -> Array:
+    return (bras.conj()[:, None] @ kets[:, :, None])[:, 0, 0].real
+
+
 def _directions(backend: Backend, vectors: Array, basis: Array) -> Array:
     norms = backend.xp.maximum(row_norms(backend, vectors), 1e-300)
     return new_directions(backend, vectors / norms[:, None], basis, 1e-10)

@@ -30,6 +30,33 @@ def new_directions(backend: Backend, vectors: Array, basis: Array, floor: float)
     return vectors
 
 
+def leading_rows(backend: Backend, matrix: Array, dropped: float) -> tuple[Array, Array]:
+    """Squared singular values, falling, and their rows. Those left out sum to `dropped` at most."""
+    xp, is_wide = backend.xp, matrix.shape[0] < matrix.shape[1]
+    if min(matrix.shape) <= _LARGEST_STACKED or dropped < 100 * _RESOLUTION:
+        left, values, rows = xp.linalg.svd(matrix.T if is_wide else matrix, full_matrices=False)
+        weights, rows, is_wide = values**2, left.T if is_wide else rows, False
+    else:
+        weights, vectors = backend.eigh(matrix.conj() @ matrix.T if is_wide else matrix.T @ matrix.conj())
+        weights, rows = abs(weights[::-1]), vectors.T[::-1]
+    count = max(1, int((weights[::-1].cumsum() > dropped).sum()))
+    if is_wide:
+        rows = backend.orthonormalised(rows[:count] @ matrix)[0]
+    return weights[:count], rows[:count]
+
+
+def sketched_rows(
+    backend: Backend, matrix: Array, count: int, floor: float, random: np.random.Generator
+) -> Array:
+    """About the `count` leading right singular vectors, as far as their squared values exceed `floor`."""
+    if len(matrix) > (width := 2 * count + 8):
+        sketch = backend.to_device(random.standard_normal((width, len(matrix)))) @ matrix
+        matrix = backend.orthonormalised(sketch @ matrix.conj().T)[0] @ matrix
+    weights, vectors = backend.xp.linalg.eigh(matrix.conj() @ matrix.T)
+    kept = min(count, int((weights > floor + _RESOLUTION * weights[-1]).sum()))
+    return (vectors[:, ::-1][:, :kept] / weights[::-1][:kept] ** 0.5).T @ matrix
+
+
 def tie_break(backend: Backend, size: int) -> Array:
     """Weights just below 1 that favour earlier items, so that rounding never decides between equals.
 

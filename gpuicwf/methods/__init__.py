@@ -14,9 +14,10 @@ from gpuicwf.methods.mean_field.hartree_fock import HartreeFock
 from gpuicwf.methods.moving.dynamic import Dynamic, Hermitian
 from gpuicwf.methods.moving.relaxed import Relaxed
 from gpuicwf.methods.static.method import Static
+from gpuicwf.methods.tree.method import Tree
 from gpuicwf.system.system import System
 
-_ALL = (Auto, Static, Dynamic, Relaxed, Hermitian, Exact, HartreeFock, CIS, Ehrenfest)
+_ALL = (Auto, Static, Tree, Dynamic, Relaxed, Hermitian, Exact, HartreeFock, CIS, Ehrenfest)
 METHODS: dict[str, type[Method]] = {method.kind: method for method in _ALL}
 # What earlier releases ran where no method was given: the second for `evolve` away from the ground state.
 FORMER_DEFAULTS = (Static(), Relaxed(tolerance=1e-3))

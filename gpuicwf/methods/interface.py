@@ -57,7 +57,11 @@ class Response:
 
 
 class Solver(Protocol):
-    """One method, set up for one system and request."""
+    """One method, set up for one system and request.
+
+    After `lowest`, one that passed through worse states may have them as `earlier`, with the share of any
+    mean's change since then that estimates its error. It then needs no coarser run.
+    """
 
     def lowest(self) -> tuple[Array, States]:
         """The lowest energies, ascending, and their eigenstates (Eq. 1), as many as were requested."""
@@ -134,7 +138,7 @@ class Work:
     @cached_property
     def split(self) -> Split:
         """The potential's structure. Without a `threshold` the pairs are not factorised."""
-        potential, threshold = self.system.potential, self.threshold
+        potential, threshold = self.system.few.potential, self.threshold
         tables = {id(table): table for table in potential.pairs.values()}
         ranks = {key: len(low_rank(table, threshold)[0]) for key, table in tables.items() if threshold}
         pairs = [Part(names, ranks.get(id(table))) for names, table in potential.pairs.items()]

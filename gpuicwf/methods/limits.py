@@ -11,10 +11,10 @@ from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.context import Context, require_memory
 from gpuicwf.errors import InputError
 from gpuicwf.methods.interface import Method, Request, Work
-from gpuicwf.states.grid import ExchangeSubspace
 from gpuicwf.states.lowdin import check_permanents
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.grids.gauss import OscillatorAxis
+from gpuicwf.system.groups import dimension_of
 from gpuicwf.system.system import System
 
 # No machine holds the some thirty arrays of a larger grid.
@@ -60,7 +60,7 @@ def _exclusion(verb: str, system: System) -> None:
 
 
 def _count(method: Method, backend: Backend, system: System, request: Request) -> None:
-    dimension = ExchangeSubspace(backend, system.particles, system.groups).dimension
+    dimension = dimension_of(system.particles, system.groups)
     if request.count > dimension:
         symmetry = " with the exchange symmetry of the identical particles" * bool(system.groups)
         raise InputError(
@@ -105,13 +105,13 @@ _MOVING = ("dynamic", "relaxed", "hermitian")
 _IN_PRODUCTS = ("static", *_MOVING, "hartree-fock", "cis")
 # Each limit, and the kinds of method that it binds. The others count their own states.
 _OF_SYSTEM: dict[Callable[[str, System], None], tuple[str, ...]] = {
-    _exclusion: (*_IN_PRODUCTS, "ehrenfest"),
+    _exclusion: (*_IN_PRODUCTS, "ehrenfest", "tree"),
     _permanents: _IN_PRODUCTS,
     _full_grid: ("exact",),
     _written_sums: (*_IN_PRODUCTS, "ehrenfest", "exact"),
 }
 _OF_REQUEST: dict[Callable[[Method, Backend, System, Request], None], tuple[str, ...]] = {
-    _count: ("auto", "static"),
+    _count: ("auto", "static", "tree"),
     _minors: ("static",),
     _written_out: _MOVING,
     _kept_grids: ("exact",),

@@ -17,6 +17,24 @@ class Relative(float):
 Relative.__name__ = "float"
 
 
+DEFAULT_TOLERANCE = Relative(1e-5)
+# Rounding hides an energy's changes below this share of the potential's constant.
+_CONSTANT_ROUNDING = 1e-16
+
+
+def reachable(context: Context, tolerance: float, floor: float, constant: float) -> float:
+    """The tolerance, raised with a warning to rounding's `floor`. A large `constant` also warns."""
+    if tolerance < (least := max(floor, _CONSTANT_ROUNDING * abs(constant))):
+        cause = "Raise the tolerance." if least == floor else "Take the large constant out of the potential."
+        context.facts["missed_tolerance"] = True
+        context.warn(
+            f"The tolerance of {tolerance:.3g} is beyond rounding, which for this system is about "
+            f"{least:.1g} hartree. {cause}"
+        )
+    context.record(energy_tolerance=max(tolerance, floor))
+    return max(tolerance, floor)
+
+
 def read_energy(given: Any, what: str) -> float:
     """A positive energy, from a number or from text such as "1 Hz"."""
     if isinstance(given, Relative):

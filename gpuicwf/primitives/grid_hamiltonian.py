@@ -327,7 +327,7 @@ class GridHamiltonian:
         alike = self.subspace.alike if self.subspace else range(len(self.shape))
         densities = {axis: xp.full(self.shape[axis], 1 / self.shape[axis]) for axis in alike}
         means, solutions = {}, dict[int, tuple[Array, ...]]()
-        for _ in range(4):
+        for _ in range(4 if len(self.shape) > 1 else 1):
             for axis in densities:
                 before = outer(xp.multiply, [xp.ones(1), *(densities[k] for k in alike[:axis])])
                 after = outer(xp.multiply, [xp.ones(1), *(densities[k] for k in alike[axis + 1 :])])

@@ -148,7 +148,7 @@ def couplings_of(backend: Backend, operator: Operator, threshold: float | None =
     for term in diagonal.products:
         parts[tuple(term.factors)].append(term.tables.values())
     for names, table in operator.pairs.items():
-        parts[names].append(low_rank(table, _own_threshold(table) if threshold is None else threshold))
+        parts[names].append(low_rank(table, own_threshold(table) if threshold is None else threshold))
     joined = []
     for names, stacks in parts.items():
         tables = map(np.concatenate, zip(*stacks, strict=True))
@@ -156,7 +156,7 @@ def couplings_of(backend: Backend, operator: Operator, threshold: float | None =
     return [coupling.on(backend) for coupling in (*joined, *couplings) if coupling.rank]
 
 
-def _own_threshold(table: np.ndarray | LazyTable) -> float:
+def own_threshold(table: np.ndarray | LazyTable) -> float:
     """A stored table is kept down to its rounding. For the others each digit is dear."""
     return THRESHOLD * float(np.abs(some_entries(table)).max()) if isinstance(table, LazyTable) else 0.0
 

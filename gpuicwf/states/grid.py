@@ -13,7 +13,7 @@ from gpuicwf.backend import Array, Backend
 from gpuicwf.backend.tensors import along_axis, schmidt_products
 from gpuicwf.states.interface import Exchange, States, Surfaces, Transform, stratified
 from gpuicwf.states.sum_of_products import ProductStates
-from gpuicwf.system.groups import Group
+from gpuicwf.system.groups import Group, dimension_of
 from gpuicwf.system.operator import Coupling, LocalOperator, Matrix, Operator
 from gpuicwf.system.particle import Particle
 
@@ -238,10 +238,7 @@ class ExchangeSubspace:
         first = {name: group.names[0] for group in groups for name in group.names}
         axes = [(name, k) for name in names for k in range(len(particles[name].grid.axes))]
         self.alike = [axes.index((first.get(name, name), k)) for name, k in axes]
-        self.dimension = math.prod(s for name, s in zip(names, self._sizes, strict=True) if name not in first)
-        for members, sign in self._groups:
-            points = self._sizes[members[0]]
-            self.dimension *= math.comb(points + (len(members) - 1) * (sign > 0), len(members))
+        self.dimension = dimension_of(particles, groups)
 
     def project(self, vectors: Array) -> Array:
         """(Anti)symmetrise rows. Symmetry in k particles extends to one more by k transpositions."""

@@ -25,6 +25,9 @@ class States(ABC):
 
     # An ensemble of trajectories has means and densities, but no overlaps, values or slices.
     has_wavefunction: ClassVar[bool] = True
+    # Whether `as_products` costs nothing, and whether a state stays as small when it is projected on a spin.
+    is_in_products: ClassVar[bool] = False
+    keeps_size_in_spin: ClassVar[bool] = False
 
     @property
     @abstractmethod

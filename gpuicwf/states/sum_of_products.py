@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -23,6 +23,7 @@ _CHUNK_ELEMENTS = 2**23
 class ProductStates(States):
     """Ψ_t = Σ_a coefficients[a, t] products[a] (Eq. 9 and 30). `norms` holds ⟨Ψ_t|Ψ_t⟩, if known."""
 
+    is_in_products: ClassVar[bool] = True
     products: Products
     coefficients: Array
     norms: Array = None

@@ -33,7 +33,7 @@ def misplaced_ends(system: System, name: str, k: int) -> tuple[float, float]:
     points[k] = ends + outwards * (BEYOND_THE_END - 0.05) * axis.spacing
     values = off_grid(terms, tabulator.with_fixed(terms, dict(zip(labels, np.ix_(*points), strict=True))))
     values = np.moveaxis(np.broadcast_to(values, tuple(map(len, points))), k, 0).reshape(2, -1)
-    closed = values > max(system.potential.one_body[name].min(), 0.0) + _WALL * unit
+    closed = values > max(system.few.potential.one_body[name].min(), 0.0) + _WALL * unit
     found[closed.all(axis=1)] = 0.0
     if len(labels) == 1 and axis.even:
         wider = SincAxis(axis.first - axis.spacing, axis.last + axis.spacing, axis.count + 2)
@@ -52,7 +52,7 @@ def is_held(system: System, name: str) -> bool:
     A flat, tilted or periodic potential has none, so there the grid's ends set the result.
     """
     terms, random = [term for term in system.terms() if name in term.particles], np.random.default_rng(0)
-    grids = {other: particle.grid for other, particle in system.particles.items()}
+    grids = {other: particle.grid for other, particle in system.few.particles.items()}
     if any(term.on_points_only for term in terms):
         return True
     central = {

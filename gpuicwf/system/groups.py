@@ -1,6 +1,7 @@
 """Groups of identical particles: reading them, checking that H has their symmetry, and their exchanges."""
 
 import itertools
+import math
 from collections import ChainMap, Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -180,6 +181,23 @@ def exchanges(groups: Iterable[Group], names: Sequence[str]) -> list[tuple[str, 
     members = {name: group.names for group in groups for name in group.names}
     choices = itertools.product(*(members.get(name, (name,)) for name in names))
     return [chosen for chosen in choices if len(set(chosen)) == len(names)]
+
+
+def dimension_of(particles: Mapping[str, Particle], groups: Iterable[Group]) -> int:
+    """The number of states on the grids that have the groups' symmetry."""
+    each = (
+        (particles[names[0]].grid.size, len(names), sign) for names, sign in species_of(particles, groups)
+    )
+    return math.prod(math.comb(points + (count - 1) * (sign > 0), count) for points, count, sign in each)
+
+
+def electrons_of(particles: Mapping[str, Particle], groups: Iterable[Group]) -> list[Group]:
+    """The up and any down electrons, if the particles of charge −1 are alike and form at most two species."""
+    electrons = {name: particle for name, particle in particles.items() if particle.charge == -1}
+    species = species_of(electrons, groups)
+    alike = len({(particle.mass, particle.grid.axes) for particle in electrons.values()}) == 1
+    bosons = any(len(names) > 1 and sign > 0 for names, sign in species)
+    return species if len(electrons) > 1 and len(species) <= 2 and alike and not bosons else []
 
 
 def species_of(names: Iterable[str], groups: Iterable[Group]) -> list[Group]:

@@ -48,6 +48,10 @@ class LocalOperator(ABC):
         """Equal for operators on the host that are known to be equal."""
         return id(self), index
 
+    def direction(self, index: int) -> tuple[Hashable, float]:
+        """A key that operators on the host share if they are known to be multiples, and this one's size."""
+        return self.key(index), 1.0
+
     def bounds(self) -> np.ndarray:
         """Each one's least and greatest eigenvalue or a bound on them, as [l, 2], if it is on the host."""
         raise NotImplementedError
@@ -86,6 +90,9 @@ class Diagonal(LocalOperator):
     def means(self, rows: Array) -> Array:
         return self.values @ abs(rows.T) ** 2
 
+    def direction(self, index: int) -> tuple[Hashable, float]:
+        return _direction(self.values[index])
+
     def bounds(self) -> np.ndarray:
         return np.stack([self.values.min(axis=1), self.values.max(axis=1)], axis=1)
 
@@ -102,8 +109,21 @@ class Matrix(LocalOperator):
     def key(self, index: int) -> Hashable:
         return self.values[index].tobytes()
 
+    def direction(self, index: int) -> tuple[Hashable, float]:
+        return _direction(self.values[index])
+
     def bounds(self) -> np.ndarray:
         return np.linalg.eigvalsh(self.values)[:, [0, -1]]
+
+
+def _direction(values: np.ndarray) -> tuple[Hashable, float]:
+    numbers = np.ascontiguousarray(values, dtype=np.result_type(values, float)).view(float).ravel()
+    sizes = np.abs(numbers)
+    if not (largest := float(sizes.max())):
+        return None, 0.0
+    # The sign is that of the first large entry, since the largest may have a twin of the other sign.
+    size = math.copysign(largest, numbers[(sizes > 0.61 * largest).argmax()])
+    return (values.shape, ((numbers / size).round(13) + 0.0).tobytes()), size
 
 
 class Step(NamedTuple):
@@ -144,6 +164,9 @@ class AlongAxes(LocalOperator):
 
     def key(self, index: int) -> Hashable:
         return id(self.values[index])
+
+    def direction(self, index: int) -> tuple[Hashable, float]:
+        return self.key(index), float(self.term(index).bounds()[0, 1])
 
     def apply(self, slices: Array, points: slice = slice(None)) -> Array:
         images = [sum(self._after(word, slices) for word in words) for words in self.values]
@@ -272,6 +295,17 @@ class Operator:
         return Operator(
             self.constant + factor * other.constant, self.one_body | one_body, pairs, self.products + products
         )
+
+    def weighted(self, weight: Callable[[Collection[str]], float]) -> "Operator":
+        """Each term times the `weight` of its particles. Pairs that are alike go on sharing a table."""
+        pairs, shared = {}, dict[tuple[int, float], np.ndarray | LazyTable]()
+        for names, table in self.pairs.items():
+            if (key := (id(table), weight(names))) not in shared:
+                shared[key] = _sum_of_tables(None, table, key[1])
+            pairs[names] = shared[key]
+        one_body = {name: weight([name]) * table for name, table in self.one_body.items()}
+        products = [term if (w := weight(term.factors)) == 1 else term.scaled(w) for term in self.products]
+        return replace(self, one_body=one_body, pairs=pairs, products=products)
 
     def span(self) -> float:
         """A bound on the width of its spectrum. Of a table that is not stored, some rows are read."""

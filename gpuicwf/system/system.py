@@ -22,10 +22,10 @@ from gpuicwf.system.energy_scale import effective_masses, energy_scale
 from gpuicwf.system.features import Feature, features_of
 from gpuicwf.system.grids.axis import Axis
 from gpuicwf.system.grids.grid import Grid, row_products
-from gpuicwf.system.groups import Group, as_keywords, check_exchange, read_groups
+from gpuicwf.system.groups import Group, as_keywords, check_exchange, read_groups, species_of
 from gpuicwf.system.in_time import as_tabulated, over_a_run
 from gpuicwf.system.matrices import Magnetic
-from gpuicwf.system.members import among_a_few
+from gpuicwf.system.members import Condensed, among_a_few, condensed
 from gpuicwf.system.offsets import centred
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.particle import Particle, implied_groups, read_particles
@@ -37,7 +37,7 @@ from gpuicwf.system.vector_potential import VectorPotential
 
 # What a copy with other particles, tables or times must work out again.
 _DERIVED = (
-    "tabulator assembler potential masses energy_scale centred_potential drives own_terms _now _features"
+    "tabulator assembler potential masses energy_scale centred_potential drives own_terms _now _features few"
 )
 
 
@@ -63,6 +63,8 @@ class System:
     # The time at which `potential` is taken. A run also has those at which it differs most from that.
     _time = 0.0
     _instants: Sequence[float] = ()
+    # What its members stand for, if it is another system's `few`.
+    _condensed: Condensed | None = None
 
     def __init__(
         self,
@@ -168,18 +170,38 @@ class System:
         return self.assembler.potential(self._now).plus(self.assembler.fluxes())
 
     @cached_property
+    def few(self) -> "System":
+        """The same system with a few members of each large group, which stand for all: see `multiplicity`."""
+        reader = self._reader("the potential", "energy")
+        found = condensed(reader, self._given["potential"], self.groups) if self._hidden else None
+        if found is None or found.has_named:
+            return self
+        few = self._copy()
+        few.particles = {name: own for name, own in self.particles.items() if name not in found.hidden}
+        few.groups = tuple(
+            Group(tuple(i for i in names if i in few.particles), s) for names, s in self.groups
+        )
+        few._some_terms, few._hidden, few._condensed = found.exact, set(), found
+        return few
+
+    def multiplicity(self, names: Iterable[str]) -> float:
+        """For how many terms of the whole system a term in these particles of its `few` stands."""
+        return found.multiplicity(names) if (found := self.few._condensed) else 1.0
+
+    @cached_property
     def masses(self) -> dict[str, float]:
         """The effective masses, where the potential's momenta make them differ from the particles' own."""
-        return effective_masses(self.particles, self.potential)
+        return effective_masses(self.few.particles, self.few.potential)
 
     @cached_property
     def energy_scale(self) -> float:
         """A rough zero-point energy, such as ω/2. Defaults and thresholds of energy are relative to it."""
-        parts = [self.potential]
+        few = self.few
+        parts = [few.potential.weighted(few._condensed.for_one) if few._condensed else few.potential]
         if self.drives and all(grid.is_discrete for grid in self._grids.values()):
             parts += self.drives.operators
         # Only levels without any term have no scale, and then any will do.
-        return max(energy_scale(self.particles, part, self.masses) for part in parts) or 1.0
+        return max(energy_scale(few.particles, part, self.masses) for part in parts) or 1.0
 
     @cached_property
     def centred_potential(self) -> Operator:
@@ -216,8 +238,19 @@ class System:
     def operator(self, given: Any, what: str) -> Operator:
         """Any Hermitian operator, in the forms that the potential takes."""
         assembler = replace(self.assembler, tabulator=self.observing(what))
-        operator = assembler.observable(self._reader(what).terms(given), self._now)
+        terms, acting = self._observed(given, what)
+        operator = assembler.observable(terms, acting._now if any(t.has_contact for t in terms) else ())
         return replace(operator, dimension=self.dimension_of(given))
+
+    def _observed(self, given: Any, what: str) -> tuple[list[Term], "System"]:
+        """An observable's terms, and the system whose potential has the same members."""
+        reader = self._reader(what)
+        if self.few is not self and (found := condensed(reader, given, self.groups)):
+            if found.hidden.issuperset(self.particles.keys() - self.few.particles.keys()):
+                return found.weighted, self.few
+            if not any(term.has_contact for term in found.terms):
+                return found.weighted, self
+        return reader.terms(given), self
 
     def changes_the_meaning_of(self, observable: Any) -> bool:
         """Whether it has a contact whose renormalisation changes in time with the potential's."""
@@ -286,6 +319,19 @@ class System:
             if name in entries and member in self.particles
         }
         return shared | {name: entry for name, entry in entries.items() if name not in self._families}
+
+    def members_of(self, name: Any, clamped: bool = False) -> list[str]:
+        """A family's members, or the one particle of that name, if any. With `clamped`, those count too."""
+        if not isinstance(name, str):
+            return []
+        members = self._families[name].members if name in self._families else [name]
+        return [member for member in members if member in (self._members if clamped else self.particles)]
+
+    def spin_pairs(self) -> list[list[Group]]:
+        """The up and the down species of each family of electrons that has both."""
+        families = (name for name in self._families if self._declared[name].statistics == "electrons")
+        each = (species_of(self.members_of(name), self.groups) for name in families)
+        return [species for species in each if len(species) == 2]
 
     def guess(self, particle: str) -> np.ndarray | None:
         """The probability of each grid point under the particle's `guess`, if it has one."""
@@ -414,30 +460,30 @@ class System:
     def own_terms(self) -> dict[str, list[Term]]:
         """The potential's one-body terms that can have a wall or a pole, by particle."""
         found: dict[str, list[Term]] = {}
-        for term in self._now:
+        for term in self.few._now:
             free = [name for name in term.particles if name in self.particles]
             if len(free) == 1 and not (term.operators or term.on_points_only or term.is_polynomial):
                 found.setdefault(free[0], []).append(term)
         return found
 
     def terms(self, observable: Any = None) -> list[Term]:
-        """The functions in the potential, or in an observable."""
+        """The functions in the potential of the `few`, or in an observable."""
         return _functions(
-            self._now if observable is None else self._reader("an observable").terms(observable)
+            self.few._now if observable is None else self._observed(observable, "an observable")[0]
         )
 
     def terms_in_time(self) -> list[list[Term]]:
         """Those of the potential at some instants that stand for all that a run goes through."""
-        return [_functions(as_tabulated(self._terms, time)) for time in self._instants] or [self.terms()]
+        return [_functions(as_tabulated(self.few._terms, time)) for time in self._instants] or [self.terms()]
 
     def touching(self) -> set[str]:
         """The particles with a contact, whose short waves its renormalisation stands in for."""
-        contacts = contacts_of(self._terms, self.assembler)
+        contacts = contacts_of(self.few._terms, self.few.assembler)
         return {name for contact in contacts for name in contact.names} - self.masses.keys()
 
     def check_exchange(self, group: Group, particles: Mapping[str, Particle]) -> None:
         """Refuse a group whose exchange changes H, if its members are these `particles`."""
-        check_exchange(group, particles, self._terms, self.assembler, self._time)
+        check_exchange(group, particles, self.few._terms, self.few.assembler, self._time)
 
     def particle_name(self, name: Any, what: str) -> str:
         """`name`, checked to be a particle's. `what` says where it was given."""

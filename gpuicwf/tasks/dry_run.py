@@ -8,7 +8,7 @@ from typing import cast
 
 from gpuicwf.backend import Backend
 from gpuicwf.context import Context
-from gpuicwf.methods import Auto
+from gpuicwf.methods import Auto, Tree
 from gpuicwf.methods.auto.forecasts import first_products_seconds
 from gpuicwf.methods.interface import Cost, Range, Solver, Work
 from gpuicwf.methods.limits import Stop, demanded_bytes
@@ -59,7 +59,7 @@ class DryRun:
         self._began = time.perf_counter()
         self._deadline = self._began + _PATIENCE
         # A trial can be stopped only between rounds, and those of a large group take minutes.
-        self._trial = self._trial and first_products_seconds(work.system) < _FIRST_PRODUCTS
+        self._trial &= method.kind == Tree.kind or first_products_seconds(work.system) < _FIRST_PRODUCTS
         if self._trial:
             self.cost = method.cost(work, demanded, Context(self.backend, self._keep_time))
         if not (self._trial and method.takes_steps and work.request.in_time):

@@ -11,6 +11,7 @@ from gpuicwf.analysis.grid_error.arrays import Observable, observables_of, of_ei
 from gpuicwf.analysis.grid_error.marginals import Marginals
 from gpuicwf.analysis.grid_error.verdict import Verdict
 from gpuicwf.analysis.grid_limits import GridLimits
+from gpuicwf.analysis.occupations import AXIS, NaturalOccupations
 from gpuicwf.analysis.spin import SpinStates, conserves_spin, spin_groups
 from gpuicwf.backend import Backend
 from gpuicwf.context import Context, Progress
@@ -20,6 +21,7 @@ from gpuicwf.methods.interface import Method, Request
 from gpuicwf.results.dataset import spaced
 from gpuicwf.results.outcome import EigenstateMeans, Outcome, StoredStates
 from gpuicwf.results.result import Result
+from gpuicwf.states.interface import States
 from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
@@ -39,6 +41,7 @@ def eigenstates(
     count: int | str = 1,
     *,
     observe: Mapping[str, Any] | None = None,
+    occupations: Sequence[str] = (),
     method: Method | None = None,
     repeats: int = 1,
     members: bool = False,
@@ -55,7 +58,8 @@ def eigenstates(
 
     `observe` maps names to observables, written like a potential. `method` is by default
     Auto(). The result has `energy[state]`, and each observable's mean likewise. `result.expect(formula)`
-    measures more later, and `result.wavefunction(index)` gives a state for analysis.
+    measures more later, and `result.wavefunction(index)` gives a state for analysis. `occupations` lists
+    particles and families, for `occupation_NAME[state, orbital]`: their density matrix's eigenvalues.
     """
     if is_ensemble(repeats, members, executor, folder):
         return repeated(eigenstates, locals())
@@ -64,16 +68,18 @@ def eigenstates(
     call = Call("eigenstates", locals())
     system = call.system
     states = arguments.whole(system, count, "count")
-    operators, request = arguments.observables(system, observe), Request(count=states)
+    natural, request = NaturalOccupations(system, occupations), Request(count=states)
+    operators = arguments.observables(system, observe, natural.taken)
 
     def compute(context: Context, method: Method) -> Outcome:
         limits = GridLimits(context, system)
-        outcome = _lowest_states(method, request, system, system, operators, limits)
+        outcome = _lowest_states(method, request, system, system, operators, limits, natural)
         _judge_grid(call.verdict(context), context, outcome, observables_of(operators, observe))
         limits.report()
         return outcome
 
-    return call.run(compute, {"count": states}, observe, request.carried)
+    task = {"count": states} | ({"occupations": natural.names} if natural.names else {})
+    return call.run(compute, task, observe, request.carried)
 
 
 def _lowest_states(
@@ -83,11 +89,19 @@ def _lowest_states(
     whole: System,
     operators: Mapping[str, Operator],
     limits: GridLimits,
+    natural: NaturalOccupations | None = None,
 ) -> Outcome:
     """The states of `system`, which is the `whole` one or that with a particle clamped."""
     context, to_host = limits.context, limits.context.backend.to_host
-    energies, states = method.solver(context, system, request).lowest()
+    energies, states = (solver := method.solver(context, system, request)).lowest()
     found, count = {"energy": to_host(energies)}, len(states)
+
+    def measured(states: States) -> dict[str, np.ndarray]:
+        means = {name: states.expect(operator) for name, operator in operators.items()}
+        return {
+            name: to_host(own) for name, own in (means | (natural.measure(states) if natural else {})).items()
+        }
+
     with context.stage("observables"):
         if spins := spin_groups(system):
             pure = SpinStates(spins, found["energy"], states)
@@ -99,13 +113,17 @@ def _lowest_states(
             if "spin_squared" not in operators:
                 found["spin_squared"] = pure.squares
                 # A coarser run may find other states of the same level, which says nothing of these.
-                if definite and method.coarser(False) and (operators or "energy" not in context.estimates):
+                reruns = method.coarser(False) and (operators or "energy" not in context.estimates)
+                if definite and (reruns or getattr(solver, "earlier", None)):
                     context.estimate("spin_squared", pure.error)
-        found |= {name: to_host(states.expect(operator)) for name, operator in operators.items()}
+        found |= measured(states)
+        if earlier := getattr(solver, "earlier", None):
+            for name, values in measured(earlier[0]).items():
+                context.estimate(name, earlier[1] * float(np.abs(values - found[name]).max()))
     outcome = Outcome(measure=EigenstateMeans(context.backend, system, states))
     outcome.wavefunction = StoredStates(system, count, 0, {k: states[k : k + 1] for k in range(count)})
     for name, values in found.items():
-        outcome.add(name, values, _dimensions(operators)[name], "state")
+        outcome.add(name, values, _dimensions(operators).get(name, PURE), *("state", AXIS)[: values.ndim])
     limits.check(states)
     return outcome
 
@@ -121,8 +139,7 @@ def _judge_grid(
 
 def _breaks_spin(method: Method, system: System, found: SpinStates) -> bool:
     """Whether mixed spins are the method's own answer, as they are in the mean field of an open shell."""
-    interacting = system.potential.pairs or system.potential.products
-    if "restricted" not in method.settings() or not interacting:
+    if "restricted" not in method.settings() or not (system.potential.pairs or system.potential.products):
         return False
     return len(found.spins.up) != len(found.spins.down) or not found.is_pure(1)
 
@@ -175,7 +192,10 @@ def surfaces(
     for point in path:
         # A pole at the last position should not wait for all the others to be solved.
         clamped = system.holding(point)
-        _, dimensions = clamped.potential, _dimensions(arguments.observables(clamped, observe, held.arrays))
+        _, dimensions = (
+            clamped.few.potential,
+            _dimensions(arguments.observables(clamped, observe, held.arrays)),
+        )
 
     def compute(context: Context, method: Method) -> Outcome:
         limits, request = GridLimits(context, system.holding(path[0])), Request(count=states)

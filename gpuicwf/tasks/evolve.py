@@ -12,6 +12,7 @@ import numpy as np
 from gpuicwf import checks
 from gpuicwf.analysis.grid_error.arrays import in_time, observables_of
 from gpuicwf.analysis.grid_error.marginals import Marginals
+from gpuicwf.analysis.occupations import NaturalOccupations
 from gpuicwf.backend import Backend
 from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.context import Context, Progress, require_memory
@@ -48,6 +49,7 @@ def evolve(
     step: float | str | None = None,
     densities: Sequence[str | Sequence[str]] = (),
     populations: Mapping[str, Any] | None = None,
+    occupations: Sequence[str] = (),
     trajectories: bool = False,
     autocorrelation: bool = False,
     keep: bool = False,
@@ -74,9 +76,10 @@ def evolve(
 
     `observe` maps names to observables, written like a potential, whose means are reported. `densities` lists
     particles and pairs of them, for `density_NAME[time, points]`. `populations` is {"of": particle, "count":
-    surfaces}, for the adiabatic `population[time, surface]` and `coherence` (Eq. 57 and 58). `trajectories`
-    adds the paths of a method that has them, and `autocorrelation` adds ⟨Ψ(0)|Ψ(t)⟩. `result.wavefunction()`
-    is the last state, and with `keep` it takes the index of any reported time.
+    surfaces}, for the adiabatic `population[time, surface]` and `coherence` (Eq. 57 and 58). `occupations`
+    lists particles and families, for `occupation_NAME[time, orbital]`: their one-body density matrix's
+    eigenvalues. `trajectories` adds the paths of a method that has them, and `autocorrelation` adds
+    ⟨Ψ(0)|Ψ(t)⟩. `result.wavefunction()` is the last state, and with `keep` it takes the index of any time.
 
     `method` is by default Auto().
     """
@@ -90,7 +93,12 @@ def evolve(
     longest = None if step is None else arguments.duration(at_first, step, "step")
     system, given = _for_the_run(call, initial, arguments.duration(at_first, until, "until"), longest)
     call.system = system
-    reports = Reports(system, observe, densities, populations, wanted.names(system))
+    natural = NaturalOccupations(system, occupations)
+    if natural.names and not call.method.has_wavefunction:
+        raise InputError(
+            f"The method {call.method.kind!r} has no wavefunction, which occupations needs. Use another."
+        )
+    reports = Reports(system, observe, densities, populations, natural, wanted.names(system))
     times = _times(system, until, every, reports.numbers_per_time)
     parts = math.ceil(_LEAST_CHECKS / (len(times) - 1))
     check_times = np.append(np.linspace(times[:-1], times[1:], parts, endpoint=False).T.ravel(), times[-1])
@@ -119,7 +127,8 @@ def evolve(
     listed = [names[0] if len(names) == 1 else names for names in reports.densities.values()]
     task = {"initial": identified(system, initial), "until": until, "every": every, "step": step}
     task["densities"] = listed
-    task |= {key: value for key, value in {"populations": populations, **wanted._asdict()}.items() if value}
+    optional = {"populations": populations, "occupations": natural.names, **wanted._asdict()}
+    task |= {key: value for key, value in optional.items() if value}
     return call.run(compute, task, observe, request.carried)
 
 

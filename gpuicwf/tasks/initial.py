@@ -30,6 +30,8 @@ _KEYS = ("level", "surface")
 # Below this squared norm, rounding would decide what is left of an (anti)symmetrised state.
 _VANISHING = 1e-10
 _SAVED_KEYS = ("file", "state")
+# The share of its norm that a state may lose in being written as products.
+_NOTICEABLE = 1e-4
 
 
 def initial_state(context: Context, system: System, given: Any) -> ProductStates | None:
@@ -180,29 +182,25 @@ def _saved_state(context: Context, system: System, given: Any) -> ProductStates:
             raise unknown("key beside file in initial:", key, _SAVED_KEYS)
     index = arguments.whole(system, keys["state"], "The state in initial", 0) if "state" in keys else None
     state = state_file.read(_source(given), system, index)
-    if not 0 < (norm := float(state.norm()[0])) < np.inf:
+    if not 0 < float(state.norm()[0]) < np.inf:
         raise InputError("The saved state is zero or not finite. Save another.")
-    if "amplitudes" not in state.record(lambda _: ""):
+    if state.is_in_products:
         return _as_products(context, system, state)
-    return _FromTheGrid(
-        context.backend, state.on_grid() / norm**0.5, functools.partial(_as_products, context, system, state)
-    )
+    return _Unconverted(context.backend, state, functools.partial(_as_products, context, system, state))
 
 
-class _FromTheGrid(ProductStates):
-    """A state of the full grid, whose many products are made only for a method that needs them."""
+class _Unconverted(ProductStates):
+    """A state of another form, whose many products are made only for a method that needs them."""
 
-    def __init__(
-        self, backend: Backend, amplitudes: np.ndarray, convert: Callable[[], ProductStates]
-    ) -> None:
-        self._backend, self._amplitudes, self._converted = backend, amplitudes, functools.cache(convert)
+    def __init__(self, backend: Backend, state: States, convert: Callable[[], ProductStates]) -> None:
+        self._backend, self._state, self._converted = backend, state, functools.cache(convert)
 
     backend = property(lambda self: self._backend)
     products = property(lambda self: self._converted().products)
     coefficients = property(lambda self: self._converted().coefficients)
 
     def on_grid(self) -> Array:
-        return self._backend.to_device(self._amplitudes)
+        return self._backend.to_device(self._state.on_grid() / float(self._state.norm()[0]) ** 0.5)
 
 
 def _as_products(context: Context, system: System, state: States) -> ProductStates:
@@ -220,7 +218,13 @@ def _as_products(context: Context, system: System, state: States) -> ProductStat
     products = Products(backend, bases, slices, saved.products.groups)
     if not bases or products.groups != system.groups:
         products = Products.of(backend, products.on_grids(), system.groups)
-    return _normalised(ProductStates(products, backend.to_device(saved.coefficients)))
+    converted = ProductStates(products, backend.to_device(saved.coefficients))
+    if (lost := 1 - float(converted.norm()[0]) / float(state.norm()[0])) > _NOTICEABLE:
+        context.warn(
+            f"The saved state's {len(products)} heaviest products leave out {lost:.1e} of its norm, so the "
+            'start is that far off. Compute it by the method "static", or evolve it by "exact".'
+        )
+    return _normalised(converted)
 
 
 def _normalised(state: ProductStates) -> ProductStates:

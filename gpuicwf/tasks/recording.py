@@ -10,6 +10,7 @@ from gpuicwf import checks
 from gpuicwf.analysis.grid_error.marginals import Marginals
 from gpuicwf.analysis.grid_limits import GridLimits
 from gpuicwf.analysis.observables import Populations, coherence_dimension, density_dimension
+from gpuicwf.analysis.occupations import AXIS, NaturalOccupations
 from gpuicwf.backend import Array
 from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.context import Context, require_memory
@@ -32,12 +33,18 @@ class Reports:
     """What is measured at each reported time. `prepare` does the heavy work, once for all runs of a call."""
 
     def __init__(
-        self, system: System, observe: Any, densities: Any, populations: Any, taken: list[str]
+        self,
+        system: System,
+        observe: Any,
+        densities: Any,
+        populations: Any,
+        natural: NaturalOccupations,
+        taken: list[str],
     ) -> None:
-        self.system = system
+        self.system, self._natural = system, natural
         self.densities = _densities(system, densities)
         self._absorbs = any(particle.absorber for particle in system.particles.values())
-        self._taken = [*taken, *self.densities, *["absorbed"] * self._absorbs]
+        self._taken = [*taken, *natural.taken, *self.densities, *["absorbed"] * self._absorbs]
         self.operators = arguments.observables(system, observe, self._taken)
         self._surfaces = None if populations is None else arguments.populations(system, populations)
         self._populations: Populations | None = None
@@ -48,6 +55,7 @@ class Reports:
         self._surfaces_change = bool(self._surfaces and system.changes_for(self._surfaces[0]))
         # The dimension and further axes of each array that is neither a density nor one probability.
         self._described: dict[str, tuple[Any, ...]] = {i: (o.dimension,) for i, o in self.operators.items()}
+        self._described |= dict.fromkeys(natural.species, (PURE, AXIS))
         if self._surfaces:
             self._described["population"] = PURE, "surface"
             self._described["coherence"] = (
@@ -60,7 +68,8 @@ class Reports:
     def numbers_per_time(self) -> int:
         particles, count = self.system.particles, self._surfaces[1] if self._surfaces else 0
         sizes = (math.prod(particles[i].grid.size for i in names) for names in self.densities.values())
-        return 1 + len(self.operators) + sum(sizes) + count * (1 + count)
+        orbitals = len(self._natural.species) * self._natural.orbitals
+        return 1 + len(self.operators) + orbitals + sum(sizes) + count * (1 + count)
 
     def prepare(self, context: Context) -> None:
         volumes = {label: self.system.volumes(names) for label, names in self.densities.items()}
@@ -91,6 +100,7 @@ class Reports:
         if self._absorbs:
             found["absorbed"] = 1 - found["norm"]
         found |= {name: states.expect(operator) for name, operator in operators.items()}
+        found |= self._natural.measure(states)
         if populations:
             found["population"], found["coherence"] = populations.measure(context, states)
         for label, names in self.densities.items():

@@ -145,7 +145,7 @@ def _first_counts(system: System, given: Mapping[str, Any]) -> Counts:
         try:
             trial = _on(system, counts)
             # The clamped particle's own points are not used.
-            _ = None if "clamp" in given else trial.potential
+            _ = None if "clamp" in given else trial.few.potential
             misfits, failure = misfits_of(trial, given.get("initial")), None
             errors = {
                 kinds[label]: 1.0

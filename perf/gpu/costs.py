@@ -97,6 +97,8 @@ def _real_flops(name: str, arguments: Sequence[Any], result: Any) -> float:
             return 2 * first.shape[2] * sum(k * count for k, count in enumerate(sizes))
         case "pivoted_cholesky":
             return len(first) * len(result[0]) ** 2
+        case "gather_rows":
+            return 2 * arguments[1].size * first.shape[1]
         case "downdate_diagonal" | "whiten":
             return 2 * arguments[1].size
     raise KeyError(f"The kernel {name} has no count of its flops in perf/gpu/costs.py.")

@@ -73,6 +73,15 @@ def test_downdating_subtracts_the_squared_norm_of_each_row(draw):
     np.testing.assert_allclose(diagonal, np.arange(5.0) - np.linalg.norm(panel, axis=1) ** 2)
 
 
+@pytest.mark.parametrize("columns", [2, 700])
+def test_gathering_rows_is_a_sparse_matrix_product(draw, columns):
+    rows, random = draw(5, columns), np.random.default_rng(0)
+    index, weights = random.integers(5, size=(9, 3), dtype=np.int32), random.standard_normal((9, 3))
+    matrix = np.zeros((9, 5))
+    np.add.at(matrix, (np.arange(9)[:, None], index), weights)
+    np.testing.assert_allclose(FUSED.gather_rows(rows, index, weights), matrix @ rows, atol=1e-13)
+
+
 def test_whitening_factors_the_moore_penrose_inverse(draw):
     vectors, values = np.linalg.qr(draw(5, 5))[0], np.array([-1e-17, 0.0, 0.02, 0.5, 40.0])
     factor = FUSED.whiten(values, vectors, 1e-3)

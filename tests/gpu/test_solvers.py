@@ -153,5 +153,6 @@ def test_the_solvers_launch_every_kernel(standin):
         for method in METHODS.values():
             VERBS["ground"](method=method, backend=backend)
         gw.eigenstates(TRIO, method=METHODS["fast"], backend=backend)
+        gw.eigenstates(TRIO, method=gw.Tree(tolerance=1e-2), backend=backend)
         move("driven", MOVING["dynamic"], backend=backend)
     assert set(standin.launches) == set(CASES)

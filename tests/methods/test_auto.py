@@ -51,9 +51,9 @@ def test_many_levels_of_one_particle_come_from_the_full_grid():
     assert "exact method (auto)" in str(result)
 
 
-def test_a_chain_beyond_the_full_grid_grows_a_basis_to_the_default_tolerance():
+def test_a_chain_beyond_the_full_grid_grows_a_tree_to_the_default_tolerance():
     result = gw.eigenstates(problems.oscillators(5))
-    assert result.meta["method"] == "static"
+    assert result.meta["method"] == "tree"
     assert result.energy[0] == pytest.approx(problems.normal_modes(5)[0].sum() / 2, abs=1e-5)
 
 
@@ -65,7 +65,7 @@ def test_hard_rods_stay_on_the_full_grid_where_soft_ones_get_a_basis():
         gw.System(pair, f"{well} + inf*(abs(a - b) < 0.75)"), method=gw.Auto(estimate=False)
     )
     relative = Continuum(lambda x: x**2 / 4, [0.75, 14], 0.7, mass=0.5)
-    assert (soft.meta["method"], hard.meta["method"]) == ("static", "exact")
+    assert (soft.meta["method"], hard.meta["method"]) == ("tree", "exact")
     assert "hard wall between a and b" in hard.meta["notes"][0]
     assert hard.energy[0] == pytest.approx(0.5 + relative.energies[0], abs=1e-4)
 
@@ -231,7 +231,9 @@ def test_a_tolerance_beyond_the_method_is_reported_as_missed():
     assert result.x == pytest.approx(swing(result.time), abs=1e-4)
 
 
-def test_a_basis_gives_what_it_has_when_time_is_up():
+@pytest.mark.parametrize("kind", ["static", "tree"])
+def test_a_basis_gives_what_it_has_when_time_is_up(kind, only):
+    only(kind)
     with pytest.warns(gw.AccuracyWarning, match="time limit"):
         result = gw.eigenstates(problems.oscillators(4), method=gw.Auto(max_seconds=1e-9))
     assert result.meta["missed_tolerance"]
@@ -286,8 +288,8 @@ def test_repeats_and_scans_need_no_method():
     assert repeated.x_std == pytest.approx(0, abs=1e-4)
     scanned = gw.scan(gw.eigenstates, problems.oscillators, {"parameters.count": [1, 4]})
     assert scanned.energy[:, 0] == pytest.approx([0.5, problems.normal_modes(4)[0].sum() / 2], abs=1e-5)
-    assert [member["method"] for member in scanned.meta["members"]] == ["exact", "static"]
-    assert scanned.meta["method"] == "exact+static"
+    assert [member["method"] for member in scanned.meta["members"]] == ["exact", "tree"]
+    assert scanned.meta["method"] == "exact+tree"
     assert gw.scan(gw.eigenstates, problems.oscillators(), {"samples": [16, 24]}).meta["method"] == "static"
 
 

@@ -119,6 +119,7 @@ CHOSEN = {
     "exact": (gw.Exact(), 1e-4),
     "static": (gw.Static(tolerance=1e-5, estimate=False), 1e-3),
     "static by the paper's route": (gw.Static(samples=100, levels=9, route="paper", estimate=False), 1e-2),
+    "tree": (gw.Tree(tolerance=1e-5), 1e-4),
     "relaxed": (gw.Relaxed(tolerance=1e-3, estimate=False), 2e-3),
     "dynamic": (gw.Dynamic(samples=24, accuracy=1e-3, estimate=False), 2e-2),
     "hermitian": (gw.Hermitian(samples=256, estimate=False), 3e-2),
@@ -207,7 +208,7 @@ def test_an_absorber_takes_what_the_dense_matrix_says_or_is_refused(name, case):
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("name", ["auto", "exact", "static", "hartree-fock", "cis"])
+@pytest.mark.parametrize("name", ["auto", "exact", "static", "tree", "hartree-fock", "cis"])
 def test_the_lowest_level_is_that_of_the_dense_matrix(name, case):
     expected = np.linalg.eigvalsh(hamiltonian(CASES[case], 0))[0]
     if name in ("hartree-fock", "cis") and case in CORRELATED:

@@ -27,10 +27,13 @@ TASKS = {
     "evolve": lambda system, **how: gw.evolve(system, until=1, **how),
 }
 EVERY = [(kind, verb) for kind, method in METHODS.items() for verb in method.verbs]
+BY_A_TREE = [(kind, verb) for kind in ("auto", "tree") for verb in gw.Tree.verbs]
+CROWDS = [(count, "bosons", *task) for count in (12, 20) for task in EVERY if task not in BY_A_TREE]
 
 
-@pytest.mark.parametrize(("kind", "verb"), EVERY)
-@pytest.mark.parametrize(("count", "statistics"), [(12, "bosons"), (20, "bosons"), (25, "fermions")])
+@pytest.mark.parametrize(
+    ("count", "statistics", "kind", "verb"), CROWDS + [(25, "fermions", *task) for task in EVERY]
+)
 def test_too_many_identical_particles_are_refused(count, statistics, kind, verb):
     with pytest.raises(gw.InputError, match=r"permanent|outnumber|GiB|only 0|classical"):
         TASKS[verb](trap(count, statistics), method=METHODS[kind](), progress=no_work)
@@ -50,7 +53,9 @@ def test_the_default_gives_each_method_its_reason():
         gw.evolve(trap(12, "fermions", absorber=2), until=1, progress=no_work)
 
 
-@pytest.mark.parametrize("method", [gw.Auto(), gw.Static(), gw.Exact()], ids=lambda method: method.kind)
+@pytest.mark.parametrize(
+    "method", [gw.Auto(), gw.Static(), gw.Tree(), gw.Exact()], ids=lambda method: method.kind
+)
 def test_more_states_than_the_grids_hold_are_refused(method):
     with pytest.raises(gw.InputError, match="only 224 with the exchange symmetry"):
         gw.eigenstates(trap(3, "fermions", 8), 225, method=method, progress=no_work)
@@ -62,10 +67,10 @@ def test_a_huge_count_of_states_is_refused():
 
 
 def test_the_advice_names_only_methods_that_would_begin():
-    with pytest.raises(gw.InputError, match=r"These can: static, hartree-fock, cis\.$"):
+    with pytest.raises(gw.InputError, match=r"These can: static, tree, hartree-fock, cis\.$"):
         gw.eigenstates(problems.oscillators(8), method=gw.Exact(), progress=no_work)
     few = gw.System({"x": gw.Particle(grid=(-1, 1, 2), count=12, statistics="bosons")}, "sum(x**2)")
-    with pytest.raises(gw.InputError, match=r"These can: exact\.$"):
+    with pytest.raises(gw.InputError, match=r"These can: tree, exact\.$"):
         gw.eigenstates(few, method=gw.Static(), progress=no_work)
 
 
@@ -84,7 +89,7 @@ def test_what_a_run_would_keep_is_counted_before_its_start_is_sought(method, wan
 def test_a_crowd_is_refused_before_its_pairs_are_written_out(command, tmp_path, monkeypatch, capsys):
     (path := tmp_path / "job.toml").write_text(
         '[particles.x]\ngrid = [-5, 5, 32]\ncount = 200\nstatistics = "bosons"\n'
-        '[hamiltonian]\npotential = "sum_pairs((x - x\')**2)"\n[task]\nkind = "eigenstates"\n'
+        '[hamiltonian]\npotential = "sum_pairs((x - x\')**2)"\n[task]\nkind = "evolve"\nuntil = 1\n'
     )
     monkeypatch.setattr(gw.System, "_terms", None)
     assert main([command, str(path)]) == 2

@@ -52,6 +52,16 @@ def of_eigenstates(
                 mixed = np.minimum(energy * own.softness / own.direction.members, 1.0)
                 _add(parts, cause, own, (1 + (cause == ENDS)) * mixed * size.spread + strays.get(cause, 0.0))
         verdict.add(name, np.maximum(size.magnitude, np.abs(values)), _at_most(parts, size.span))
+    for name, values in found.items():
+        if values.ndim == 2:
+            # Occupations. One changes with the amplitude that is mixed in, times its own fluctuation.
+            totals, parts = values.sum(axis=1, keepdims=True), {}
+            spread = 2 * np.sqrt(np.abs(values * (1 - values / totals)).max(axis=1))
+            for own in every:
+                for cause, energy in _energies(own).items():
+                    mixed = np.minimum(energy * own.softness / own.direction.members, 1.0)
+                    _add(parts, cause, own, mixed * spread + own.beyond * (cause == WAVES))
+            verdict.add(name, totals, parts)
     for name in found.keys() - verdict.errors.keys():
         # No grid breaks a symmetry.
         verdict.add(name, 1.0, {})

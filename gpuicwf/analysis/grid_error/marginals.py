@@ -79,7 +79,7 @@ class Marginals:
         backend, angles = states.backend, self.system.gauge_phases(name)
         yield name, _squared(factors).sum(axis=1)
         shape = self.system.particles[name].grid.shape
-        for direction in (own for own in self.directions() if own.name == name):
+        for direction in self._directions[name]:
             # The momentum that matters is p − qA.
             turned = (
                 factors if angles is None else factors * backend.to_device(np.exp(-1j * angles[direction.k]))
@@ -107,14 +107,19 @@ class Marginals:
                 yield f"short waves of {direction.label}", _squared(short).sum(axis=1)
 
     def directions(self) -> list[Direction]:
-        particles = self.system.particles
-        return [
-            Direction(name, k, label, own.grid.axes[k], self.system.masses.get(name, own.mass), len(names))
+        return [direction for own in self._directions.values() for direction in own]
+
+    @functools.cached_property
+    def _directions(self) -> dict[str, list[Direction]]:
+        particles, masses = self.system.particles, self.system.masses
+        return {
+            name: [
+                Direction(name, k, label, own.grid.axes[k], masses.get(name, own.mass), len(names))
+                for k, label in enumerate(() if own.grid.is_discrete else own.grid.coordinate_names(name))
+            ]
             for names, _ in self._species
             for name, own in [(names[0], particles[names[0]])]
-            for k, label in enumerate(own.grid.coordinate_names(name))
-            if not own.grid.is_discrete
-        ]
+        }
 
     def has_waves(self, direction: Direction) -> bool:
         return f"waves of {direction.label}" in self.rows
@@ -125,7 +130,9 @@ class Marginals:
         still = [name for name, first in self.first_of.items() if first not in waves]
         uneven = (own for own in self.directions() if f"nodes of {own.label}" in self.rows)
         nodes = {(own.name, own.k): self.get(f"nodes of {own.label}") for own in uneven}
-        return unseen(tabulator, terms, self.probabilities(), self.first_of, still, nodes)
+        # An observable's terms have their multiplicity as a factor.
+        multiplicity = self.system.multiplicity if tabulator.masses else lambda names: 1.0
+        return unseen(tabulator, terms, self.probabilities(), self.first_of, still, nodes, multiplicity)
 
     def get(self, key: str) -> np.ndarray:
         return np.concatenate(self.rows[key])

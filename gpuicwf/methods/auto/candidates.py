@@ -4,12 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
-from gpuicwf.methods.auto.forecasts import exact_seconds, relaxed_seconds, static_seconds
+from gpuicwf.methods.auto.forecasts import exact_seconds, relaxed_seconds, static_seconds, tree_seconds
 from gpuicwf.methods.exact.method import Exact
 from gpuicwf.methods.interface import Method, Work
 from gpuicwf.methods.moving.relaxed import Relaxed
 from gpuicwf.methods.static.method import Static
 from gpuicwf.methods.thresholds import Relative, pair_threshold
+from gpuicwf.methods.tree.method import Tree
 
 # The default tolerances: of an energy, as a share of the system's energy scale, and of results in time.
 ENERGY_SHARE = 1e-5
@@ -18,6 +19,7 @@ RELATIVE = 1e-3
 _EXACT_SHARE = 1e-3
 # The first trial's tolerance is so many times looser, up to this share of the energy scale.
 _LOOSER, _LOOSEST = 1e3, 1e-2
+_FEW = 4
 
 
 class Goal(NamedTuple):
@@ -69,6 +71,10 @@ def _loose_static(method: Method, work: Work, tighter: float) -> Method | None:
     return dataclasses.replace(cast(Static, method), tolerance=Relative(tolerance), threshold=threshold)
 
 
+def _tree(goal: Goal, work: Work) -> Method:
+    return Tree(**goal._asdict())
+
+
 def _relaxed(goal: Goal, work: Work) -> Method:
     tolerance = max(1e-6, goal.tolerance or RELATIVE)
     return Relaxed(tolerance=tolerance, seed=goal.seed, estimate=goal.estimate)
@@ -76,6 +82,11 @@ def _relaxed(goal: Goal, work: Work) -> Method:
 
 def _stays_near_the_ground(work: Work) -> bool:
     return work.request.start is None and not (work.request.in_time and work.system.absorbers)
+
+
+def _suits_a_static_basis(work: Work) -> bool:
+    """Sums of products reach a tolerance on the levels of a few particles only."""
+    return _stays_near_the_ground(work) if work.request.in_time else len(work.system.particles) <= _FEW
 
 
 def _suits_a_moving_basis(work: Work) -> bool:
@@ -86,7 +97,8 @@ def _suits_a_moving_basis(work: Work) -> bool:
 CANDIDATES = (
     Candidate(Exact, _exact, exact_seconds, of_products=False),
     Candidate(
-        Static, _static, static_seconds, _stays_near_the_ground, stops_early=True, loosened=_loose_static
+        Static, _static, static_seconds, _suits_a_static_basis, stops_early=True, loosened=_loose_static
     ),
+    Candidate(Tree, _tree, tree_seconds, stops_early=True),
     Candidate(Relaxed, _relaxed, relaxed_seconds, _suits_a_moving_basis),
 )

@@ -50,6 +50,11 @@ def static_seconds(method: Method, work: Work, free: float) -> float:
     return _mean_field_seconds(work) + growing + stepping
 
 
+def tree_seconds(method: Method, work: Work, free: float) -> float:
+    cost = method.cost(dataclasses.replace(work, rate=RATE), 0.0, None)
+    return _mean_field_seconds(work) + cost.seconds.likely
+
+
 def relaxed_seconds(method: Method, work: Work, free: float) -> float:
     system, count = work.system, len(work.system.particles)
     radians = work.until * system.energy_scale * _pace(system)
@@ -113,7 +118,7 @@ def _one_body_seconds(particle: Particle) -> float:
 
 
 def _couplings(system: System) -> int:
-    return len(system.potential.pairs) + len(system.potential.products)
+    return len(system.few.potential.pairs) + len(system.few.potential.products)
 
 
 def _pairings(system: System) -> float:

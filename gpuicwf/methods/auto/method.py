@@ -37,7 +37,7 @@ class _Offer(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Method):
-    """The default: whichever of Exact, Static and Relaxed should be the quickest for the job.
+    """The default: whichever of Exact, Tree, Static and Relaxed should be the quickest for the job.
 
     `tolerance` is about what is reported. For `eigenstates` and `surfaces` it is an energy, such as "1 meV",
     and by default 1e-5 of the system's zero-point energy. For `evolve` and `spectrum` it is relative, and by
@@ -102,7 +102,12 @@ class Auto(Method):
                 refusals[candidate.kind.kind] = str(error)
         if not offers:
             raise _none_can(refusals)
-        offers = sorted([o for o in offers if o.candidate.suits(work)] or offers, key=lambda o: o.seconds)
+        suitable = [offer for offer in offers if offer.candidate.suits(work)]
+        if not suitable and verb not in IN_TIME and self.tolerance and not self.max_seconds:
+            raise _none_can(
+                refusals | {o.method.kind: "It does not reach a tolerance at this size." for o in offers}
+            )
+        offers = sorted(suitable or offers, key=lambda o: o.seconds)
         best, points = offers[0], joint_points(work.system)
         grid = f"the full grid has {points if points < 10**6 else f'about 1e{math.log10(points):.0f}'} points"
         early = next((offer for offer in offers if offer.candidate.stops_early), best)

@@ -24,7 +24,7 @@ from gpuicwf.methods.static.grower import Limits
 from gpuicwf.methods.static.growth import GrowingSolver
 from gpuicwf.methods.static.hard_cores import warn_of_hard_cores
 from gpuicwf.methods.static.routes import Eigenbasis, FastRoute, PaperRoute
-from gpuicwf.methods.thresholds import Relative, in_hartree, read_energy, tables
+from gpuicwf.methods.thresholds import DEFAULT_TOLERANCE, Relative, in_hartree, reachable, read_energy, tables
 from gpuicwf.primitives.hamiltonian import Hamiltonian, own_hamiltonian
 from gpuicwf.primitives.pseudoinverse import CholeskyOrthogonaliser, canonical_orthogonaliser
 from gpuicwf.states.products import Products
@@ -32,11 +32,10 @@ from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.features import FEATURES, Feature
 from gpuicwf.system.system import System
 
-_TOLERANCE = Relative(1e-5)
 # A pair potential may be changed by this share of the tolerance, or of that share of the energy scale.
 _THRESHOLD_SHARE = 1e-2
-# Rounding hides an energy's changes below these shares of the energy scale, and of the potential's constant.
-_ROUNDING, _CONSTANT_ROUNDING = 1e-13, 1e-16
+# Rounding hides an energy's changes below this share of the energy scale.
+_ROUNDING = 1e-13
 # This share of the start's kinetic energy stands in for a smaller energy scale.
 _PACKET_SHARE = 0.25
 
@@ -88,7 +87,7 @@ class Static(Method):
         if self.max_seconds is not None:
             self._set(max_seconds=checks.positive(self.max_seconds, "max_seconds"))
         if self.tolerance is not None or self.samples is None:
-            tolerance = _TOLERANCE if self.tolerance is None else self.tolerance
+            tolerance = DEFAULT_TOLERANCE if self.tolerance is None else self.tolerance
             self._set(tolerance=read_energy(tolerance, "tolerance"))
             if "paper" in (self.products, self.route):
                 raise InputError(
@@ -180,19 +179,9 @@ class Static(Method):
             tolerance = max(
                 tolerance, self.tolerance * _PACKET_SHARE * _kinetic_energy(system, request.start)
             )
-        floor = _ROUNDING * system.energy_scale
-        least = max(floor, _CONSTANT_ROUNDING * abs(system.centred_potential.constant))
-        if tolerance < least:
-            cause = (
-                "Raise the tolerance." if least == floor else "Take the large constant out of the potential."
-            )
-            context.facts["missed_tolerance"] = True
-            context.warn(
-                f"The tolerance of {tolerance:.3g} is beyond rounding, which for this system is about "
-                f"{least:.1g} hartree. {cause}"
-            )
-        context.record(energy_tolerance=max(tolerance, floor))
-        return max(tolerance, floor)
+        return reachable(
+            context, tolerance, _ROUNDING * system.energy_scale, system.centred_potential.constant
+        )
 
     def _products(
         self, context: Context, system: System, hamiltonian: Hamiltonian, request: Request, samples: int

@@ -40,7 +40,7 @@ class Wall(NamedTuple):
     fixed: np.ndarray
     per_turn: np.ndarray
     aligned: bool
-    weight: int = 1
+    weight: float = 1
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -42,13 +42,16 @@ def unseen(
     first_of: Mapping[str, str],
     still: Collection[str],
     nodes: Mapping[Coordinate, np.ndarray],
+    multiplicity: Callable[[Iterable[str]], float],
 ) -> Unseen:
     """`probabilities` are [state, point]. Each species counts by its `first_of`, and `still` ones not.
 
-    `nodes` has the probabilities between the points of each uneven axis.
+    `nodes` has the probabilities between the points of each uneven axis. A table stands for `multiplicity` of
+    its particles like it.
     """
     found = Unseen()
-    for group, free, count in _tables(tabulator, terms, first_of):
+    for group, free, alike in _tables(tabulator, terms, first_of):
+        count = alike * multiplicity(free)
         is_plain = all(term.is_polynomial for term in group)
         for name in (name for name in free if name not in still):
             axes, key = tabulator.grids[name].axes, first_of[name]

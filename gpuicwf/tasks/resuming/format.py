@@ -33,12 +33,19 @@ from gpuicwf.methods.static.grower import Grower, History, LowestGrowth
 from gpuicwf.methods.static.nested import NestedBasis
 from gpuicwf.methods.static.refinement import ByProducts, TimeGrowth
 from gpuicwf.methods.static.routes import Eigenbasis
+from gpuicwf.methods.tree.convergence import Convergence
+from gpuicwf.methods.tree.group import GroupNode
+from gpuicwf.methods.tree.sweeps import Sweeps
 from gpuicwf.primitives.pseudoinverse import CholeskyOrthogonaliser, DenseOrthogonaliser
 from gpuicwf.results.outcome import EigenstateMeans, Outcome, StoredStates
 from gpuicwf.results.units import Quantity
 from gpuicwf.states.grid import GridStates
 from gpuicwf.states.products import Products
 from gpuicwf.states.sum_of_products import ProductStates
+from gpuicwf.states.tree.network import Network
+from gpuicwf.states.tree.shape import Shape
+from gpuicwf.states.tree.space import Space
+from gpuicwf.states.tree.states import TreeStates
 from gpuicwf.system.groups import Group
 from gpuicwf.system.operator import Coupling, Diagonal
 from gpuicwf.tasks.recording import Recording
@@ -56,6 +63,10 @@ FORMS: dict[str, tuple[type, str]] = {
     "full grid": (GridStates, "backend sizes amplitudes"),
     "products": (Products, "backend bases slices groups known_grams orthonormal"),
     "sum of products": (ProductStates, "products coefficients norms"),
+    "tree": (TreeStates, "network order"),
+    "network": (Network, "backend shape tensors slices spaces"),
+    "tree shape": (Shape, "sites children"),
+    "occupation space": (Space, "backend site caps"),
     "mean field": (MeanFieldState, "orbitals amplitude positions momenta"),
     "davidson restart": (Restart, "done space image small previous fresh applied"),
     "dense orthogonaliser": (DenseOrthogonaliser, "backend transform"),
@@ -88,6 +99,9 @@ PARTS: dict[type, str] = {
     ByProducts: "grower",
     # The point comes first, since the grower's basis belongs to the Hamiltonian there.
     BySites: "point grower density=_density reach=_reach places=_places surfaces=_surfaces local=_local",
+    Convergence: "threshold records kept",
+    Sweeps: "tensors environments levels energies",
+    GroupNode: "slices caps missing proposals shares capped",
     GuidedMotion: "state survival lost paths",
     RefittedMotion: "state survival lost random=_random",
     IndependentMotion: "slices amplitudes=_amplitudes survival paths",

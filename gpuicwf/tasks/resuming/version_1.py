@@ -105,7 +105,9 @@ def view(value: Any) -> tuple[str, Any] | None:
 
 
 def member_digest(run: Any, start: Any) -> str:
-    return fingerprint((_RELEASE, _Run(run.verb, run.system, run.arguments, run.method), start), view)
+    # That release had no such argument.
+    arguments = {key: value for key, value in run.arguments.items() if key != "occupations" or len(value)}
+    return fingerprint((_RELEASE, _Run(run.verb, run.system, arguments, run.method), start), view)
 
 
 def migrated(entries: dict[str, Any], system: System, job: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""The method `tree`: conditional slices of nested subsets of the particles."""

@@ -1,0 +1,67 @@
+"""Products that lie low in other hollows of the potential, to which no sweep would find its way."""
+
+import numpy as np
+
+from gpuicwf.backend import Array, Backend
+from gpuicwf.methods.tree.mean_field import MeanFields
+from gpuicwf.methods.tree.model import Model
+
+# The search has so many starts in all, but within these bounds for each particle.
+_ALL_STARTS, _LEAST_STARTS, _MOST_STARTS = 300, 10, 64
+# Its sweeps, and the overlap of two minima that are one.
+_DESCENTS, _SAME = 5, 0.7
+
+
+def low_products(model: Model, fields: MeanFields, most: int, random: np.random.Generator) -> list[Array]:
+    """For each leaf, its orbital [product, point] in up to `most` of them.
+
+    Random starts descend to Hartree solutions. If there are several, their lowest excitations compete.
+    """
+    backend, bases = model.backend, [levels.orbitals for levels in fields.levels]
+    starts = int(np.clip(_ALL_STARTS // len(bases), _LEAST_STARTS, _MOST_STARTS))
+    matrices = [own.between(basis, basis) for own, basis in zip(model.symbols, bases, strict=True)]
+    means = np.tile(fields.means, (starts, 1))
+    for site, basis in enumerate(bases):
+        density = backend.to_host((abs(basis) ** 2).sum(axis=0)).cumsum()
+        points = np.searchsorted(density, (random.permutation(starts) + 0.5) / starts * density[-1])
+        rows = basis.T[backend.to_device(points)].conj()
+        rows = rows / backend.xp.linalg.norm(rows, axis=1)[:, None]
+        means[1:, model.symbols[site].numbers] = _means(backend, matrices[site], rows[1:, None])
+    levels, vectors = dict[int, Array](), dict[int, Array]()
+    for sweep in range(_DESCENTS):
+        for site, own in enumerate(matrices):
+            # A level may be conserved, and then the others must first settle around each.
+            if sweep < 2 and len(model.own[site].still):
+                continue
+            stack = backend.to_device(fields.slopes(site, means)) @ own.reshape(len(own), -1)
+            found = backend.fused.lowest_eigenpairs(stack.reshape(-1, *own.shape[1:]), own.shape[1])
+            (levels[site], vectors[site]), filled = found, fields.filled[site].max()
+            means[:, model.symbols[site].numbers] = _means(backend, own, vectors[site][:, :filled])
+    overlaps = np.prod([backend.to_host(abs(v[:, 0].conj() @ v[:, 0].T)) for v in vectors.values()], axis=0)
+    energies, distinct = means[:, fields.index].prod(axis=2) @ fields.coefficients, list[int]()
+    for start in _rising(energies, model.scale):
+        distinct += [start] * bool((overlaps[start, distinct] < _SAME).all())
+    origins = np.array(distinct[:most])
+    energies, taken = energies[origins], np.zeros((len(origins), len(bases)), dtype=int)
+    for site in range(len(bases) if len(distinct) > 1 else 0):
+        own = backend.to_host(levels[site])[origins, : most if model.members(site) == 1 else 1]
+        sums = energies[:, None] + own - own[:, :1]
+        kept, level = np.unravel_index(_rising(sums.ravel(), model.scale)[:most], sums.shape)
+        origins, energies, taken = origins[kept], sums[kept, level], taken[kept]
+        taken[:, site] = level
+    flat = (origins * len(basis) + taken[:, site] for site, basis in enumerate(bases))
+    return [
+        vectors[site].reshape(-1, len(basis))[backend.to_device(own)] @ basis
+        for site, (basis, own) in enumerate(zip(bases, flat, strict=True))
+    ]
+
+
+def _rising(energies: np.ndarray, scale: float) -> np.ndarray:
+    """Their order, in which rounding has no say."""
+    return np.argsort(((energies - energies.min()) / scale).round(6), kind="stable")
+
+
+def _means(backend: Backend, matrices: Array, vectors: Array) -> np.ndarray:
+    """As [start, symbol], with the levels [start, level, ·] filled evenly."""
+    densities = vectors.conj().transpose(0, 2, 1) @ vectors / vectors.shape[1]
+    return backend.to_host((densities.reshape(len(vectors), -1) @ matrices.reshape(len(matrices), -1).T).real)

@@ -1,0 +1,96 @@
+"""A system's Hamiltonian as the tree needs it: a polynomial in operators on the particles of each leaf."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from gpuicwf.backend import Array, Backend
+from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
+from gpuicwf.states.tree.leaves import Symbols
+from gpuicwf.states.tree.monomials import Monomials
+from gpuicwf.states.tree.shape import Shape, Site
+from gpuicwf.system.groups import electrons_of, species_of
+from gpuicwf.system.offsets import centred
+from gpuicwf.system.operator import Coupling, LocalOperator, Operator
+from gpuicwf.system.system import System
+
+
+def sites_of(system: System) -> tuple[Site, ...]:
+    """A leaf for each species. The two spins of electrons share one, which keeps the total spin."""
+    species = species_of(system.particles, system.groups)
+    partners = {up.names[0]: down for up, down in system.spin_pairs()}
+    if len(electrons := electrons_of(system.particles, system.groups)) == 2:
+        partners[electrons[0].names[0]] = electrons[1]
+    taken = {down.names[0] for down in partners.values()}
+    return tuple(
+        (own, partners[own.names[0]]) if own.names[0] in partners else (own,)
+        for own in species
+        if own.names[0] not in taken
+    )
+
+
+class OwnEnergy(LocalOperator):
+    """A particle's kinetic energy and one-body terms, already on the device."""
+
+    def __init__(self, hamiltonian: GridHamiltonian) -> None:
+        self.hamiltonian, self.values = hamiltonian, np.zeros((1, 0), hamiltonian.dtype)
+
+    def on(self, backend: Backend) -> "OwnEnergy":
+        return self
+
+    def apply(self, slices: Array, points: slice = slice(None)) -> Array:
+        return self.hamiltonian.apply(slices)[None, :, points]
+
+
+class Model:
+    """H = `constant` + `monomials`, whose pair tables change by no more than `threshold` in all.
+
+    For each of the `sites`, `own` is the mean one-body Hamiltonian of its particles and `symbols` has the
+    operators on them.
+    """
+
+    def __init__(self, backend: Backend, system: System, threshold: float) -> None:
+        self.backend, self.system, self.threshold = backend, system, threshold
+        self.scale, self.sites = system.energy_scale, sites_of(system)
+        potential = centred(system.few.potential, self.scale).weighted(system.multiplicity)
+        self.constant, self._tables = potential.constant, potential.one_body
+        self._matrices: dict[str, list[Coupling]] = defaultdict(list)
+        for term in (term for term in potential.products if len(term.factors) == 1):
+            self._matrices[next(iter(term.factors))].append(term)
+        couplings = [term for term in potential.products if len(term.factors) > 1]
+        self.monomials = Monomials(Shape(self.sites, ()))
+        self.monomials.add_operator(replace(potential, one_body={}, products=couplings), threshold)
+        self.own = []
+        for site, groups in enumerate(self.sites):
+            each = [self._own(group.names) for group in groups]
+            self.own.append(each[0] if len(each) == 1 else self._own([i for g in groups for i in g.names]))
+            for flavour, hamiltonian in enumerate(each):
+                self.monomials.add([((site, flavour), OwnEnergy(hamiltonian))], len(groups[flavour].names))
+        symbols, numbers = self.monomials.symbols, defaultdict(list)
+        for number, symbol in enumerate(symbols):
+            numbers[symbol.site].append(number)
+        self.symbols = [Symbols(backend, symbols, numbers[k], own.size) for k, own in enumerate(self.own)]
+        self.dtype = np.result_type(*{symbol.operator.dtype for symbol in symbols})
+
+    def members(self, site: int) -> int:
+        return sum(len(group.names) for group in self.sites[site])
+
+    def mean_field(self, site: int, strengths: Array) -> GridHamiltonian:
+        """What one particle feels, if the energy has these slopes [symbol] against the symbols' means."""
+        symbols, strengths = self.symbols[site], strengths / self.members(site)
+        total = self.own[site].plus(strengths[: len(symbols.tables)] @ symbols.tables)
+        for k, operator in enumerate(symbols.others, len(symbols.tables)):
+            if not isinstance(operator, OwnEnergy):
+                total = total.plus_operators(self.sites[site][0].names[0], operator, strengths[k : k + 1])
+        return total
+
+    def _own(self, names: tuple[str, ...] | list[str]) -> GridHamiltonian:
+        first, share = names[0], 1 / len(names)
+        tables = [self._tables[name] for name in names if name in self._tables]
+        terms = (Coupling({first: term.factors[i]}) for i in names for term in self._matrices.get(i, ()))
+        own = Operator(
+            one_body={first: share * np.sum(tables, axis=0)} if tables else {},
+            products=[term.scaled(share) for term in terms],
+        )
+        return GridHamiltonian.of(self.backend, self.system.few, own, [first], self.scale)

@@ -1,0 +1,1 @@
+"""States as a tree of slices, and operators on them."""

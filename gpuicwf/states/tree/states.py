@@ -1,0 +1,149 @@
+"""States on a tree of slices: the network of multilayer MCTDH, with groups as in MCTDHB and MCTDHF."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from gpuicwf.backend import Array, Backend
+from gpuicwf.context import require_memory
+from gpuicwf.states.grid import GridStates
+from gpuicwf.states.interface import Exchange, States, Surfaces, Transform
+from gpuicwf.states.sum_of_products import ProductStates
+from gpuicwf.states.tree import conversion, exchange, measuring, values
+from gpuicwf.states.tree.network import Network
+from gpuicwf.states.tree.shape import Shape
+from gpuicwf.system.groups import Group
+from gpuicwf.system.operator import Operator
+
+
+class TreeStates(States):
+    """The states of a `network`, whose root has a row for each. `order` has the system's particles."""
+
+    keeps_size_in_spin: ClassVar[bool] = True
+
+    def __init__(self, network: Network, order: Sequence[str]) -> None:
+        self.network, self.order = network, order
+
+    @property
+    def backend(self) -> Backend:
+        return self.network.backend
+
+    def __len__(self) -> int:
+        return len(self.network.tensors[-1])
+
+    def __getitem__(self, chosen: slice) -> "TreeStates":
+        rows = self.network.tensors[-1][chosen]
+        return self if len(rows) == len(self) and (chosen.step or 1) > 0 else self._with_root(rows)
+
+    def single(self, index: int) -> "TreeStates":
+        return self._with_root(self.network.tensors[-1][index : index + 1].copy())
+
+    def norm(self) -> Array:
+        return (abs(self.network.tensors[-1].reshape(len(self), -1)) ** 2).sum(axis=1)
+
+    def expect(self, operator: Operator) -> Array:
+        if self.network.own_slices:
+            return self._on_the_grid().expect(operator)
+        return operator.constant * self.norm() + measuring.mean(self.network, self._densities, operator)
+
+    def reduced_density(self, particle: str) -> Array:
+        return measuring.reduced_density(self.network, self._densities, particle)
+
+    def pair_probabilities(self, first: str, second: str) -> Array:
+        return measuring.pair_probabilities(self.network, self._densities, first, second)
+
+    def surface_shares(self, surfaces: Surfaces) -> tuple[Any, Array, Array]:
+        return self._on_the_grid().surface_shares(surfaces)
+
+    def overlaps(self, bra: States) -> Array:
+        return self._on_the_grid().overlaps(bra)
+
+    def exchange(self, exchanged: Exchange) -> Array:
+        if not self._is_of_spins(exchanged):
+            return self._on_the_grid().exchange(exchanged)
+        return exchange.matrix(self.network, self._exchanges, exchanged)
+
+    def combined(self, terms: Sequence[tuple[Exchange, Array]]) -> States:
+        if not all(self._is_of_spins(exchanged) for exchanged, _ in terms):
+            return self._on_the_grid().combined(terms)
+        return TreeStates(exchange.combined(self.network, terms), self.order)
+
+    def slices_through(self, rows: Mapping[str, Array], free: Iterable[str]) -> dict[str, Array]:
+        return {name: values.slices_through(self.network, rows, name) for name in free}
+
+    def transformed(self, transforms: Mapping[str, Transform]) -> "TreeStates":
+        network, tensors, own = self.network, list(self.network.tensors), dict(self.network.own_slices)
+        for name, transform in transforms.items():
+            if (site := network.shape.places[name][0]) in network.spaces:
+                own[name] = transform(network.slices_of(name))
+            else:
+                tensors[site] = transform(tensors[site])
+        return TreeStates(replace(network, tensors=tensors, own_slices=own), self.order)
+
+    def draw(self, count: int, random: np.random.Generator) -> dict[str, np.ndarray]:
+        drawn = values.draw(self.network, count, random)
+        return {name: drawn[name] for name in self.order}
+
+    def on_grid(self) -> Array:
+        needed = 48.0 * len(self) * math.prod(map(float, self._sizes.values()))
+        require_memory(
+            needed, self.backend.free_bytes(), "A tree's state on the full grid", "Use fewer points."
+        )
+        return conversion.on_grid(self.network, self.order)
+
+    def as_products(self) -> ProductStates:
+        if self.network.own_slices:
+            return self._on_the_grid().as_products()
+        return conversion.as_products(self.network, self.order)
+
+    def record(self, named: Callable[[Array], str]) -> dict[str, Any]:
+        network = self.network
+        return {
+            "leaves": [[[list(names), sign] for names, sign in site] for site in network.shape.sites],
+            "children": network.shape.children,
+            "tensors": [named(tensor) for tensor in network.tensors],
+            "groups": [[site, named(own), network.spaces[site].caps] for site, own in network.slices.items()],
+        }
+
+    @classmethod
+    def of_record(cls, entry: Mapping[str, Any], arrays: Any, sizes: Mapping[str, int]) -> "TreeStates":
+        """On the host, from a `record` and its `arrays` by name. Raises ValueError if the two do not fit."""
+        sites = tuple(tuple(Group(tuple(names), sign) for names, sign in site) for site in entry["leaves"])
+        shape = Shape(sites, tuple(map(tuple, entry["children"])))
+        slices = {site: arrays[name] for site, name, _ in entry["groups"]}
+        caps = {site: own for site, _, own in entry["groups"]}
+        network = Network.of(Backend(), shape, [arrays[name] for name in entry["tensors"]], slices, caps)
+        network.check(sizes)
+        return cls(network, list(sizes))
+
+    def footprint(self) -> tuple[int, float]:
+        # The states share all but the root.
+        return max(map(len, self.network.tensors)), 16.0 * self.network.tensors[-1][0].size
+
+    @cached_property
+    def _densities(self) -> list[Array]:
+        return measuring.densities(self.network)
+
+    @cached_property
+    def _exchanges(self) -> dict[int, Array]:
+        return {}
+
+    @property
+    def _sizes(self) -> dict[str, int]:
+        return {name: self.network.slices_of(name).shape[1] for name in self.order}
+
+    def _is_of_spins(self, exchanged: Exchange) -> bool:
+        """Whether it only exchanges particles of one leaf's two flavours."""
+        places = self.network.shape.places
+        within = len({places[name][0] for name in exchanged}) <= 1 and not self.network.own_slices
+        return within and all(places[name] != places[partner] for name, partner in exchanged.items())
+
+    def _with_root(self, rows: Array) -> "TreeStates":
+        return TreeStates(self.network.with_root(rows), self.order)
+
+    def _on_the_grid(self) -> GridStates:
+        return GridStates(self.backend, self._sizes, self.on_grid())
