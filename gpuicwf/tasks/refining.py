@@ -9,7 +9,7 @@ from typing import Any
 from gpuicwf.analysis.grid_error.verdict import START
 from gpuicwf.analysis.grid_limits import TOO_COARSE
 from gpuicwf.errors import AccuracyWarning, InputError, RunError
-from gpuicwf.methods import Method, Static, checked_method
+from gpuicwf.methods import Method, Static, Tree, checked_method
 from gpuicwf.methods.interface import IN_TIME
 from gpuicwf.methods.thresholds import Relative
 from gpuicwf.results.result import Result
@@ -20,6 +20,7 @@ from gpuicwf.tasks import arguments
 from gpuicwf.tasks.initial import is_saved, misfits_of, saved_shapes
 from gpuicwf.tasks.resuming.checkpoint import Checkpoint
 
+_BOSONS = 11
 _GROWTH = 1.5
 # On one axis, an error this many times the tolerance doubles the count.
 _FAR_OFF = 1e3
@@ -34,7 +35,7 @@ Counts = dict[Kind, int]
 
 
 def has_open_grids(system: Any) -> bool:
-    return isinstance(system, System) and any(p.grid.is_open for p in system.particles.values())
+    return isinstance(system, System) and any(p.grid.is_open for p in system.few.particles.values())
 
 
 def with_chosen_grids(verb: Callable[..., Result], keywords: Mapping[str, Any]) -> Result:
@@ -90,7 +91,7 @@ def _kinds(system: System) -> dict[str, Kind]:
     """The kind of each open axis, by its coordinate's name."""
     return {
         label: (axis, system.declared_mass(name))
-        for name, particle in system.particles.items()
+        for name, particle in system.few.particles.items()
         if particle.grid.is_open
         for label, axis in zip(particle.grid.coordinate_names(name), particle.grid.axes, strict=True)
         if isinstance(axis, OpenAxis)
@@ -98,7 +99,7 @@ def _kinds(system: System) -> dict[str, Kind]:
 
 
 def _count_of_axes(system: System) -> int:
-    return sum(len(p.grid.axes) for p in system.particles.values() if not p.grid.is_discrete)
+    return sum(len(p.grid.axes) for p in system.few.particles.values() if not p.grid.is_discrete)
 
 
 def _on(system: System, counts: Counts) -> System:
@@ -123,7 +124,7 @@ def _counts_in(system: System, shapes: Mapping[str, list[int]]) -> Counts:
     """From each particle's shape, as a file has it. Empty unless that names them all."""
     found = {
         label: count
-        for name, particle in system.particles.items()
+        for name, particle in system.few.particles.items()
         for label, count in zip(particle.grid.coordinate_names(name), shapes.get(name, ()), strict=False)
     }
     kinds = _kinds(system)
@@ -134,8 +135,14 @@ def _first_counts(system: System, given: Mapping[str, Any]) -> Counts:
     """Enough for the states, the absorbers and the initial amplitudes, and to see the potential at all."""
     kinds, states = _kinds(system), arguments.whole(system, given.get("count", 1), "count")
     counts = {kind: kind[0].count for kind in kinds.values()}
-    for name, particle in system.particles.items():
-        alike = max((len(names) for names, _ in system.groups if name in names), default=1)
+    # A crowd of bosons needs no more levels than a few.
+    sizes = {
+        i: len(names) if sign < 0 else min(len(names), _BOSONS)
+        for names, sign in system.groups
+        for i in names
+    }
+    for name, particle in system.few.particles.items():
+        alike = sizes.get(name, 1)
         for kind in filter(None, map(kinds.get, particle.grid.coordinate_names(name))):
             levels = 2 * (states ** (1 / len(particle.grid.axes) / len(system.particles)) + alike)
             absorbing = 6 * (kind[0].last - kind[0].first) / (particle.absorber or math.inf)
@@ -179,19 +186,19 @@ def _errors(system: System, result: Result) -> dict[Kind, float]:
 def _own_tolerance(method: Method, verb: str) -> float | None:
     """The tolerance that the user gave, if it is an energy for levels and a relative one in time."""
     own = getattr(method, "tolerance", None)
-    is_apt = method.chooses or (method.kind == Static.kind) != (verb in IN_TIME)
+    is_apt = method.chooses or (method.kind in (Static.kind, Tree.kind)) != (verb in IN_TIME)
     return own if is_apt and not isinstance(own, Relative) else None
 
 
 def _finer(system: System, counts: Counts, errors: Mapping[Kind, float], tolerance: float) -> Counts:
     """More points for the kinds that err by more than their share, as far as the limits allow."""
     finer, kinds = dict(counts), _kinds(system)
-    on_lines = all(len(particle.grid.axes) == 1 for particle in system.particles.values())
+    on_lines = all(len(particle.grid.axes) == 1 for particle in system.few.particles.values())
     for kind, error in errors.items():
         if error > tolerance / len(errors):
             is_far = on_lines and len(system.particles) == 1 and error > _FAR_OFF * tolerance
             finer[kind] = _even(counts[kind] * (2 if is_far else _GROWTH))
-    for name, particle in system.particles.items():
+    for name, particle in system.few.particles.items():
         labels = zip(particle.grid.coordinate_names(name), particle.grid.shape, strict=True)
         size = math.prod(finer[kinds[label]] if label in kinds else count for label, count in labels)
         most = _MOST_IN_SPACE if len(particle.grid.axes) > 1 else _MOST_COUPLED

@@ -42,16 +42,19 @@ def renewed(
     amplitudes: Array,
     threshold: float,
     most: int,
+    may_exceed: bool,
     random: np.random.Generator,
 ) -> Bond:
-    """For the states' weighted `amplitudes` [state, far slice, ·], less a weight of `threshold`."""
+    """For the states' weighted `amplitudes` [state, far slice, ·], less a weight of `threshold`.
+
+    There are `most` slices at most, unless those on trial `may_exceed` that.
+    """
     size = amplitudes.shape[2]
     weights, rows = leading_rows(backend, amplitudes.reshape(-1, size), threshold)
     is_capped, weights, rows = len(rows) > most, weights[:most], rows[:most]
     means, mixing = _fluctuations(backend, far, amplitudes)
     wanted = min(max(_LEAST_TRIALS, math.ceil(_TRIAL_SHARE * len(rows))), size - len(rows))
-    is_capped = is_capped or (wanted > 0 and len(rows) + min(wanted, _LEAST_TRIALS) > most)
-    if (trials := min(wanted, most - len(rows))) > 0 and len(mixing):
+    if (trials := wanted if may_exceed else min(wanted, most - len(rows))) > 0 and len(mixing):
         images = side.images(rows * weights[:, None] ** 0.5, mixing).reshape(-1, size)
         scale = backend.xp.linalg.norm(images) + 1e-300
         images = (images - (images @ rows.conj().T) @ rows) / scale

@@ -34,6 +34,7 @@ class Bounds:
     """For `count` states. `scale` is the energy scale, and `gap` a small excitation energy.
 
     A visit to a group may take so many `flops`. If it `insists`, a tolerance that cannot fit is refused.
+    `unseen` is an error that no sweep can measure.
     """
 
     count: int
@@ -42,6 +43,7 @@ class Bounds:
     deadline: float
     flops: float
     insists: bool
+    unseen: float
     scale: float
     gap: float
 
@@ -86,8 +88,8 @@ class Convergence:
         except Overdue:
             self.obstacle = "It reached the time limit. Raise max_seconds, or the tolerance."
             return False
-        if swept.capped:
-            self._held = _MEMORY if swept.capped < bounds.max_rank else _RANK
+        if swept.capped or bounds.unseen:
+            self._held = _MEMORY if 0 < swept.capped < bounds.max_rank else _RANK
         self._record(swept)
         if self.estimate <= bounds.tolerance:
             return False
@@ -160,7 +162,8 @@ class Convergence:
     def _record(self, swept: Swept) -> None:
         sweeps, count, energies = self.sweeps, self._bounds.count, swept.energies.tolist()
         network = sweeps.network(count)
-        measures = swept.lost + swept.left + sum(np.array(group.missing) for group in sweeps.groups.values())
+        missing = sum(np.array(group.missing) for group in sweeps.groups.values())
+        measures = swept.lost + swept.left + missing + self._bounds.unseen
         fars = {site: len(network.tensors[site]) if sweeps.cores else 1 for site in sweeps.groups}
         needs = [self._needs(own, own.caps, len(energies), fars[k]).bytes for k, own in sweeps.groups.items()]
         stored = sum(own.nbytes for own in (*sweeps.tensors, *sweeps.tensors, *sweeps.environments))
@@ -200,7 +203,9 @@ class Convergence:
         """What further sweeps would still gain, if their gains go on falling as they have."""
         count, wanted = len(self.records[-1]["energies"]), slice(self._bounds.count)
         gains = np.abs(np.diff([own["energies"][:count] for own in self.records[-3:]], axis=0))
-        if not self.sweeps.cores:
+        kinds = (kind for group in self.sweeps.groups.values() for kind in group.terms.kinds)
+        # One leaf's measures tell all, unless a term takes three of its particles.
+        if not self.sweeps.cores and max(map(sum, kinds), default=0) <= 2:
             return np.zeros(count)
         if not len(gains):
             return np.full(count, math.inf)

@@ -21,6 +21,8 @@ _MOVE = 150
 _APPLICATIONS = 25
 # Correlated fermions need so many slices for each of a flavour, even for a rough energy.
 _SLICES_EACH = 1.6
+# The slices that a way of a capped space fills, about.
+_FILLED = 6
 _LARGEST = 10**100
 
 
@@ -39,14 +41,18 @@ def of_a_group(
         return Needs(math.inf, math.inf)
     columns, slices, flops, tables, work = states * far, space.slices, 0.0, 0.0, 0.0
     for kind in kinds:
-        rest, sets = space, 1.0
+        rest, sets, share = space, 1.0, 1.0
         for flavour, count in (entry for entry in enumerate(kind) if entry[1]):
             own, rest = space.flavours[flavour], rest.fewer(flavour, count)
             sets *= (more := math.comb(slices + (count - 1) * (own.sign > 0), count))
-            filled = math.comb(min(own.count, slices, own.caps[-1] + 8 * (own.sign > 0)) + count - 1, count)
-            tables = max(tables, _ENTRY * own.size * filled + 12.0 * own.fewer(count).size * more)
-            work = max(work, 3.0 * own.fewer(count).size * more * far + 6.0 * slices ** (2 * sum(kind)))
-        flops += _APPLICATIONS * columns * rest.size * sets * (2 * sets + _MOVE)
+            filled = math.comb(
+                min(own.count, slices, _FILLED if own.is_capped else slices) + count - 1, count
+            )
+            share = min(1.0, 2 * filled / more) if own.is_capped else 1.0
+            rows = own.fewer(count).size * more
+            tables = max(tables, _ENTRY * own.size * filled + 12.0 * rows * share)
+            work = max(work, 3.0 * rows * share * far + 6.0 * slices ** (2 * sum(kind)))
+        flops += _APPLICATIONS * columns * rest.size * sets * share * (2 * sets * share + _MOVE)
     holes = max(space.fewer(flavour).size for flavour in range(len(space.flavours)))
     outside = outside_count(space, points, far)
     exposed = holes * max(4.0 * slices * columns * (len(space.flavours) > 1), 3.0 * (outside + slices) * far)

@@ -144,7 +144,7 @@ class GroupNode:
         """The energy [state, slice] that each cap costs, if the weights go on falling as they do below it."""
         to_host, flavour = self._model.backend.to_host, self.space.flavours[0]
         found = np.zeros((len(centre), len(flavour.caps)))
-        if min(flavour.caps) >= flavour.count:
+        if not flavour.is_capped:
             return found
         weights = to_host((abs(centre) ** 2).sum(axis=1))
         levels = to_host((self.slices.conj() * field.apply(self.slices)).sum(axis=1).real)

@@ -1,6 +1,5 @@
 """How the leaves are joined: as the user says, or so that strong couplings cross few bonds."""
 
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,8 +13,6 @@ from gpuicwf.states.tree.shape import Shape, Site
 from gpuicwf.system.system import System
 
 _DEEPEST = 200
-# In a longer product, each factor counts as coupled to so many of the next.
-_REACH = 8
 
 
 def read_tree(given: Any, depth: int = 0) -> Any:
@@ -72,7 +69,7 @@ def chosen_shape(model: Model, fields: MeanFields) -> Shape:
 
     A chain of neighbours thus stays a chain, and a star or a branching molecule gets its own shape.
     """
-    strengths, count = _strengths(model, fields), len(model.sites)
+    strengths, count = fields.entanglement()[0], len(model.sites)
     cuts, nodes, children = strengths.sum(axis=1), list(range(count)), list[tuple[int, int]]()
     # Among equals the earlier ones go first, whatever the rounding.
     bias = (1e-7 * (cuts.max() or 1.0) / count) * np.arange(count)
@@ -109,21 +106,3 @@ def as_lists(shape: Shape) -> Any:
         first, second = sorted((found[child] for child in pair), key=lambda part: isinstance(part, str))
         found.append([first, second] if isinstance(first, str) else [*first, second])
     return found[-1] if shape.children else found
-
-
-def _strengths(model: Model, fields: MeanFields) -> np.ndarray:
-    """[leaf, leaf]: the amplitude with which the couplings excite both, to first order."""
-    count, index = len(model.sites), fields.index
-    sites = np.array([*(symbol.site for symbol in model.monomials.symbols), 0])[index]
-    gaps = np.array([max(np.ptp(own.energies[:3]), 1e-2 * model.scale) for own in fields.levels])
-    sizes = np.hypot(fields.means, fields.spreads)
-    whole, shares = (
-        fields.coefficients * sizes[index].prod(axis=1),
-        (fields.spreads / (sizes + 1e-300))[index],
-    )
-    squares = np.zeros((count, count))
-    for j, k in itertools.combinations(range(index.shape[1]), 2):
-        if k - j <= _REACH:
-            np.add.at(squares, (sites[:, j], sites[:, k]), (whole * shares[:, j] * shares[:, k]) ** 2)
-    np.fill_diagonal(squares, 0)
-    return np.sqrt(squares + squares.T) / np.add.outer(gaps, gaps)

@@ -1,5 +1,6 @@
 """A broad Hartree solution, in which a tree begins."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from gpuicwf.system.energy_scale import lowest_well
 _SWEEPS, _ROUGH, _CONVERGED, _MIXING = 12, 1e-4, 0.03, 0.7
 # The levels among which `minima` are sought: so many in all, but within these bounds for each particle.
 _ALL_LEVELS, _LEAST_LEVELS, _MOST_LEVELS = 96, 8, 32
+# In a longer product, each factor counts as coupled to so many of the next.
+_REACH = 8
 
 
 class FieldLevels(NamedTuple):
@@ -62,6 +65,23 @@ class MeanFields:
             is_cheap = len(model.own[site].shape) == 1 and len(sites) > 1
             number = max(self.filled[site].max() + count + 1, wanted * is_cheap)
             self.levels.append(FieldLevels.of(self._field(site), number))
+
+    def entanglement(self) -> tuple[np.ndarray, float]:
+        """The amplitudes [leaf, leaf] with which the couplings excite both, and their second-order energy."""
+        model, index = self._model, self.index
+        sites = np.array([*(symbol.site for symbol in model.monomials.symbols), 0])[index]
+        gaps = np.array([max(np.ptp(own.energies[:3]), 1e-2 * model.scale) for own in self.levels])
+        sizes, squares = np.hypot(self.means, self.spreads), np.zeros((len(gaps), len(gaps)))
+        whole, shares = (
+            self.coefficients * sizes[index].prod(axis=1),
+            (self.spreads / (sizes + 1e-300))[index],
+        )
+        for j, k in itertools.combinations(range(index.shape[1]), 2):
+            if k - j <= _REACH:
+                np.add.at(squares, (sites[:, j], sites[:, k]), (whole * shares[:, j] * shares[:, k]) ** 2)
+        np.fill_diagonal(squares, 0)
+        both = np.add.outer(gaps, gaps)
+        return np.sqrt(squares + squares.T) / both, float((squares / both).sum())
 
     def _begin(self, site: int) -> None:
         """In the guess, else in the particle's own well, else all over its grid."""

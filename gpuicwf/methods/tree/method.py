@@ -188,10 +188,7 @@ class TreeSolver:
 
         with context.stage("sweeps"):
             sweeps = Sweeps(model, fields, shape, random, advance)
-            is_default = isinstance(method.tolerance, Relative) and not self._is_bounded
-            limits = self._most, self._deadline, _USUAL_FLOPS if is_default else math.inf
-            bounds = Bounds(count, tolerance, *limits, not (is_default or self._is_bounded), model.scale, gap)
-            convergence = Convergence(context, sweeps, bounds)
+            convergence = Convergence(context, sweeps, self._bounds(tolerance, fields, gap))
             start.begin(sweeps, model, fields, followed, self._most, gap)
             if len(sweeps.energies) < count:
                 raise InputError(f"max_rank = {self._most} leaves fewer than {count} states. Raise it.")
@@ -201,6 +198,21 @@ class TreeSolver:
         if method.estimate and (earlier := convergence.earlier()):
             self.earlier = TreeStates(earlier[0], order), earlier[1]
         return context.backend.to_device(np.array(energies) + model.constant), TreeStates(network, order)
+
+    def _bounds(self, tolerance: float, fields: MeanFields, gap: float) -> Bounds:
+        is_default = isinstance(self._method.tolerance, Relative) and not self._is_bounded
+        return Bounds(
+            count=self._request.count,
+            tolerance=tolerance,
+            max_rank=self._most,
+            deadline=self._deadline,
+            flops=_USUAL_FLOPS if is_default else math.inf,
+            insists=not (is_default or self._is_bounded),
+            # One product has no room for slices on trial.
+            unseen=fields.entanglement()[1] if self._most == 1 else 0.0,
+            scale=self._system.energy_scale,
+            gap=gap,
+        )
 
     def _report(self, convergence: Convergence, tolerance: float, constant: float) -> None:
         context, count, network = self._context, self._request.count, convergence.kept[-1][1]

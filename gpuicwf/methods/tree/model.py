@@ -68,8 +68,8 @@ class Model:
             for flavour, hamiltonian in enumerate(each):
                 self.monomials.add([((site, flavour), OwnEnergy(hamiltonian))], len(groups[flavour].names))
         symbols, numbers = self.monomials.symbols, defaultdict(list)
-        for number, symbol in enumerate(symbols):
-            numbers[symbol.site].append(number)
+        for number in {number for term in self.monomials.terms for number in term}:
+            numbers[symbols[number].site].append(number)
         self.symbols = [Symbols(backend, symbols, numbers[k], own.size) for k, own in enumerate(self.own)]
         self.dtype = np.result_type(*{symbol.operator.dtype for symbol in symbols})
 

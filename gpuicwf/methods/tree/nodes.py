@@ -16,6 +16,8 @@ from gpuicwf.states.tree.leaves import OnPoints
 
 _ITERATIONS, _ITERATIONS_AT_A_LEAF = 6, 20
 _BATCHES = 4
+# A leaf that misses its goals by this factor is diagonalised, up to this size.
+_STALLED, _DIRECT = 30, 1500
 
 
 class Aim(NamedTuple):
@@ -104,4 +106,8 @@ class ParticleNode:
 
         start = centre.reshape(len(centre), -1)
         found = improved(backend, apply, precondition, start, aim.goals, _ITERATIONS_AT_A_LEAF)
+        if start.shape[1] <= _DIRECT and (found.left > _STALLED * aim.goals).any():
+            # The mean field is no guide at a hard core.
+            direct = improved(backend, apply, precondition, start, aim.goals, 0, _DIRECT)
+            found = direct._replace(before=found.before)
         return found._replace(vectors=found.vectors.reshape(-1, count, size))

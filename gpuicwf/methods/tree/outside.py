@@ -17,7 +17,7 @@ from gpuicwf.states.tree.leaves import GroupTerms, Words, with_far
 from gpuicwf.states.tree.space import Kind, Space
 
 # Functions outside the slices: the least for each slice and the most in all, and the residual's numbers.
-_LEAST_PER_SLICE, _MOST, _ROOM = 3, 400, 2**25
+_LEAST_PER_SLICE, _MOST, _ROOM = 2, 400, 2**25
 # A symbol counts from this share of the strongest one's force. A contact has one for each point.
 _FELT = 1e-2
 _WEAKEST_GEMINAL = 1e-6
@@ -147,7 +147,7 @@ class Outside:
     def _one_outside(self, flavour: int, array: Array) -> Array:
         """The residual's density matrix over the outside functions, for one particle of a flavour there."""
         space, outside = self._space, len(self._functions)
-        rest, taken, total = space.fewer(flavour), space.exposed(flavour, 1, array), 0.0
+        rest, taken, total = space.fewer(flavour), space.exposed(flavour, array), 0.0
         for kind, couples, matrix in self._singles[flavour]:
             own = taken if couples else taken.reshape(len(taken), space.slices, -1)
             total += rest.apply(kind, matrix, own).reshape(len(taken), outside, -1)

@@ -120,8 +120,14 @@ class Sweeps:
             if following is not None:
                 self._move(node, following, roots, growth)
         self.energies = energies.tolist()
-        # Each bond is passed twice.
-        return Swept(energies, lost / 2, left / (1 + bool(self.cores)), self._capped, self._bytes)
+        # Each bond is passed twice, and a capped one drops its trials once.
+        return Swept(
+            energies,
+            lost / (1 if self._capped else 2),
+            left / (1 + bool(self.cores)),
+            self._capped,
+            self._bytes,
+        )
 
     def _go_on(self) -> None:
         self._advance(self._share)
@@ -146,7 +152,10 @@ class Sweeps:
         tensor = xp.moveaxis(self.tensors[following], entry, 0)
         each = tensor[0].nbytes * (vectors_per_node(len(centre)) + 3 * far[leg].shape[1])
         most = min(growth.most, max(len(tensor), int(growth.room // each)))
-        new = renewed(self.backend, side, far[leg], weighted, growth.threshold, most, self.random)
+        # Trials beyond the limit go on the way back, and what is lost then tells the error.
+        new = renewed(
+            self.backend, side, far[leg], weighted, growth.threshold, most, bond != node, self.random
+        )
         self._capped, self._bytes = (
             max(self._capped, most * new.is_capped),
             max(self._bytes, each * len(new.rows)),

@@ -36,7 +36,7 @@ def _group_on_grid(network: Network, site: int) -> Array:
     space, array = network.spaces[site], network.tensors[site].T[:, None]
     for name in network.shape.members(site):
         flavour = network.shape.places[name][1]
-        space, taken = space.fewer(flavour), space.exposed(flavour, 1, array)
+        space, taken = space.fewer(flavour), space.exposed(flavour, array)
         array = network.backend.contract("hpc,px->hcx", taken, network.slices_of(name)).reshape(
             len(taken), 1, -1
         )

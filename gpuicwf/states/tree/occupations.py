@@ -62,9 +62,13 @@ class Occupations:
     sign: int
     caps: tuple[int, ...]
 
+    @property
+    def is_capped(self) -> bool:
+        return min(self.caps) < self.count
+
     @cached_property
     def size(self) -> int:
-        if min(self.caps) >= self.count:
+        if not self.is_capped:
             return math.comb(len(self.caps) + (self.count - 1) * (self.sign > 0), self.count)
         return int(self._below[0][-1])
 

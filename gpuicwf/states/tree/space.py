@@ -4,14 +4,16 @@ Arrays here are [way, row, column]. A matrix may act on the rows too, and never 
 """
 
 import copy
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
+from gpuicwf.states.tree.holes import Holes, times
 from gpuicwf.states.tree.occupations import Entries, Gather, Occupations, packing
 from gpuicwf.states.tree.shape import Site
 
@@ -19,19 +21,8 @@ from gpuicwf.states.tree.shape import Site
 Kind = tuple[int, ...]
 Caps = tuple[tuple[int, ...], ...]
 
-# With fewer columns, one GEMM on a transposed copy beats a batch of them.
-_NARROW = 16
-# In the backend's batches: the work arrays of one pass.
-_BATCHES, _LARGEST_PASS = 32, 2**25
-
-
-class Holes(NamedTuple):
-    """B and B† for one flavour. They have `size` holes times `sets` of slices as their rows."""
-
-    remove: Gather
-    restore: Gather
-    size: int
-    sets: int
+# In the backend's batches: the work arrays of one pass. It has so many columns if that takes no more room.
+_BATCHES, _COLUMNS, _LARGEST_PASS = 16, 32, 2**24
 
 
 class Space:
@@ -70,59 +61,45 @@ class Space:
         )
         return rest
 
-    def holes(self, flavour: int, count: int = 1) -> Holes:
+    def holes(self, flavour: int, count: int = 1, compact: bool = False) -> Holes:
         own = self.flavours[flavour]
-        if (own, count) not in self._tables:
-            entries, holes = replace(own).removals(count), own.fewer(count).size
-            sets = Occupations(count, own.sign, (count,) * self.slices).size
-            maps = Gather(self.backend, entries, holes * sets), Gather(self.backend, entries.T, own.size)
-            self._tables[own, count] = Holes(*maps, holes, sets)
-        return self._tables[own, count]
+        if (key := (own, count, compact and own.is_capped)) not in self._tables:
+            # Of a copy, which takes its cached ways along when it goes.
+            self._tables[key] = Holes(self.backend, replace(own), count, compact)
+        return self._tables[key]
 
-    def exposed(self, flavour: int, count: int, array: Array) -> Array:
-        """B on an array: the result is [way of the rest, (set of slices, row), column]."""
-        holes, (first, second), (_, rows, columns) = self.holes(flavour, count), self.sizes, array.shape
+    def exposed(self, flavour: int, array: Array) -> Array:
+        """B for one particle: the result is [way of the rest, (slice, row), column]."""
+        holes, (first, second), (_, rows, columns) = self.holes(flavour), self.sizes, array.shape
         if flavour == 0:
             taken = holes.remove(array.reshape(first, -1)).reshape(holes.size, holes.sets, second, -1)
             return taken.transpose(0, 2, 1, 3).reshape(-1, holes.sets * rows, columns)
         taken = holes.remove(array.reshape(first, second, -1).transpose(1, 0, 2))
         return taken.transpose(1, 0, 2).reshape(-1, holes.sets * rows, columns)
 
-    def covered(self, flavour: int, count: int, array: Array) -> Array:
-        """B† on such an array."""
-        holes, (first, second), columns = self.holes(flavour, count), self.sizes, array.shape[2]
-        if flavour == 0:
-            taken = array.reshape(holes.size, second, holes.sets, -1).transpose(0, 2, 1, 3)
-            return holes.restore(taken.reshape(holes.size * holes.sets, -1)).reshape(self.size, -1, columns)
-        whole = holes.restore(array.reshape(first, holes.size * holes.sets, -1).transpose(1, 0, 2))
-        return whole.transpose(1, 0, 2).reshape(self.size, -1, columns)
-
     def apply(self, kind: Kind, matrix: Array, array: Array) -> Array:
         """B† matrix B. Its indices are (each flavour's set of slices, row), and it need not be square."""
-        backend, xp = self.backend, self.backend.xp
         if not any(kind):
-            return _times(backend, matrix, array)
-        if all(kind) and len(kind) == 2:
-            inner = self.fewer(1, kind[1]).apply((kind[0], 0), matrix, self.exposed(1, kind[1], array))
-            return self.covered(1, kind[1], inner)
-        flavour = int(not kind[0])
-        holes, size = self.holes(flavour, kind[flavour]), self.sizes[flavour]
-        rows, others = len(matrix) // holes.sets, self.sizes[1 - flavour]
-        out = xp.empty((size, rows, others * array.shape[2]), dtype=np.result_type(matrix.dtype, array.dtype))
-        for part, taken in self._passes(flavour, holes, array, len(matrix)):
-            out[:, :, part] = holes.restore(_times(backend, matrix, taken).reshape(-1, rows, taken.shape[2]))
-        out = out.reshape(size, rows, others, -1).transpose((2, 0, 1, 3) if flavour else (0, 2, 1, 3))
-        return out.reshape(self.size, rows, -1)
+            return times(self.backend, matrix, array)
+        outer, inner, view = self._opened(kind, array)
+        (count, sets, size, rows, columns), last = view.shape, inner.sets
+        matrix = matrix.reshape(sets, last, -1, sets, last, rows).transpose(1, 0, 2, 4, 3, 5)
+        matrix, rows = matrix.reshape(last, -1, last, sets * rows), matrix.shape[2]
+        dtype, is_first = np.result_type(matrix.dtype, array.dtype), not any(kind[1:])
+        out = self.backend.xp.empty((count * sets * size, rows, columns), dtype=dtype)
+        target = _as_passed(out, count, sets, size, is_first)
+        for part, block in self._passes(view, inner.rows * max(matrix.shape[1::2])):
+            image = inner.apply(matrix, block).reshape(size, sets, rows, -1, view[part].shape[4])
+            target[part] = image.transpose(3, 1, 0, 2, 4)
+        return (outer.restore(out.reshape(outer.rows, -1)) if outer else out).reshape(-1, rows, columns)
 
     def density(self, kind: Kind, array: Array) -> Array:
         """Γ[i, j] = Σ conj(BΨ)[i] (BΨ)[j] over holes and columns, so that Σ Γ · matrix is the mean."""
-        if all(kind) and len(kind) == 2:
-            return self.fewer(1, kind[1]).density((kind[0], 0), self.exposed(1, kind[1], array))
-        flavour, total = int(not kind[0]), 0.0
-        for _, taken in self._passes(flavour, self.holes(flavour, kind[flavour]), array, 0):
-            lines = taken.transpose(1, 0, 2).reshape(taken.shape[1], -1)
-            total = total + lines.conj() @ lines.T
-        return total
+        _, inner, view = self._opened(kind, array)
+        sets, rows = view.shape[1], view.shape[3]
+        total: Array = sum(inner.density(block) for _, block in self._passes(view, inner.rows * sets * rows))
+        total = total.reshape((inner.sets, sets, rows) * 2).transpose(1, 0, 2, 4, 3, 5)
+        return total.reshape(inner.sets * sets * rows, -1)
 
     def diagonal(self, kind: Kind, entries: Array) -> Array:
         """That of B† matrix B as [way, column], from diagonals [each flavour's set of slices, column]."""
@@ -130,10 +107,9 @@ class Space:
             before, entries = math.prod(self.sizes[:flavour]), entries.reshape(-1, entries.shape[-1])
             columns = entries.shape[-1]
             if kind[flavour]:
-                holes = self.holes(flavour, kind[flavour])
+                holes = self.holes(flavour, kind[flavour], compact=True)
                 rows = entries.reshape(before, holes.sets, -1).transpose(1, 0, 2).reshape(holes.sets, -1)
-                index, weights = holes.restore.index % holes.sets, holes.restore.weights**2
-                found = self.backend.fused.gather_rows(rows, index, weights).reshape(own.size, before, -1)
+                found = holes.diagonal(rows).reshape(own.size, before, -1)
                 entries = found.transpose(1, 0, 2).reshape(-1, columns)
             else:
                 entries = entries.reshape(before, 1, -1).repeat(own.size, axis=1).reshape(-1, columns)
@@ -170,21 +146,32 @@ class Space:
         found[:, self.backend.to_device(places)] = rows
         return found
 
-    def _passes(self, flavour: int, holes: Holes, array: Array, height: int) -> Iterator[tuple[slice, Array]]:
-        """B on one flavour as [hole, (set, row), column], for some of the other's ways and the columns."""
-        whole = array.reshape(*self.sizes, *array.shape[1:]).transpose(
-            (1, 2, 0, 3) if flavour else (0, 2, 1, 3)
-        )
-        whole = whole.reshape(*whole.shape[:2], -1)
-        room = min(_BATCHES * self.backend.batch_elements, _LARGEST_PASS)
-        width = max(1, room // (holes.size * max(holes.sets * whole.shape[1], height)))
-        for start in range(0, whole.shape[2], width):
-            taken = holes.remove(whole[:, :, (part := slice(start, start + width))])
-            yield part, taken.reshape(holes.size, -1, taken.shape[2])
+    def _opened(self, kind: Kind, array: Array) -> tuple[Holes | None, Holes, Array]:
+        """B on the first of two flavours that both take part, B for the last one, and what that acts on.
+
+        That is [hole or way of the other flavour, its set of slices, way, row, column].
+        """
+        flavour = int(any(kind[1:]))
+        outer = self.holes(0, kind[0]) if flavour and kind[0] else None
+        inner, size = self.holes(flavour, kind[flavour], compact=True), self.sizes[flavour]
+        count, sets = (outer.size, outer.sets) if outer else (self.sizes[1 - flavour], 1)
+        if outer:
+            array = outer.remove(array.reshape(self.sizes[0], -1)).reshape(-1, *array.shape[1:])
+        return outer, inner, _as_passed(array, count, sets, size, not flavour)
+
+    def _passes(self, view: Array, height: int) -> Iterator[tuple[tuple[slice, ...], Array]]:
+        """Parts of such a view, each as [way, (set, row), column]. A column becomes `height` numbers."""
+        count, sets, size, rows, columns = view.shape
+        width = max(_BATCHES * self.backend.batch_elements // height, _COLUMNS)
+        width, every = max(1, min(width, _LARGEST_PASS // height)), slice(None)
+        step = max(1, width // columns)
+        for first, column in itertools.product(range(0, count, step), range(0, columns, width)):
+            part = slice(first, first + step), every, every, every, slice(column, column + width)
+            yield part, view[part].transpose(2, 1, 3, 0, 4).reshape(size, sets * rows, -1)
 
 
-def _times(backend: Backend, matrix: Array, stack: Array) -> Array:
-    if stack.shape[2] >= _NARROW:
-        return backend.matmul(matrix, stack)
-    product = stack.transpose(0, 2, 1).reshape(-1, stack.shape[1]) @ matrix.T
-    return product.reshape(len(stack), stack.shape[2], -1).transpose(0, 2, 1)
+def _as_passed(array: Array, count: int, sets: int, size: int, is_first: bool) -> Array:
+    """A view of [way, row, column], where `size` is that of the flavour that `is_first`, or else last."""
+    if is_first:
+        return array.reshape(size, count, 1, *array.shape[1:]).transpose(1, 2, 0, 3, 4)
+    return array.reshape(count, sets, size, *array.shape[1:])

@@ -13,7 +13,8 @@ from gpuicwf.context import require_memory
 from gpuicwf.states.grid import GridStates
 from gpuicwf.states.interface import Exchange, States, Surfaces, Transform
 from gpuicwf.states.sum_of_products import ProductStates
-from gpuicwf.states.tree import conversion, exchange, measuring, values
+from gpuicwf.states.tree import conversion, measuring, values
+from gpuicwf.states.tree.exchange import Exchanges
 from gpuicwf.states.tree.network import Network
 from gpuicwf.states.tree.shape import Shape
 from gpuicwf.system.groups import Group
@@ -65,12 +66,12 @@ class TreeStates(States):
     def exchange(self, exchanged: Exchange) -> Array:
         if not self._is_of_spins(exchanged):
             return self._on_the_grid().exchange(exchanged)
-        return exchange.matrix(self.network, self._exchanges, exchanged)
+        return self._exchanges.matrix(exchanged)
 
     def combined(self, terms: Sequence[tuple[Exchange, Array]]) -> States:
         if not all(self._is_of_spins(exchanged) for exchanged, _ in terms):
             return self._on_the_grid().combined(terms)
-        return TreeStates(exchange.combined(self.network, terms), self.order)
+        return TreeStates(self._exchanges.combined(terms), self.order)
 
     def slices_through(self, rows: Mapping[str, Array], free: Iterable[str]) -> dict[str, Array]:
         return {name: values.slices_through(self.network, rows, name) for name in free}
@@ -129,8 +130,8 @@ class TreeStates(States):
         return measuring.densities(self.network)
 
     @cached_property
-    def _exchanges(self) -> dict[int, Array]:
-        return {}
+    def _exchanges(self) -> Exchanges:
+        return Exchanges(self.network)
 
     @property
     def _sizes(self) -> dict[str, int]:

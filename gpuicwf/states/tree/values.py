@@ -76,7 +76,7 @@ def _of_a_group(
     if free:
         flavour = network.shape.places[free][1]
         names, sign = network.shape.sites[site][flavour]
-        space, array = space.fewer(flavour), sign ** names.index(free) * space.exposed(flavour, 1, array)
+        space, array = space.fewer(flavour), sign ** names.index(free) * space.exposed(flavour, array)
     samples = max((len(among[name]) for name in network.shape.members(site) if name != free), default=1)
     ways = []
     for flavour, (names, _) in enumerate(network.shape.sites[site]):
@@ -126,7 +126,7 @@ class _Draw:
         network, space, among = self._network, self._network.spaces[site], {}
         for name in network.shape.members(site):
             flavour = network.shape.places[name][1]
-            space, taken = space.fewer(flavour), space.exposed(flavour, 1, array)
+            space, taken = space.fewer(flavour), space.exposed(flavour, array)
             traced = self._chosen((abs(taken) ** 2).sum(axis=1).T)
             own = taken.transpose(2, 0, 1)[self._samples, traced]
             among[name] = self._point(name, own @ network.slices_of(name))
