@@ -3,7 +3,7 @@
 import argparse
 
 from gpuicwf.backend import environment
-from perf import auto, exact, forecasts, hamiltonians, honesty, moving, particles, ratios, stages
+from perf import auto, exact, forecasts, hamiltonians, honesty, moving, particles, ratios, stages, tree
 
 _STUDIES = {"exact": exact, "hamiltonians": hamiltonians, "honesty": honesty, "particles": particles}
 
@@ -24,6 +24,8 @@ def _parser() -> argparse.ArgumentParser:
     checks.add_argument("--long", action="store_true", help="also the largest jobs")
     choices = commands.add_parser("auto", help=auto.__doc__)
     choices.add_argument("words", nargs="*", help="parts of the jobs' names")
+    levels = commands.add_parser("tree", help=tree.__doc__)
+    levels.add_argument("--long", action="store_true", help="also the longest hydrogen chain")
     for name, study in _STUDIES.items():
         commands.add_parser(name, help=study.__doc__)
     return parser
@@ -42,6 +44,8 @@ def main() -> None:
         moving.STUDIES[options.study]()
     elif options.command == "auto":
         auto.report(options.words)
+    elif options.command == "tree":
+        tree.report(options.long)
     elif options.command == "forecasts":
         forecasts.report(forecasts.QUICK + forecasts.LONG * options.long)
     else:

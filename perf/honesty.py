@@ -1,4 +1,4 @@
-"""How honest the estimates are, on seeded random systems: a grown basis's, and then the grid's."""
+"""How honest the estimates are, on seeded random systems: a grown basis's, the tree's and the grid's."""
 
 import itertools
 import warnings
@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 import gpuicwf as gw
-from perf import grid_honesty
+from perf import grid_honesty, tree_honesty
 
 KINDS = (
     "double wells",
@@ -82,5 +82,6 @@ def report(systems: int = 60) -> None:
             f"| {kind} | {len(rows)} | {(ratios <= 3).sum()} | {np.median(ratios):.2g} | {ratios.max():.2g} "
             f"| {rows[:, 1].max():.2g} | {rows[:, 2].sum():.0f} |"
         )
-    print()
-    grid_honesty.report()
+    for study in (tree_honesty, grid_honesty):
+        print()
+        study.report()

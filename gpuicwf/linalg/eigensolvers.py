@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuicwf.backend import Array, Backend
 from gpuicwf.errors import RunError
-from gpuicwf.linalg.subspaces import new_directions, row_norms
+from gpuicwf.linalg.subspaces import added_directions, new_directions, row_norms, row_overlaps
 
 _BLOCKS = 5
 MOST_ITERATIONS = 2000
@@ -19,6 +19,8 @@ _DIRECT_SHARE = 0.02
 _TOLERANCE = 1e-10
 # The tolerance is relative to the matrix's size. Above so many units it would not resolve the low states.
 _LARGEST_SIZE = 3e4
+# Up to this size the whole spectrum costs less than the call for a part of it.
+TINY = 30
 
 
 def block_size(count: int) -> int:
@@ -157,21 +159,24 @@ def improved(
     start: Array,
     goals: np.ndarray,
     iterations: int,
-    dense: int = 48,
+    dense: int = TINY,
 ) -> Improved:
     """A few Davidson steps from a good `start`, until each value could fall by no more than its goal.
 
     Unlike `davidson` it is one of many, and need not converge. Up to the size `dense` it forms the matrix.
     """
     xp, (block, size) = backend.xp, start.shape
-    fresh = _directions(backend, start, start[:0])
+    fresh = added_directions(backend, start, start[:0])
     if len(fresh) < block:
         noise = backend.to_device(np.random.default_rng(0).standard_normal((block - len(fresh), size)))
         fresh = xp.concatenate([fresh, _directions(backend, noise, fresh)])
     if size <= max(dense, 4 * block):
         matrix = apply(xp.eye(size, dtype=start.dtype)).T
         before = backend.to_host(xp.linalg.eigvalsh(fresh.conj() @ matrix @ fresh.T))
-        values, vectors = backend.eigh_lowest(matrix, block)
+        if size > TINY:
+            values, vectors = backend.eigh_lowest(matrix, block)
+        else:
+            values, vectors = (own.T[:block] for own in xp.linalg.eigh(matrix))
         return Improved(before, backend.to_host(values), 0 * before, vectors)
     space = xp.empty((min(max(3 * block, 12), size), size), dtype=start.dtype)
     image, small = xp.empty_like(space), xp.zeros((len(space), len(space)), dtype=space.dtype)
@@ -185,7 +190,7 @@ def improved(
         vectors, residuals = mixing @ space[:used], mixing @ image[:used]
         residuals -= values[:, None] * vectors
         steps = precondition(residuals, values)
-        found, left = backend.to_host(xp.stack([values, _row_products(residuals, steps)]))
+        found, left = backend.to_host(xp.stack([values, row_overlaps(residuals, steps)]))
         before = before if done else found
         if done == iterations or not len(active := np.flatnonzero(left > goals * (1 if done else 0.1))):
             break
@@ -198,13 +203,9 @@ def improved(
             used, mixing = len(kept), mixing @ kept.conj().T
         previous = mixing
         steps = steps if len(active) == block else steps[backend.to_device(active)]
-        if not len(fresh := _directions(backend, steps, space[:used])):
+        if not len(fresh := added_directions(backend, steps, space[:used])):
             break
     return Improved(before, found, left, vectors)
-
-
-def _row_products(bras: Array, kets: Array) -> Array:
-    return (bras.conj()[:, None] @ kets[:, :, None])[:, 0, 0].real
 
 
 def _directions(backend: Backend, vectors: Array, basis: Array) -> Array:

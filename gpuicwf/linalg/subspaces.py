@@ -8,6 +8,8 @@ from gpuicwf.backend import Array, Backend
 
 # A Gram matrix cannot resolve directions weaker than this, relative to the strongest.
 _RESOLUTION = 1e-14
+# Unit vectors whose Gram matrix has no lower eigenvalue are made orthonormal to rounding in one pass.
+_INDEPENDENT = 1e-2
 # cuSOLVER's eigensolver for stacks is fast only up to this size.
 _LARGEST_STACKED = 32
 
@@ -28,6 +30,23 @@ def new_directions(backend: Backend, vectors: Array, basis: Array, floor: float)
         dropped = int((weights <= xp.maximum(least**2, _RESOLUTION * weights[-1])).sum())
         vectors = (mixing[:, dropped:] / xp.sqrt(weights[dropped:])).T @ vectors
     return vectors
+
+
+def added_directions(backend: Backend, vectors: Array, basis: Array) -> Array:
+    """The `new_directions` of vectors of any length, in one pass if they are far from dependent."""
+    if not len(vectors):
+        return vectors
+    norms = row_overlaps(vectors, vectors) ** 0.5 + 1e-300
+    rest = vectors - (vectors @ basis.conj().T) @ basis if len(basis) else vectors
+    weights, mixing = backend.xp.linalg.eigh(rest.conj() @ rest.T / norms / norms[:, None])
+    if not float(weights[0]) > _INDEPENDENT:
+        return new_directions(backend, vectors / norms[:, None], basis, 1e-10)
+    return (mixing / (norms[:, None] * weights**0.5)).T @ rest
+
+
+def row_overlaps(bras: Array, kets: Array) -> Array:
+    """The real part of each row's with its partner."""
+    return (bras.conj()[:, None] @ kets[:, :, None])[:, 0, 0].real
 
 
 def leading_rows(backend: Backend, matrix: Array, dropped: float) -> tuple[Array, Array]:

@@ -95,7 +95,7 @@ def chain_ground(repeats: int) -> Iterator[Row]:
     error = exact.energy_error(exact.chain_energy(12, 0.3))
     ladder = [{"levels": levels, "bond": 3} for levels in (3, 4)]
     theirs = _theirs("matrix_products.ground", chain, ladder, error, goal, repeats)
-    methods = [f"static tolerance={tolerance}" for tolerance in ("1e-3", "5e-4")]
+    methods = [f"tree tolerance={tolerance}" for tolerance in ("1e-3", "5e-4")]
     grown = ours("chain-ground", methods, error, goal, repeats, ["particles.x.grid=[-4.5, 4.5, 14]"])
     yield Row("Renormalizer", "`chain-ground` to 1e-3, ours on 14 points", theirs, grown, goal)
 

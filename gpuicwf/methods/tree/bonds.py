@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
-from gpuicwf.linalg.subspaces import leading_rows, new_directions, sketched_rows
+from gpuicwf.linalg.subspaces import added_directions, leading_rows, sketched_rows
 from gpuicwf.methods.tree.nodes import Side
 
 _LEAST_TRIALS, _TRIAL_SHARE = 3, 0.25
@@ -58,7 +58,7 @@ def renewed(
         images = side.images(rows * weights[:, None] ** 0.5, mixing).reshape(-1, size)
         scale = backend.xp.linalg.norm(images) + 1e-300
         images = (images - (images @ rows.conj().T) @ rows) / scale
-        fresh = new_directions(backend, sketched_rows(backend, images, trials, 1e-24, random), rows, 0.5)
+        fresh = added_directions(backend, sketched_rows(backend, images, trials, 1e-24, random), rows)
         rows = backend.xp.concatenate([rows, fresh])
     return Bond.of(backend, side, rows, means)._replace(is_capped=is_capped)
 

@@ -23,6 +23,8 @@ _TRUNCATION, _SLICES, _SOLVERS = 0.3, 0.7, 0.1
 # The weight that a bond drops: at first at most, and its fall in one sweep at most.
 _FIRST_THRESHOLD, _FALL = 1e-4, 20
 _LEAST_WEIGHT = 0.01
+# The error after a first sweep, in units of what its way back gained.
+_FIRST_SWEEP = 3
 # A request is refused in so many first sweeps, if no slices that fit come within this factor of it.
 _EARLY, _HOPELESS = 2, 10
 _RANK, _MEMORY = "Raise max_rank, or the tolerance.", "No more slices fit in memory. Raise the tolerance."
@@ -78,6 +80,7 @@ class Convergence:
 
     def step(self) -> bool:
         sweeps, bounds, self._held = self.sweeps, self._bounds, ""
+        before = sweeps.energies
         self.kept = self.kept or [(sweeps.energies[: bounds.count], sweeps.network(bounds.count))]
         growth = Growth(
             self.threshold, bounds.max_rank, 0.8 * self._context.backend.free_bytes(), self._grown
@@ -97,7 +100,7 @@ class Convergence:
             self.obstacle = self._held or "The sweeps make no more progress. Raise the tolerance."
             return False
         self._tighten(swept.lost[: bounds.count].max())
-        sweeps.keep(self._needed())
+        sweeps.keep(self._needed(before))
         return True
 
     def earlier(self) -> tuple[Network, float] | None:
@@ -112,12 +115,14 @@ class Convergence:
         """A spare state needs only be known well enough to tell that it lies above the wanted ones."""
         bounds, energies = self._bounds, np.array(self.sweeps.energies)
         count, tolerance = bounds.count, bounds.tolerance
-        known = self.records[-1]["measures"][:count] if self.records else [bounds.scale]
-        accuracy = max(tolerance, min(self.estimate, 3 * max(known)) / _FALL)
+        measures = self.records[-1]["measures"][:count] if self.records else [bounds.scale]
+        accuracy = max(tolerance, min(self.estimate, 3 * max(measures)) / _FALL)
+        # The bonds' threshold bounds what this sweep can reach.
+        reach = max(tolerance, min(accuracy, tolerance * self.threshold / self._final))
         heights = np.maximum(energies - energies[count - 1], 1e-300)
-        weights = np.clip(10 * accuracy / np.maximum(heights, accuracy), _LEAST_WEIGHT, 1.0)
-        if self.sweeps.cores:
-            accuracy = max(tolerance, min(accuracy, tolerance * self.threshold / self._final))
+        known = accuracy if self.sweeps.groups else reach
+        weights = np.clip(10 * known / np.maximum(heights, known), _LEAST_WEIGHT, 1.0)
+        accuracy = reach if self.sweeps.cores else accuracy
         return Aim(weights, _SOLVERS * accuracy / (self._bonds * weights), bounds.gap)
 
     def _grown(self, site: int, centre: Array) -> Array:
@@ -174,7 +179,9 @@ class Convergence:
             "size": network.size,
         }
         self.records.append(record | {"bytes": stored + max([swept.bytes, *needs])})
-        self.records[-1]["estimates"] = (self._slope(len(energies)) * measures + self._unfinished()).tolist()
+        self.records[-1]["estimates"] = (
+            self._slope(len(energies)) * measures + self._unfinished(swept)
+        ).tolist()
         worse = [k for k, (own, _) in enumerate(self.kept) if self._fall(own) >= 3 * self.estimate]
         self.kept = [self.kept[k] for k in sorted({max(worse, default=0), len(self.kept) - 1})]
         self.kept.append((energies[:count], network))
@@ -199,7 +206,7 @@ class Convergence:
                 return np.full(count, 1.2 * np.clip(slope, 0.8, 4.0))
         return np.full(count, 2.0 if self.sweeps.groups else 1.0)
 
-    def _unfinished(self) -> np.ndarray:
+    def _unfinished(self, swept: Swept) -> np.ndarray:
         """What further sweeps would still gain, if their gains go on falling as they have."""
         count, wanted = len(self.records[-1]["energies"]), slice(self._bounds.count)
         gains = np.abs(np.diff([own["energies"][:count] for own in self.records[-3:]], axis=0))
@@ -208,7 +215,9 @@ class Convergence:
         if not self.sweeps.cores and max(map(sum, kinds), default=0) <= 2:
             return np.zeros(count)
         if not len(gains):
-            return np.full(count, math.inf)
+            # Along a chain the way back is a second sweep, which may vouch for a ground state.
+            is_twice = self.sweeps.shape.is_chain and not self.sweeps.groups and self._bounds.count == 1
+            return _FIRST_SWEEP * swept.again if is_twice else np.full(count, math.inf)
         ratio = gains[-1, wanted].max() / (gains[0, wanted].max() + 1e-300) if len(gains) > 1 else 0.5
         is_noise = (
             gains[-1, wanted].max()
@@ -235,12 +244,14 @@ class Convergence:
         elif self.threshold > self._final or len(self.records) > 3:
             self.threshold = max(self.threshold / _FALL, min(self._final, self.threshold / 2))
 
-    def _needed(self) -> int:
+    def _needed(self, before: Sequence[float]) -> int:
         """The states to follow: the wanted ones, and the spare ones that might yet come down among them."""
-        count, (*before, now) = self._bounds.count, self.records[-2:]
-        if not before or len(now["energies"]) == count:
-            return len(now["energies"])
-        old, new = (np.array(own["energies"][count - 1 : len(now["energies"])]) for own in (*before, now))
-        measures = np.array(now["measures"][count - 1 :])
+        count, now = self._bounds.count, self.records[-1]
+        # A group's first slices may not have changed at all, however poor they are.
+        if self.sweeps.groups and len(self.records) == 1:
+            return len(before)
+        old, new, measures = (
+            np.array(own[count - 1 :]) for own in (before, now["energies"], now["measures"])
+        )
         doubt = 4 * np.abs((old - old[0]) - (new - new[0])) + 4 * np.abs(measures - measures[0])
         return count + int(np.flatnonzero(new - new[0] <= doubt + 3 * self._bounds.tolerance).max())

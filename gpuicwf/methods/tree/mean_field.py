@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuicwf.backend import Array
+from gpuicwf.linalg.eigensolvers import TINY
 from gpuicwf.methods.tree.model import Model
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.system.energy_scale import lowest_well
@@ -26,7 +27,10 @@ class FieldLevels(NamedTuple):
 
     @classmethod
     def of(cls, field: GridHamiltonian, count: int) -> "FieldLevels":
-        energies, orbitals = field.lowest(min(count, field.size), _ROUGH)
+        if field.size <= TINY:
+            energies, orbitals = (own.T[:count] for own in field.backend.xp.linalg.eigh(field.matrix()))
+        else:
+            energies, orbitals = field.lowest(min(count, field.size), _ROUGH)
         return cls(field, field.backend.to_host(energies), orbitals)
 
 

@@ -167,7 +167,9 @@ class TreeSolver:
     def lowest(self) -> tuple[Array, States]:
         method, context, system, count = self._method, self._context, self._system, self._request.count
         threshold, random = method._threshold(system), np.random.default_rng(method.seed)
-        followed = min(block_size(block_size(count)), self._most)
+        # More states are followed than are wanted, and more again where their first order is unsure.
+        followed = block_size(block_size(count) if count > 1 or system.groups else count)
+        followed = min(followed, self._most)
         with context.stage("tables"):
             model = Model(context.backend, system, threshold)
             floor = _ROUNDING * model.scale * len(system.particles)
@@ -189,7 +191,9 @@ class TreeSolver:
         with context.stage("sweeps"):
             sweeps = Sweeps(model, fields, shape, random, advance)
             convergence = Convergence(context, sweeps, self._bounds(tolerance, fields, gap))
-            start.begin(sweeps, model, fields, followed, self._most, gap)
+            has_rivals = start.begin(sweeps, model, fields, followed, self._most, gap)
+            if count == 1 and model.is_nodeless and not has_rivals:
+                sweeps.keep(1)
             if len(sweeps.energies) < count:
                 raise InputError(f"max_rank = {self._most} leaves fewer than {count} states. Raise it.")
             context.journal.loop("sweeps", convergence, sweeps, sweeps.groups, random)

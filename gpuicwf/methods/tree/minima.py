@@ -6,8 +6,8 @@ from gpuicwf.backend import Array, Backend
 from gpuicwf.methods.tree.mean_field import MeanFields
 from gpuicwf.methods.tree.model import Model
 
-# The search has so many starts in all, but within these bounds for each particle.
-_ALL_STARTS, _LEAST_STARTS, _MOST_STARTS = 300, 10, 64
+# For each product the search has so many starts over all particles, and for each particle these bounds.
+_ALL_STARTS, _LEAST_STARTS, _MOST_STARTS = 40, 10, 64
 # Its sweeps, and the overlap of two minima that are one.
 _DESCENTS, _SAME = 5, 0.7
 
@@ -18,7 +18,7 @@ def low_products(model: Model, fields: MeanFields, most: int, random: np.random.
     Random starts descend to Hartree solutions. If there are several, their lowest excitations compete.
     """
     backend, bases = model.backend, [levels.orbitals for levels in fields.levels]
-    starts = int(np.clip(_ALL_STARTS // len(bases), _LEAST_STARTS, _MOST_STARTS))
+    starts = int(np.clip(most * _ALL_STARTS // len(bases), _LEAST_STARTS, _MOST_STARTS))
     matrices = [own.between(basis, basis) for own, basis in zip(model.symbols, bases, strict=True)]
     means = np.tile(fields.means, (starts, 1))
     for site, basis in enumerate(bases):
@@ -37,7 +37,9 @@ def low_products(model: Model, fields: MeanFields, most: int, random: np.random.
             found = backend.fused.lowest_eigenpairs(stack.reshape(-1, *own.shape[1:]), own.shape[1])
             (levels[site], vectors[site]), filled = found, fields.filled[site].max()
             means[:, model.symbols[site].numbers] = _means(backend, own, vectors[site][:, :filled])
-    overlaps = np.prod([backend.to_host(abs(v[:, 0].conj() @ v[:, 0].T)) for v in vectors.values()], axis=0)
+        overlaps = np.prod([backend.to_host(abs(v[:, 0].conj() @ v[:, 0].T)) for v in vectors.values()], 0)
+        if len(vectors) == len(bases) and (overlaps > _SAME).all():
+            break
     energies, distinct = means[:, fields.index].prod(axis=2) @ fields.coefficients, list[int]()
     for start in _rising(energies, model.scale):
         distinct += [start] * bool((overlaps[start, distinct] < _SAME).all())

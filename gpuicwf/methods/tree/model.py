@@ -73,6 +73,13 @@ class Model:
         self.symbols = [Symbols(backend, symbols, numbers[k], own.size) for k, own in enumerate(self.own)]
         self.dtype = np.result_type(*{symbol.operator.dtype for symbol in symbols})
 
+    @property
+    def is_nodeless(self) -> bool:
+        """Whether the ground state is positive, so that no state of another symmetry can lie below it."""
+        has_fermions = any(sign < 0 for site in self.sites for _, sign in site)
+        is_local = not self.system.few.potential.split()[1] and not any(own.still for own in self.own)
+        return is_local and not has_fermions and self.dtype.kind != "c"
+
     def members(self, site: int) -> int:
         return sum(len(group.names) for group in self.sites[site])
 

@@ -18,11 +18,12 @@ _NOISE = 0.05
 _ROUGH, _EQUAL = 1e-3, 0.05
 
 
-def begin(sweeps: Sweeps, model: Model, fields: MeanFields, count: int, most: int, gap: float) -> None:
-    """With `count` states if there are so many. Other minima of the mean field get slices too."""
+def begin(sweeps: Sweeps, model: Model, fields: MeanFields, count: int, most: int, gap: float) -> bool:
+    """With `count` states if there are so many. Returns whether other hollows got slices too."""
     backend, shape, xp = sweeps.backend, sweeps.shape, sweeps.backend.xp
     means, dtype = _far_means(sweeps, fields), model.dtype
     minima = dict(enumerate(low_products(model, fields, count, sweeps.random))) if shape.children else {}
+    has_rivals = any(len(own) > 1 for own in minima.values())
     for node, own in enumerate(sweeps.nodes):
         sweeps.environments[node] = backend.to_device(means[node][None, :, None].astype(dtype))
         sweeps.levels[node], far = xp.zeros(1), sweeps.far(node)
@@ -43,6 +44,7 @@ def begin(sweeps: Sweeps, model: Model, fields: MeanFields, count: int, most: in
         sweeps.tensors[node] = bond.rows.reshape(-1, *centre.shape[2:])
         sweeps.environments[node], sweeps.levels[node] = bond.environment, bond.levels
         minima[node] = minima[node] @ bond.rows.conj().T
+    return has_rivals
 
 
 def _lowest(sweeps: Sweeps, fields: MeanFields, node: int, count: int, gap: float, dtype: np.dtype) -> Array:

@@ -37,12 +37,14 @@ def vectors_per_node(states: int) -> int:
 class Swept(NamedTuple):
     """For each state: its energy, what truncation `lost` of it on a way round, and what the solvers `left`.
 
-    `capped` is the most slices of a bond that wanted more, or 0. `bytes` is what the largest junction took.
+    `again` is what the nodes gained that had been solved before in the same sweep. `capped` is the most
+    slices of a bond that wanted more, or 0. `bytes` is what the largest junction took.
     """
 
     energies: np.ndarray
     lost: np.ndarray
     left: np.ndarray
+    again: np.ndarray
     capped: int
     bytes: float
 
@@ -103,8 +105,8 @@ class Sweeps:
 
     def sweep(self, aim: Aim, growth: Growth) -> Swept:
         stops = [self.shape.root, *self._tour()]
-        energies, (lost, left) = np.array(self.energies), np.zeros((2, len(self.energies)))
-        self._capped, self._bytes = 0, 0.0
+        energies, (lost, left, again) = np.array(self.energies), np.zeros((3, len(self.energies)))
+        self._capped, self._bytes, solved = 0, 0.0, set()
         roots = self.backend.to_device(np.sqrt(aim.weights))
         for number, (node, following) in enumerate(zip(stops, [*stops[1:], None], strict=True)):
             self._share = number / len(stops)
@@ -116,18 +118,15 @@ class Sweeps:
                 )
                 found = self.nodes[node].solve(self.far(node), self.levels[node], centre, aim)
                 lost, left = lost + np.maximum(found.before - energies, 0), left + found.left
+                again += (node in solved) * (found.before - found.values)
+                solved.add(node)
                 energies, self.tensors[node] = found.values, found.vectors
             if following is not None:
                 self._move(node, following, roots, growth)
         self.energies = energies.tolist()
         # Each bond is passed twice, and a capped one drops its trials once.
-        return Swept(
-            energies,
-            lost / (1 if self._capped else 2),
-            left / (1 + bool(self.cores)),
-            self._capped,
-            self._bytes,
-        )
+        lost, left = lost / (1 if self._capped else 2), left / (1 + bool(self.cores))
+        return Swept(energies, lost, left, again, self._capped, self._bytes)
 
     def _go_on(self) -> None:
         self._advance(self._share)

@@ -23,6 +23,11 @@ class Shape:
     def root(self) -> int:
         return len(self.sites) + len(self.children) - 1
 
+    @property
+    def is_chain(self) -> bool:
+        """Whether each junction has a leaf of its own, and some lie between the two ends."""
+        return len(self.children) > 3 and all(self.is_leaf(min(pair)) for pair in self.children)
+
     def is_leaf(self, node: int) -> bool:
         return node < len(self.sites)
 
