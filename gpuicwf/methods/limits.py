@@ -23,6 +23,7 @@ _MOST_POINTS = 2**33
 _GROUND_PRODUCTS = (4, 200)
 # Minors are formed for at least so many pairs of products at once.
 _LEAST_TILE = 16
+MOST_COUNTED = 10**200
 
 
 class Stop(Exception):
@@ -30,9 +31,9 @@ class Stop(Exception):
 
 
 def joint_points(system: System) -> int:
-    """The size of the product of all grids, or 1e200 if it is larger."""
+    """The size of the product of all grids, or `MOST_COUNTED` if it is larger."""
     sizes = (particle.grid.size for particle in itertools.islice(system.particles.values(), 700))
-    return min(math.prod(sizes), 10**200)
+    return min(math.prod(sizes), MOST_COUNTED)
 
 
 def _permanents(verb: str, system: System) -> None:

@@ -19,7 +19,8 @@ RELATIVE = 1e-3
 _EXACT_SHARE = 1e-3
 # The first trial's tolerance is so many times looser, up to this share of the energy scale.
 _LOOSER, _LOOSEST = 1e3, 1e-2
-_FEW = 4
+# Beyond so many particles, a tree finds levels sooner than a sum of products.
+_FEW = 3
 
 
 class Goal(NamedTuple):

@@ -12,7 +12,7 @@ from gpuicwf.errors import InputError
 from gpuicwf.formula.quantities import quantity
 from gpuicwf.methods.auto.candidates import CANDIDATES, ENERGY_SHARE, RELATIVE, Candidate, Goal
 from gpuicwf.methods.interface import IN_TIME, Method, Request, Solver, Work
-from gpuicwf.methods.limits import check_request, demanded_bytes, joint_points, refusal
+from gpuicwf.methods.limits import MOST_COUNTED, check_request, demanded_bytes, joint_points, refusal
 from gpuicwf.methods.static.hard_cores import hard_cores
 from gpuicwf.system.features import Feature
 from gpuicwf.system.system import System
@@ -109,7 +109,8 @@ class Auto(Method):
             )
         offers = sorted(suitable or offers, key=lambda o: o.seconds)
         best, points = offers[0], joint_points(work.system)
-        grid = f"the full grid has {points if points < 10**6 else f'about 1e{math.log10(points):.0f}'} points"
+        size = f"{'about' if points < MOST_COUNTED else 'over'} 1e{math.log10(points):.0f}"
+        grid = f"the full grid has {points if points < 10**6 else size} points"
         early = next((offer for offer in offers if offer.candidate.stops_early), best)
         limit = max(self.max_seconds or math.inf, 1.0)
         sure = [o for o in offers if not o.candidate.of_products and o.seconds <= min(limit, _CERTAINTY)]

@@ -103,6 +103,8 @@ def as_lists(shape: Shape) -> Any:
     """As a user would give it. A group goes by its first member."""
     found: list[Any] = [site[0].names[0] for site in shape.sites]
     for pair in shape.children:
-        first, second = sorted((found[child] for child in pair), key=lambda part: isinstance(part, str))
+        # The longer list goes on, which keeps the nesting shallow.
+        parts = (found[child] for child in pair)
+        first, second = sorted(parts, key=lambda part: 0 if isinstance(part, str) else -len(part))
         found.append([first, second] if isinstance(first, str) else [*first, second])
     return found[-1] if shape.children else found
