@@ -199,7 +199,7 @@ def judged(seed: int) -> Verdict:
     )
 
 
-def report(systems: int = 160) -> None:
+def report(systems: int = 240) -> None:
     found = np.array([judged(seed) for seed in range(systems)])
     print(
         "| kind | systems | within 3 tolerances | error/tolerance, median | worst | lowest "

@@ -104,6 +104,32 @@ def test_bosons_in_two_wells_outgrow_their_first_caps():
     assert_levels(gw.eigenstates(system, 3, method=gw.Tree(tolerance=1e-6)), exact, 1e-6)
 
 
+def test_attracting_bosons_gather_in_either_well():
+    """On two levels, the deepest states have all on one. The mean field has half on each."""
+    count, flip = 200, "transition(x, 0, 1) + transition(x, 1, 0)"
+    bosons = gw.Particle({"kind": "levels", "count": 2}, count=count, statistics="bosons")
+    system = gw.System({"x": bosons}, f"-sum({flip}) - 0.05*sum(x - 0.5)**2")
+    n = np.arange(count + 1)
+    hopping = np.diag(-np.sqrt(n[1:] * n[:0:-1]), 1)
+    exact = np.linalg.eigvalsh(np.diag(-0.05 * (n - count / 2) ** 2) + hopping + hopping.T)[:3]
+    assert exact[1] == pytest.approx(exact[0], abs=1e-9)
+    assert_levels(gw.eigenstates(system, 3, method=gw.Tree(tolerance=1e-5)), exact, 1e-5)
+
+
+@LOOSE
+def test_attracting_bosons_take_the_deeper_of_two_wells():
+    """The broad mean field slides into the right one. A grid on either well alone has no choice."""
+
+    def ground(first, last):
+        bosons = gw.Particle((first, last, 7 * (last - first) + 1), count=100, statistics="bosons")
+        wells = "-2.6*exp(-(x + 3)**2/6) - 3.2*exp(-2*(x - 3.5)**2)"
+        system = gw.System({"x": bosons}, f"sum({wells}) - 0.06*sum_pairs(exp(-2*(x - x')**2))")
+        return gw.eigenstates(system, method=gw.Tree(tolerance=1e-2)).energy[0]
+
+    assert ground(-7, 7) == pytest.approx(ground(-7, 1), abs=2e-2)
+    assert ground(-7, 1) < ground(1, 7) - 1
+
+
 def test_fermions_on_springs():
     result = gw.eigenstates(springs(6, "fermions", (-7, 7, 44)), 2, method=gw.Tree(tolerance=1e-5))
     assert_levels(result, 0.5 + 35 / 2**0.5 + np.arange(2), 1e-5)

@@ -66,7 +66,7 @@ class MeanFields:
         wanted = np.clip(_ALL_LEVELS // len(sites), _LEAST_LEVELS, _MOST_LEVELS)
         self.levels = []
         for site in sites:
-            is_cheap = len(model.own[site].shape) == 1 and len(sites) > 1
+            is_cheap = len(model.own[site].shape) == 1 and model.has_hollows
             number = max(self.filled[site].max() + count + 1, wanted * is_cheap)
             self.levels.append(FieldLevels.of(self._field(site), number))
 

@@ -1,5 +1,7 @@
 """Products that lie low in other hollows of the potential, to which no sweep would find its way."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
@@ -12,11 +14,15 @@ _ALL_STARTS, _LEAST_STARTS, _MOST_STARTS = 40, 10, 64
 _DESCENTS, _SAME = 5, 0.7
 
 
-def low_products(model: Model, fields: MeanFields, most: int, random: np.random.Generator) -> list[Array]:
-    """For each leaf, its orbital [product, point] in up to `most` of them.
+class LowProducts(NamedTuple):
+    """Each leaf's `orbitals` [product, point], and the products' `energies` less the broad solution's."""
 
-    Random starts descend to Hartree solutions. If there are several, their lowest excitations compete.
-    """
+    orbitals: list[Array]
+    energies: np.ndarray
+
+
+def low_products(model: Model, fields: MeanFields, most: int, random: np.random.Generator) -> LowProducts:
+    """Up to `most`. Random starts descend to Hartree solutions. If those differ, excitations compete."""
     backend, bases = model.backend, [levels.orbitals for levels in fields.levels]
     starts = int(np.clip(most * _ALL_STARTS // len(bases), _LEAST_STARTS, _MOST_STARTS))
     matrices = [own.between(basis, basis) for own, basis in zip(model.symbols, bases, strict=True)]
@@ -26,7 +32,10 @@ def low_products(model: Model, fields: MeanFields, most: int, random: np.random.
         points = np.searchsorted(density, (random.permutation(starts) + 0.5) / starts * density[-1])
         rows = basis.T[backend.to_device(points)].conj()
         rows = rows / backend.xp.linalg.norm(rows, axis=1)[:, None]
-        means[1:, model.symbols[site].numbers] = _means(backend, matrices[site], rows[1:, None])
+        means[:, model.symbols[site].numbers] = _means(backend, matrices[site], rows[:, None])
+        lowest = backend.xp.eye(fields.filled[site].max(), len(basis))
+        means[:1, model.symbols[site].numbers] = _means(backend, matrices[site], lowest[None])
+    broad = means[0, fields.index].prod(axis=1) @ fields.coefficients
     levels, vectors = dict[int, Array](), dict[int, Array]()
     for sweep in range(_DESCENTS):
         for site, own in enumerate(matrices):
@@ -52,10 +61,11 @@ def low_products(model: Model, fields: MeanFields, most: int, random: np.random.
         origins, energies, taken = origins[kept], sums[kept, level], taken[kept]
         taken[:, site] = level
     flat = (origins * len(basis) + taken[:, site] for site, basis in enumerate(bases))
-    return [
+    orbitals = [
         vectors[site].reshape(-1, len(basis))[backend.to_device(own)] @ basis
         for site, (basis, own) in enumerate(zip(bases, flat, strict=True))
     ]
+    return LowProducts(orbitals, energies - broad)
 
 
 def _rising(energies: np.ndarray, scale: float) -> np.ndarray:

@@ -73,6 +73,15 @@ class Model:
         self.symbols = [Symbols(backend, symbols, numbers[k], own.size) for k, own in enumerate(self.own)]
         self.dtype = np.result_type(*{symbol.operator.dtype for symbol in symbols})
 
+    def is_condensate(self, site: int) -> bool:
+        (names, sign), *others = self.sites[site]
+        return sign > 0 and len(names) > 1 and not others
+
+    @property
+    def has_hollows(self) -> bool:
+        """Whether low states may lie where no sweep goes. One leaf reaches all, unless it is capped."""
+        return len(self.sites) > 1 or self.is_condensate(0)
+
     @property
     def is_nodeless(self) -> bool:
         """Whether the ground state is positive, so that no state of another symmetry can lie below it."""

@@ -1,13 +1,15 @@
 """The first tree: from the leaves up, each node keeps its lowest states in the mean field of the rest."""
 
+import math
+
 import numpy as np
 
 from gpuicwf.backend import Array
 from gpuicwf.linalg.subspaces import new_directions
 from gpuicwf.methods.tree.bonds import Bond
-from gpuicwf.methods.tree.group import GroupNode
+from gpuicwf.methods.tree.group import FIRST_CAP, GroupNode
 from gpuicwf.methods.tree.mean_field import FieldLevels, MeanFields
-from gpuicwf.methods.tree.minima import low_products
+from gpuicwf.methods.tree.minima import LowProducts, low_products
 from gpuicwf.methods.tree.model import Model
 from gpuicwf.methods.tree.nodes import Aim
 from gpuicwf.methods.tree.sweeps import Sweeps
@@ -16,25 +18,35 @@ from gpuicwf.states.tree.junction import facing
 _NOISE = 0.05
 # As shares of the least gap: how well the first states are solved, and levels that count as equal.
 _ROUGH, _EQUAL = 1e-3, 0.05
+# The overlap from which a hollow is the mean field's own, and the most ways to share bosons among hollows.
+_ALIKE, _MOST_SHARINGS = 0.9, 20_000
 
 
 def begin(sweeps: Sweeps, model: Model, fields: MeanFields, count: int, most: int, gap: float) -> bool:
     """With `count` states if there are so many. Returns whether other hollows got slices too."""
     backend, shape, xp = sweeps.backend, sweeps.shape, sweeps.backend.xp
     means, dtype = _far_means(sweeps, fields), model.dtype
-    minima = dict(enumerate(low_products(model, fields, count, sweeps.random))) if shape.children else {}
-    has_rivals = any(len(own) > 1 for own in minima.values())
+    low = (
+        low_products(model, fields, count, sweeps.random)
+        if model.has_hollows
+        else LowProducts([], np.zeros(1))
+    )
+    minima = dict(enumerate(low.orbitals))
     for node, own in enumerate(sweeps.nodes):
         sweeps.environments[node] = backend.to_device(means[node][None, :, None].astype(dtype))
         sweeps.levels[node], far = xp.zeros(1), sweeps.far(node)
         if node in sweeps.groups:
             _first_slices(sweeps.groups[node], fields.levels[node], count, most, gap, dtype)
+            if model.is_condensate(node):
+                # Repelling bosons swing from side to side in the search, and end above the broad solution.
+                deep = low.energies < min(-_ROUGH * gap, low.energies[0] + count * model.scale)
+                _add_hollows(sweeps.groups[node], minima[node][: int(deep.sum())], most)
         elif not shape.is_leaf(node):
             first, second = (minima.pop(child) for child in shape.below(node))
             minima[node] = (first[:, :, None] * second[:, None]).reshape(len(first), -1)
         centre = _lowest(sweeps, fields, node, count, gap, dtype)
         if node == shape.root:
-            sweeps.tensors[node] = _with(sweeps, centre, minima[node], gap) if minima else centre
+            sweeps.tensors[node] = _with(sweeps, centre, minima[node], gap) if shape.children else centre
             break
         rows = centre.reshape(len(centre), -1)
         if node in sweeps.groups:
@@ -44,7 +56,7 @@ def begin(sweeps: Sweeps, model: Model, fields: MeanFields, count: int, most: in
         sweeps.tensors[node] = bond.rows.reshape(-1, *centre.shape[2:])
         sweeps.environments[node], sweeps.levels[node] = bond.environment, bond.levels
         minima[node] = minima[node] @ bond.rows.conj().T
-    return has_rivals
+    return len(low.energies) > 1
 
 
 def _lowest(sweeps: Sweeps, fields: MeanFields, node: int, count: int, gap: float, dtype: np.dtype) -> Array:
@@ -116,6 +128,23 @@ def _first_slices(
             .tolist()
         ]
     group.slices = levels.orbitals[:number].astype(dtype)
+
+
+def _add_hollows(group: GroupNode, orbitals: Array, most: int) -> None:
+    """Put first, and without a cap, the `orbitals` of hollows in which attracting bosons can all gather."""
+    backend, (count, *caps) = group.terms.backend, group.caps[0]
+    if not len(orbitals) or (
+        len(orbitals) == 1 and float(abs(orbitals[0].conj() @ group.slices[0])) > _ALIKE
+    ):
+        return
+    slices = group.slices[:0]
+    for rows, is_hollow in ((orbitals, True), (group.slices, False)):
+        hollows = len(slices)
+        for row in rows:
+            if not is_hollow or math.comb(count + len(slices), count) <= _MOST_SHARINGS:
+                slices = backend.xp.concatenate([slices, new_directions(backend, row[None], slices, 0.2)])
+    group.slices = slices[:most]
+    group.caps = [[*[count] * hollows, *caps, *[min(count, FIRST_CAP)] * len(slices)][: len(group.slices)]]
 
 
 def _far_means(sweeps: Sweeps, fields: MeanFields) -> list[np.ndarray]:
