@@ -63,6 +63,14 @@ def test_a_ring_has_both_states_of_each_degenerate_level():
     )
 
 
+@pytest.mark.parametrize("seed", [86, 358])
+def test_a_ladders_estimate_counts_slices_that_the_trials_bring_back(seed):
+    (system, count, _, exact), tolerance = tree_honesty.drawn(seed)
+    assert_levels(
+        gw.eigenstates(system, count, method=gw.Tree(tolerance=tolerance)), exact[:count], tolerance
+    )
+
+
 def test_the_critical_ising_chain_has_the_levels_of_free_fermions():
     spins = {"s": gw.Particle({"kind": "levels", "count": 2}, count=20)}
     potential = "-sum_neighbours((2*s - 1)*(2*s' - 1)) - sum(transition(s, 0, 1) + transition(s, 1, 0))"

@@ -19,12 +19,16 @@ _COMBINATIONS, _UNSEEN = 8, 1e-4
 
 
 class Bond(NamedTuple):
-    """Orthonormal `rows`, their `environment`, and their energies in the far side's mean field, `levels`."""
+    """Orthonormal `rows`, their `environment`, and their energies in the far side's mean field, `levels`.
+
+    `light` is the weight of the slices that were too light to keep.
+    """
 
     rows: Array
     environment: Array
     levels: Array
     is_capped: bool = False
+    light: Array = 0.0
 
     @classmethod
     def of(cls, backend: Backend, side: Side, rows: Array, means: Array) -> "Bond":
@@ -51,6 +55,7 @@ def renewed(
     """
     size = amplitudes.shape[2]
     weights, rows = leading_rows(backend, amplitudes.reshape(-1, size), threshold)
+    light = backend.xp.vdot(amplitudes, amplitudes).real - weights.sum()
     is_capped, weights, rows = len(rows) > most, weights[:most], rows[:most]
     means, mixing = _fluctuations(backend, far, amplitudes)
     wanted = min(max(_LEAST_TRIALS, math.ceil(_TRIAL_SHARE * len(rows))), size - len(rows))
@@ -60,7 +65,7 @@ def renewed(
         images = (images - (images @ rows.conj().T) @ rows) / scale
         fresh = added_directions(backend, sketched_rows(backend, images, trials, 1e-24, random), rows)
         rows = backend.xp.concatenate([rows, fresh])
-    return Bond.of(backend, side, rows, means)._replace(is_capped=is_capped)
+    return Bond.of(backend, side, rows, means)._replace(is_capped=is_capped, light=light)
 
 
 def _fluctuations(backend: Backend, far: Array, amplitudes: Array) -> tuple[Array, Array]:

@@ -25,6 +25,8 @@ _FIRST_THRESHOLD, _FALL = 1e-4, 20
 _LEAST_WEIGHT = 0.01
 # The error after a first sweep, in units of what its way back gained.
 _FIRST_SWEEP = 3
+# Slices that are too light to keep cost at least so many energy scales for their weight.
+_LIGHT = 2
 # A request is refused in so many first sweeps, if no slices that fit come within this factor of it.
 _EARLY, _HOPELESS = 2, 10
 _RANK, _MEMORY = "Raise max_rank, or the tolerance.", "No more slices fit in memory. Raise the tolerance."
@@ -91,6 +93,8 @@ class Convergence:
         except Overdue:
             self.obstacle = "It reached the time limit. Raise max_seconds, or the tolerance."
             return False
+        # Trials can bring back just what was dropped. No energy is then lost, though slices are missing.
+        swept = swept._replace(lost=np.maximum(swept.lost, _LIGHT * bounds.scale * swept.light))
         if swept.capped or bounds.unseen:
             self._held = _MEMORY if 0 < swept.capped < bounds.max_rank else _RANK
         self._record(swept)

@@ -38,7 +38,8 @@ class Swept(NamedTuple):
     """For each state: its energy, what truncation `lost` of it on a way round, and what the solvers `left`.
 
     `again` is what the nodes gained that had been solved before in the same sweep. `capped` is the most
-    slices of a bond that wanted more, or 0. `bytes` is what the largest junction took.
+    slices of a bond that wanted more, or 0. `light` is a state's weight below the threshold, over all
+    bonds. `bytes` is what the largest junction took.
     """
 
     energies: np.ndarray
@@ -46,6 +47,7 @@ class Swept(NamedTuple):
     left: np.ndarray
     again: np.ndarray
     capped: int
+    light: float
     bytes: float
 
 
@@ -106,7 +108,7 @@ class Sweeps:
     def sweep(self, aim: Aim, growth: Growth) -> Swept:
         stops = [self.shape.root, *self._tour()]
         energies, (lost, left, again) = np.array(self.energies), np.zeros((3, len(self.energies)))
-        self._capped, self._bytes, solved = 0, 0.0, set()
+        self._capped, self._light, self._bytes, solved = 0, 0.0, 0.0, set()
         roots = self.backend.to_device(np.sqrt(aim.weights))
         for number, (node, following) in enumerate(zip(stops, [*stops[1:], None], strict=True)):
             self._share = number / len(stops)
@@ -126,7 +128,8 @@ class Sweeps:
         self.energies = energies.tolist()
         # Each bond is passed twice, and a capped one drops its trials once.
         lost, left = lost / (1 if self._capped else 2), left / (1 + bool(self.cores))
-        return Swept(energies, lost, left, again, self._capped, self._bytes)
+        light = float(self._light) / (2 * aim.weights.sum())
+        return Swept(energies, lost, left, again, self._capped, light, self._bytes)
 
     def _go_on(self) -> None:
         self._advance(self._share)
@@ -159,6 +162,7 @@ class Sweeps:
             max(self._capped, most * new.is_capped),
             max(self._bytes, each * len(new.rows)),
         )
+        self._light = self._light + new.light
         self.environments[bond], self.levels[bond] = new.environment, new.levels
         self.tensors[node] = xp.moveaxis(new.rows.reshape(-1, *centre.shape[2:]), 0, leg)
         carried = new.rows.conj() @ amplitudes.reshape(-1, amplitudes.shape[2]).T
