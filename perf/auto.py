@@ -129,6 +129,8 @@ def run_of(example: str, changes: Sequence[str]) -> Run:
 
 def _line(name: str) -> str:
     run = run_of(*JOBS[name])
+    # A system keeps its tables, so whichever method came first would pay for all.
+    _ = run.system.few.potential
     own, result = seconds_of(run, run.method)
     auto = gw.Auto(**run.method.settings())
     work, chosen = DryRun(run, Backend(), RATE, trial=False).work, result.meta["method"]
