@@ -15,18 +15,18 @@ _WAVENUMBER = quantity("1 cm^-1", {}, "a wavenumber", "energy")
 _ACETONITRILE = 9837.4069 + np.repeat(
     [0, 360.99, 723.179, 723.825, 900.659, 1034.124, 1086.552, 1087.774], [1, 2, 2, 1, 1, 2, 2, 2]
 )
-# DMRG on the same grid, converged to 2e-6.
-_H6 = -6.442939
+# By the number of atoms: block2's spin-adapted DMRG on the same grid, converged to 2e-6.
+_HYDROGEN = {6: -6.442939, 8: -9.181388, 9: -10.602097}
 _LOOSE = 'method={kind="auto", tolerance=1e-3}'
 
 
 class Case(NamedTuple):
-    """An `example` with some `settings`. Errors are in `unit`, and are unknown without `exact` levels."""
+    """An `example` with some `settings`. Errors are in `unit`."""
 
     label: str
     example: str
     settings: Sequence[str]
-    exact: np.ndarray | float | None
+    exact: np.ndarray | float
     unit: float = 1.0
 
 
@@ -51,13 +51,13 @@ def cases(long: bool) -> Iterator[Case]:
     yield Case(
         "acetonitrile, 13 levels, in cm⁻¹", "acetonitrile", [], _ACETONITRILE * _WAVENUMBER, _WAVENUMBER
     )
-    yield Case("H₆", "h6-chain", [], _H6)
+    yield Case("H₆", "h6-chain", [], _HYDROGEN[6])
     for count in (20, 200, 1000):
         yield Case(
             f"chain of {count}", "chain-ground", [f"parameters.N={count}", _LOOSE], chain_energy(count, 0.3)
         )
     for count in (8, 9) if long else ():
-        yield Case(f"H{count}", "h6-chain", [*hydrogen(count), "method.tolerance=2e-3"], None)
+        yield Case(f"H{count}", "h6-chain", [*hydrogen(count), "method.tolerance=2e-3"], _HYDROGEN[count])
 
 
 def report(long: bool = False) -> None:
@@ -65,6 +65,6 @@ def report(long: bool = False) -> None:
     for label, example, settings, exact, unit in cases(long):
         run = run_example(example, settings)
         meta, estimate = run.result.meta, run.result.meta["error_estimate"]["energy"] / unit
-        error = "unknown" if exact is None else f"{np.abs(run.result.energy - exact).max() / unit:.1e}"
+        error = f"{np.abs(run.result.energy - exact).max() / unit:.1e}"
         cells = label, f"{run.seconds:.1f}", f"{run.megabytes:.0f}", meta["rank"], error, f"{estimate:.1e}"
         print("|", " | ".join(map(str, cells)), "|", flush=True)

@@ -336,6 +336,10 @@ def test_a_tolerance_that_cannot_fit_is_refused_after_a_first_look_unless_the_ru
         gw.InputError, match=r"cannot reach the tolerance of 1e-06 .* slices that fit would leave"
     ):
         gw.eigenstates(hydrogen(6), method=gw.Tree(tolerance=1e-6))
+    # The slices that fit reach 1.8e-3. The second sweep can tell that from a quarter of it.
+    with pytest.raises(gw.InputError, match="cannot reach the tolerance"):
+        gw.eigenstates(hydrogen(6), method=gw.Tree(tolerance=5e-4))
+    assert not gw.eigenstates(hydrogen(6), method=gw.Tree(tolerance=2e-3)).meta["missed_tolerance"]
     result = gw.eigenstates(hydrogen(6), method=gw.Tree(tolerance=1e-6, max_seconds=600))
     assert "No more slices fit in memory" in result.meta["warnings"][0]
 

@@ -27,8 +27,8 @@ _LEAST_WEIGHT = 0.01
 _FIRST_SWEEP = 3
 # Slices that are too light to keep cost at least so many energy scales for their weight.
 _LIGHT = 2
-# A request is refused in so many first sweeps, if no slices that fit come within this factor of it.
-_EARLY, _HOPELESS = 2, 10
+# By the sweeps done: a request is refused if no slices that fit come within this factor of it.
+_HOPELESS = (10, 10, 5)
 _RANK, _MEMORY = "Raise max_rank, or the tolerance.", "No more slices fit in memory. Raise the tolerance."
 _EFFORT = "More slices would take long. Give a tolerance to have it met."
 
@@ -139,7 +139,7 @@ class Convergence:
         if len(group.slices) >= bounds.max_rank and sum(group.shares) > allowed:
             self._held = _RANK
         free = self._context.backend.free_bytes()
-        if bounds.insists and len(self.records) <= _EARLY:
+        if bounds.insists and len(self.records) < len(_HOPELESS):
             self._refuse_if_hopeless(group, centre, free)
         for caps in group.wanted(allowed, bounds.max_rank):
             needs = self._needs(group, caps, *centre.shape[:2])
@@ -157,7 +157,7 @@ class Convergence:
     def _refuse_if_hopeless(self, group: GroupNode, centre: Array, free: float) -> None:
         count, tolerance = self._bounds.count, self._bounds.tolerance
         for more, remainder in enumerate(np.cumsum(group.shares[::-1])[::-1]):
-            if remainder <= _HOPELESS * tolerance:
+            if remainder <= _HOPELESS[len(self.records)] * tolerance:
                 return
             if self._needs(group, group.with_more(group.caps, more + 1), count, centre.shape[1]).bytes > free:
                 raise InputError(
