@@ -127,7 +127,8 @@ def _call(library: str, matrix: np.ndarray, name: str, operations: float, *argum
 
 def _pointer(argument: Any) -> Any:
     if isinstance(argument, np.ndarray):
-        return argument.ctypes
+        # Converted here: ctypes would turn an interrupt during its own conversion into an ArgumentError.
+        return argument.ctypes.data_as(ctypes.c_void_p)
     return argument.encode() if isinstance(argument, str) else ctypes.byref(ctypes.c_int(argument))
 
 
