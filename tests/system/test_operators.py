@@ -213,6 +213,9 @@ def test_a_crowd_is_read_with_as_few_nodes_as_a_handful(monkeypatch):
         gw.System({"x": crowd}, "sum(x**2/2) + sum_pairs((x - x')**2 + delta(x - x'))")
         return len(made)
 
+    # A crowd's three members and three pairs each get a mark, and a product that holds it.
+    marks = 2 * (3 + 3)
     assert 0 < nodes(100_000) == nodes(1000) <= 1.1 * nodes(7)
+    assert nodes(1000) - marks <= nodes(3)
     with pytest.raises(gw.InputError, match="exchanging"):
         gw.System({"x": gw.Particle((-6, 6, 32), count=1000, statistics="bosons")}, "sum(x**2) + x700")
