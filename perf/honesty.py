@@ -1,12 +1,12 @@
 """How honest the estimates are, on seeded random systems: a grown basis's, the tree's and the grid's."""
 
 import itertools
-import warnings
 
 import numpy as np
 
 import gpuicwf as gw
 from perf import grid_honesty, tree_honesty
+from perf.levels import TOLERANCES, Errors, compared, tabulate
 
 KINDS = (
     "double wells",
@@ -16,7 +16,6 @@ KINDS = (
     "excited states",
     "identical",
 )
-TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6)
 
 
 def random_problem(seed: int) -> tuple[str, gw.System, int, float]:
@@ -56,32 +55,13 @@ def random_problem(seed: int) -> tuple[str, gw.System, int, float]:
     return kind, system, count, float(random.choice(TOLERANCES))
 
 
-def errors(seed: int) -> tuple[float, float, bool]:
-    """The worst true error over the tolerance and over the estimate, and whether a state was skipped."""
+def errors(seed: int) -> Errors:
     _, system, count, tolerance = random_problem(seed)
-    with warnings.catch_warnings():
-        # Both methods solve the same grid, whatever its edges.
-        warnings.simplefilter("ignore", gw.AccuracyWarning)
-        exact = gw.eigenstates(system, count + 1, method=gw.Exact(), backend="numpy").energy
-        grown = gw.eigenstates(system, count, method=gw.Static(tolerance=tolerance), backend="numpy")
-    wrong = grown.energy - exact[:count]
-    skipped = (wrong > np.maximum(np.diff(exact) / 2, 3 * tolerance)).any()
-    return wrong.max() / tolerance, wrong.max() / grown.meta["error_estimate"]["energy"], bool(skipped)
+    return compared(system, count, gw.Static(tolerance=tolerance))
 
 
 def report(systems: int = 60) -> None:
-    found = np.array([errors(seed) for seed in range(systems)])
-    print(
-        "| kind | systems | within 3 tolerances | error/tolerance, median "
-        "| worst | error/estimate, worst | skipped |"
-    )
-    print("| --- " * 7 + "|")
-    for kind, rows in [*((kind, found[k :: len(KINDS)]) for k, kind in enumerate(KINDS)), ("all", found)]:
-        ratios = rows[:, 0]
-        print(
-            f"| {kind} | {len(rows)} | {(ratios <= 3).sum()} | {np.median(ratios):.2g} | {ratios.max():.2g} "
-            f"| {rows[:, 1].max():.2g} | {rows[:, 2].sum():.0f} |"
-        )
+    tabulate(KINDS, [errors(seed) for seed in range(systems)])
     for study in (tree_honesty, grid_honesty):
         print()
         study.report()

@@ -1,15 +1,13 @@
 """How honest the tree is, on seeded random systems: against the exact grid, and against normal modes."""
 
 import itertools
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import gpuicwf as gw
-
-TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6)
+from perf.levels import TOLERANCES, Errors, compared, tabulate
 
 
 class Problem(NamedTuple):
@@ -19,15 +17,6 @@ class Problem(NamedTuple):
     levels: int
     tree: Any = None
     exact: np.ndarray | None = None
-
-
-class Verdict(NamedTuple):
-    """The worst error over the tolerance and over the estimate, and the lowest over the tolerance."""
-
-    of_tolerance: float
-    of_estimate: float
-    lowest: float
-    skipped: bool
 
 
 def _well(random: np.random.Generator, x: str, double: bool = False) -> str:
@@ -180,35 +169,11 @@ def drawn(seed: int) -> tuple[Problem, float]:
     return list(KINDS.values())[seed % len(KINDS)](random), float(random.choice(TOLERANCES))
 
 
-def judged(seed: int) -> Verdict:
+def judged(seed: int) -> Errors:
     (system, count, tree, exact), tolerance = drawn(seed)
-    with warnings.catch_warnings():
-        # Both methods solve the same grid, whatever its edges.
-        warnings.simplefilter("ignore", gw.AccuracyWarning)
-        if exact is None:
-            exact = gw.eigenstates(system, count + 1, method=gw.Exact(estimate=False), backend="numpy").energy
-        found = gw.eigenstates(system, count, method=gw.Tree(tolerance=tolerance, tree=tree), backend="numpy")
-    wrong, estimate = found.energy - exact[:count], found.meta["error_estimate"]["energy"]
-    skipped = (wrong > np.maximum(np.diff(exact) / 2, 3 * tolerance)).any()
     # An estimate far below the tolerance is not held to its own size.
-    return Verdict(
-        wrong.max() / tolerance,
-        wrong.max() / max(estimate, tolerance / 100),
-        wrong.min() / tolerance,
-        bool(skipped),
-    )
+    return compared(system, count, gw.Tree(tolerance=tolerance, tree=tree), exact, tolerance / 100)
 
 
 def report(systems: int = 240) -> None:
-    found = np.array([judged(seed) for seed in range(systems)])
-    print(
-        "| kind | systems | within 3 tolerances | error/tolerance, median | worst | lowest "
-        "| error/estimate, worst | skipped |"
-    )
-    print("| --- " * 8 + "|")
-    for kind, rows in [*((kind, found[k :: len(KINDS)]) for k, kind in enumerate(KINDS)), ("all", found)]:
-        ratios = rows[:, 0]
-        print(
-            f"| {kind} | {len(rows)} | {(ratios <= 3).sum()} | {np.median(ratios):.2g} | {ratios.max():.2g} "
-            f"| {rows[:, 2].min():.1g} | {rows[:, 1].max():.2g} | {rows[:, 3].sum():.0f} |"
-        )
+    tabulate(KINDS, [judged(seed) for seed in range(systems)])

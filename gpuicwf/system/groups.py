@@ -183,12 +183,15 @@ def exchanges(groups: Iterable[Group], names: Sequence[str]) -> list[tuple[str, 
     return [chosen for chosen in choices if len(set(chosen)) == len(names)]
 
 
+def ways_to_fill(functions: int, count: int, sign: int) -> int:
+    """Those of `count` bosons or fermions in so many one-particle functions."""
+    return math.comb(functions + (count - 1) * (sign > 0), count)
+
+
 def dimension_of(particles: Mapping[str, Particle], groups: Iterable[Group]) -> int:
     """The number of states on the grids that have the groups' symmetry."""
-    each = (
-        (particles[names[0]].grid.size, len(names), sign) for names, sign in species_of(particles, groups)
-    )
-    return math.prod(math.comb(points + (count - 1) * (sign > 0), count) for points, count, sign in each)
+    each = species_of(particles, groups)
+    return math.prod(ways_to_fill(particles[names[0]].grid.size, len(names), sign) for names, sign in each)
 
 
 def electrons_of(particles: Mapping[str, Particle], groups: Iterable[Group]) -> list[Group]:

@@ -27,7 +27,7 @@ def test_a_call_without_a_method_is_converged_and_says_how():
 
 @pytest.mark.parametrize("seed", range(2 * len(KINDS)))
 def test_the_tolerance_holds_on_random_systems(seed):
-    over_tolerance, _, skipped = errors(seed)
+    over_tolerance, _, _, skipped = errors(seed)
     assert -0.02 < over_tolerance < 3
     assert not skipped
 

@@ -11,6 +11,7 @@ from gpuicwf.methods.tree.outside import outside_count
 from gpuicwf.methods.tree.sweeps import vectors_per_node
 from gpuicwf.states.tree.shape import Site
 from gpuicwf.states.tree.space import Kind, Space
+from gpuicwf.system.groups import ways_to_fill
 from gpuicwf.system.system import System
 
 # Bytes of an entry of the holes' tables, with what making them takes.
@@ -44,7 +45,7 @@ def of_a_group(
         rest, sets, share = space, 1.0, 1.0
         for flavour, count in (entry for entry in enumerate(kind) if entry[1]):
             own, rest = space.flavours[flavour], rest.fewer(flavour, count)
-            sets *= (more := math.comb(slices + (count - 1) * (own.sign > 0), count))
+            sets *= (more := ways_to_fill(slices, count, own.sign))
             filled = math.comb(
                 min(own.count, slices, _FILLED if own.is_capped else slices) + count - 1, count
             )

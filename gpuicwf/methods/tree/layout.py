@@ -30,14 +30,14 @@ def read_tree(given: Any, depth: int = 0) -> Any:
 
 def given_shape(system: System, sites: Sequence[Site], tree: Any) -> Shape:
     """A list is joined from left to right. A family stands for its members, and clamped ones are left out."""
-    places, children = Shape(tuple(sites), ()).places, list[tuple[int, int]]()
+    unjoined, children = Shape(tuple(sites), ()), list[tuple[int, int]]()
     seen: set[int] = set()
 
     def leaves(name: str) -> list[int]:
         members = system.members_of(name, clamped=True)
         if not members:
             raise unknown("particle in tree:", name, system.particles)
-        return [places[member][0] for member in members if member in places]
+        return [unjoined.places[member][0] for member in members if member in unjoined.places]
 
     def joined(entries: Sequence[Any]) -> list[int]:
         nodes, here = list[int](), set[int]()
@@ -45,7 +45,7 @@ def given_shape(system: System, sites: Sequence[Site], tree: Any) -> Shape:
             if not isinstance(entry, str):
                 nodes += joined(entry)
             for site in dict.fromkeys(leaves(entry)) if isinstance(entry, str) else ():
-                is_group = len(sites[site]) + len(sites[site][0].names) > 2
+                is_group = unjoined.is_group(site)
                 if site in seen and not (site in here and is_group):
                     reason = " Identical particles, and electrons of both spins, share one leaf." * is_group
                     raise InputError(f"tree has the leaf of {entry} in two places.{reason} Name it once.")

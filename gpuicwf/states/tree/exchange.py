@@ -31,7 +31,7 @@ class Exchanges:
         rows = network.tensors[path[0]].reshape(len(network.tensors[path[0]]), -1)
         found = rows.conj() @ (self._exchanged(path[0], pairs)[pairs] if pairs else rows).T
         for child, node in pairwise(path):
-            tensor = _with_first(network, child, network.tensors[node])
+            tensor = network.with_first(child, network.tensors[node])
             found = network.backend.contract("pab,ac,qcb->pq", tensor.conj(), found, tensor)
         return self._matrices.setdefault(pairs, found)
 
@@ -52,8 +52,8 @@ class Exchanges:
                     rows.reshape(-1, *stack.shape[2:]),
                     lower.reshape(*stack.shape[:2], -1),
                 )
-                stack = backend.contract("kac,pab->kpcb", lower, _with_first(network, child, tensors[node]))
-                stack = _with_first(network, child, stack)
+                stack = backend.contract("kac,pab->kpcb", lower, network.with_first(child, tensors[node]))
+                stack = network.with_first(child, stack)
         rows = sum(mixing.T @ stack[pairs].reshape(len(mixing), -1) for pairs, mixing in mixings.items())
         tensors[-1] = backend.xp.reshape(rows, (-1, *stack.shape[2:]))
         return replace(network, tensors=tensors)
@@ -72,8 +72,3 @@ class Exchanges:
             onwards, back = (up - k) * (down - k), k**2
             found.append((once + (up * down - onwards - back) * found[k] - back * found[k - 1]) / onwards)
         return found[: most + 1]
-
-
-def _with_first(network: Network, child: int, tensor: Array) -> Array:
-    """Its parent's tensor with the child's leg before the other child's, or back again."""
-    return tensor if network.shape.leg_of(child) == 1 else tensor.swapaxes(-2, -1)

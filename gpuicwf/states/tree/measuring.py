@@ -86,8 +86,7 @@ def pair_probabilities(network: Network, weights: Sequence[Array], first: str, s
         _carried(network, name, path[: path.index(top)])
         for name, path in zip((first, second), paths, strict=True)
     ]
-    is_first = shape.leg_of(paths[0][paths[0].index(top) - 1]) == 1
-    tensor = network.tensors[top] if is_first else network.tensors[top].transpose(0, 2, 1)
+    tensor = network.with_first(paths[0][paths[0].index(top) - 1], network.tensors[top])
     return contract("spq,pab,acx,bdy,qcd->sxy", weights[top], tensor.conj(), *ends, tensor).real
 
 
@@ -118,10 +117,6 @@ def _carried(network: Network, name: str, path: Sequence[int]) -> Array:
         density = space.density(space.one_of(flavour), rows.T[:, :, None])
         matrices = contract("paqb,pqx->abx", density.reshape((space.slices, len(rows)) * 2), matrices)
     for child, node in pairwise(path):
-        tensor = (
-            network.tensors[node]
-            if network.shape.leg_of(child) == 1
-            else network.tensors[node].swapaxes(1, 2)
-        )
+        tensor = network.with_first(child, network.tensors[node])
         matrices = contract("pab,acx,qcb->pqx", tensor.conj(), matrices, tensor)
     return matrices

@@ -50,6 +50,10 @@ class Network:
     def with_root(self, rows: Array) -> "Network":
         return replace(self, tensors=[*self.tensors[:-1], rows])
 
+    def with_first(self, child: int, tensor: Array) -> Array:
+        """A `tensor` that ends in the legs of this child and its sibling: with the child's first, or back."""
+        return tensor if self.shape.leg_of(child) == 1 else tensor.swapaxes(-2, -1)
+
     def slices_of(self, name: str) -> Array:
         """The functions on a particle's grid that its leaf has."""
         site = self.shape.places[name][0]

@@ -15,6 +15,7 @@ import numpy as np
 
 from gpuicwf.backend import Array, Backend
 from gpuicwf.states.lowdin import parity
+from gpuicwf.system.groups import ways_to_fill
 
 
 class Entries(NamedTuple):
@@ -69,7 +70,7 @@ class Occupations:
     @cached_property
     def size(self) -> int:
         if not self.is_capped:
-            return math.comb(len(self.caps) + (self.count - 1) * (self.sign > 0), self.count)
+            return ways_to_fill(len(self.caps), self.count, self.sign)
         return int(self._below[0][-1])
 
     def fewer(self, count: int = 1) -> "Occupations":

@@ -16,6 +16,7 @@ from gpuicwf.backend import Array, Backend
 from gpuicwf.states.tree.holes import Holes, times
 from gpuicwf.states.tree.occupations import Entries, Gather, Occupations, packing
 from gpuicwf.states.tree.shape import Site
+from gpuicwf.system.groups import ways_to_fill
 
 # How many particles of each flavour an operator acts on.
 Kind = tuple[int, ...]
@@ -122,10 +123,7 @@ class Space:
         if (kind, back) not in self._tables:
             entries, sets = Entries(np.zeros(1, int), np.zeros(1, int), np.ones(1)), 1
             for own, count in (entry for entry in zip(self.flavours, kind, strict=True) if entry[1]):
-                part, more = (
-                    packing(self.slices, count, own.sign),
-                    math.comb(self.slices + (count - 1) * (own.sign > 0), count),
-                )
+                part, more = packing(self.slices, count, own.sign), ways_to_fill(self.slices, count, own.sign)
                 entries = Entries(
                     np.add.outer(entries.rows * more, part.rows).ravel(),
                     np.add.outer(entries.columns * self.slices**count, part.columns).ravel(),

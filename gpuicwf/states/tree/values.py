@@ -46,8 +46,7 @@ def _through(network: Network, rows: Mapping[str, Array], free: str) -> Array:
             values[node] = _joined(tensors[node], *(values.pop(child) for child in shape.below(node)))
     vectors = backend.xp.eye(1, len(tensors[-1]))
     for node, child in zip(path[::-1], path[-2::-1], strict=False):
-        tensor = _opened(tensors[node], vectors)
-        tensor = tensor if shape.leg_of(child) == 1 else tensor.swapaxes(1, 2)
+        tensor = network.with_first(child, _opened(tensors[node], vectors))
         vectors = (tensor * values[shape.sibling(child)][:, None]).sum(axis=2)
     if site in network.spaces:
         slices = _of_a_group(network, site, among, free)
