@@ -37,7 +37,8 @@ class Request:
 
     count: int = 1
     in_time: bool = False
-    # The normalised state that `evolve` begins with; None is the ground state.
+    # The normalised state that `evolve` begins with; None is the ground state. Its `original` has the form
+    # in which it was given, and asking for that converts nothing.
     start: ProductStates | None = None
     # Work that the run for the error estimate need not repeat.
     shared: dict[Any, Any] = field(default_factory=dict)

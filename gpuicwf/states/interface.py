@@ -112,6 +112,15 @@ class States(ABC):
     def as_products(self) -> Any:
         """The first state at least, as `ProductStates`."""
 
+    def as_tree(self) -> Any:
+        """The states' `Network`, if they are a tree."""
+        return None
+
+    @property
+    def original(self) -> "States":
+        """The states as they were given, if these stand in for another form. They may differ by a factor."""
+        return self
+
     @abstractmethod
     def record(self, named: Callable[[Array], str]) -> dict[str, Any]:
         """The states' entry in a state file, with each array replaced by the name that `named` gives it."""

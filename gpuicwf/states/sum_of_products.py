@@ -8,8 +8,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
+from gpuicwf.errors import InputError
 from gpuicwf.states.elements import ReducedOperator, tile_area
 from gpuicwf.states.interface import Exchange, States, Surfaces, Transform, stratified
+from gpuicwf.states.lowdin import check_permanents
 from gpuicwf.states.products import Products, written_out
 from gpuicwf.system.grids.grid import row_products
 from gpuicwf.system.groups import exchanges
@@ -46,6 +48,15 @@ class ProductStates(States):
     def weights(self) -> Array:
         """The first state's coefficients."""
         return self.coefficients[:, 0]
+
+    @property
+    def has_norm(self) -> bool:
+        """Whether the permanents are small enough for overlaps and means."""
+        try:
+            check_permanents(self.products.groups)
+        except InputError:
+            return False
+        return True
 
     def __len__(self) -> int:
         return self.coefficients.shape[1]

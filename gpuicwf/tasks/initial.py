@@ -59,14 +59,16 @@ def initial_state(context: Context, system: System, given: Any) -> ProductStates
     weights, slices = _product(context, system, given)
     backend, amplitudes = context.backend, {i: context.backend.to_device(slices[i]) for i in system.particles}
     column = backend.to_device(weights[:, None])
-    for group in system.groups:
+    state = ProductStates(Products.of(backend, amplitudes, system.groups), column)
+    # One product of bosons never vanishes.
+    for group in (group for group in system.groups if group.sign < 0 or state.has_norm):
         if float(ProductStates(Products.of(backend, amplitudes, (group,)), column).norm()[0]) < _VANISHING:
             raise InputError(
                 f"The initial state vanishes when it is made {'anti' * (group.sign < 0)}symmetric in "
                 f"{', '.join(group.names)}. Give these particles linearly independent states, "
                 "such as different levels."
             )
-    return _normalised(ProductStates(Products.of(backend, amplitudes, system.groups), column))
+    return _normalised(state) if state.has_norm else _Unconverted(backend, state, lambda: _normalised(state))
 
 
 def _product(
@@ -190,7 +192,7 @@ def _saved_state(context: Context, system: System, given: Any) -> ProductStates:
 
 
 class _Unconverted(ProductStates):
-    """A state of another form, whose many products are made only for a method that needs them."""
+    """A state whose normalised products are made only for a method that needs them."""
 
     def __init__(self, backend: Backend, state: States, convert: Callable[[], ProductStates]) -> None:
         self._backend, self._state, self._converted = backend, state, functools.cache(convert)
@@ -198,6 +200,13 @@ class _Unconverted(ProductStates):
     backend = property(lambda self: self._backend)
     products = property(lambda self: self._converted().products)
     coefficients = property(lambda self: self._converted().coefficients)
+    original = property(lambda self: self._state)
+
+    def norm(self) -> Array:
+        return self._backend.xp.ones(1)
+
+    def as_tree(self) -> Any:
+        return self._state.as_tree()
 
     def on_grid(self) -> Array:
         return self._backend.to_device(self._state.on_grid() / float(self._state.norm()[0]) ** 0.5)

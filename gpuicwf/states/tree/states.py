@@ -14,8 +14,10 @@ from gpuicwf.states.grid import GridStates
 from gpuicwf.states.interface import Exchange, States, Surfaces, Transform
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.states.tree import conversion, measuring, values
+from gpuicwf.states.tree.building import network_of
 from gpuicwf.states.tree.exchange import Exchanges
 from gpuicwf.states.tree.network import Network
+from gpuicwf.states.tree.overlaps import overlap
 from gpuicwf.states.tree.shape import Shape
 from gpuicwf.system.groups import Group
 from gpuicwf.system.operator import Operator
@@ -61,7 +63,12 @@ class TreeStates(States):
         return self._on_the_grid().surface_shares(surfaces)
 
     def overlaps(self, bra: States) -> Array:
-        return self._on_the_grid().overlaps(bra)
+        shape, given = self.network.shape, bra.original
+        if self.network.own_slices or not (given.as_tree() or given.is_in_products):
+            return self._on_the_grid().overlaps(bra)
+        if (tree := bra.as_tree()) and tree.shape == shape and tree.backend is self.backend and bra is given:
+            return overlap(tree, self.network)[0]
+        return bra.norm()[0] ** 0.5 * overlap(network_of(self.backend, bra, shape, 0.0), self.network)[0]
 
     def exchange(self, exchanged: Exchange) -> Array:
         if not self._is_of_spins(exchanged):
@@ -90,7 +97,7 @@ class TreeStates(States):
         return {name: drawn[name] for name in self.order}
 
     def on_grid(self) -> Array:
-        needed = 48.0 * len(self) * math.prod(map(float, self._sizes.values()))
+        needed = 48.0 * len(self) * math.prod(map(float, self.sizes.values()))
         require_memory(
             needed, self.backend.free_bytes(), "A tree's state on the full grid", "Use fewer points."
         )
@@ -100,6 +107,9 @@ class TreeStates(States):
         if self.network.own_slices:
             return self._on_the_grid().as_products()
         return conversion.as_products(self.network, self.order)
+
+    def as_tree(self) -> Network | None:
+        return None if self.network.own_slices else self.network
 
     def record(self, named: Callable[[Array], str]) -> dict[str, Any]:
         network = self.network
@@ -134,7 +144,7 @@ class TreeStates(States):
         return Exchanges(self.network)
 
     @property
-    def _sizes(self) -> dict[str, int]:
+    def sizes(self) -> dict[str, int]:
         return {name: self.network.slices_of(name).shape[1] for name in self.order}
 
     def _is_of_spins(self, exchanged: Exchange) -> bool:
@@ -147,4 +157,4 @@ class TreeStates(States):
         return TreeStates(self.network.with_root(rows), self.order)
 
     def _on_the_grid(self) -> GridStates:
-        return GridStates(self.backend, self._sizes, self.on_grid())
+        return GridStates(self.backend, self.sizes, self.on_grid())
