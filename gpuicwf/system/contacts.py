@@ -7,7 +7,7 @@ Those beyond π/Δ would lower the energy. To second order they turn 1/g into 1/
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -110,6 +110,14 @@ class Contact:
     def others(self) -> list[str]:
         involved = {name for term, _ in self.terms for name in term.particles if name in self.matrices.masses}
         return self.matrices.tabulator.ordered(involved - set(self.names))
+
+    @property
+    def form(self) -> Hashable:
+        """Equal for contacts that are known to have the same `strengths`, as those of like pairs have."""
+        name, offset, partner, slope = self.place
+        roles = {own: k for k, own in enumerate([name, partner, *self.others]) if own}
+        particles = ((self.matrices.tabulator.grids[own], self.matrices.masses[own]) for own in roles)
+        return offset, slope, *particles, *((term.form(roles), scale) for term, scale in self.terms)
 
     @cached_property
     def has_matrices(self) -> bool:

@@ -1,8 +1,9 @@
 """The terms that depend on time, H(t) = H₀ + Σ_k f_k(t) O_k, and the electric field."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -90,6 +91,23 @@ class _Joined:
         return overlaid([part.stretches(until, step) for part in self.parts])
 
 
+class _Mapped(Sequence[Operator]):
+    """A `function` of each of some operators, worked out when one is first read."""
+
+    def __init__(self, function: Callable[[Operator], Operator], operators: Sequence[Operator]) -> None:
+        self._function, self._operators = function, operators
+
+    def __len__(self) -> int:
+        return len(self._operators)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._images[index]
+
+    @cached_property
+    def _images(self) -> list[Operator]:
+        return list(map(self._function, self._operators))
+
+
 @dataclass(frozen=True)
 class Drives:
     """Σ_k f_k(t) O_k. `amplitudes` takes times to the f_k, and `operators` lists the O_k, without constants.
@@ -107,6 +125,10 @@ class Drives:
         return cls(
             _Joined([part.amplitudes for part in parts]), [o for part in parts for o in part.operators]
         )
+
+    def mapped(self, function: Callable[[Operator], Operator]) -> "Drives":
+        """With a `function` of each operator, which is not called until one is read."""
+        return Drives(self.amplitudes, _Mapped(function, self.operators))
 
     @property
     def is_field(self) -> bool:

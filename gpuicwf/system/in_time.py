@@ -5,6 +5,7 @@ one for each site of a contact. A singular value decomposition over the run give
 changes. As many of the entries, the *pivots*, then give the f_k at any time.
 """
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
@@ -141,16 +142,18 @@ def _timed(term: Term) -> Term:
 
 
 class _Contact(_Source):
-    """A contact, whose renormalised strength is not linear in the formula's."""
+    """Contacts with one renormalised strength, which is not linear in the formula's."""
 
-    def __init__(self, contact: Contact) -> None:
-        self.contact, self.terms, self.rows = contact, [term for term, _ in contact.terms], contact.sites
+    def __init__(self, contacts: Sequence[Contact]) -> None:
+        self.contacts, self.rows = contacts, contacts[0].sites
+        self.terms = [term for contact in contacts for term, _ in contact.terms]
 
     def values(self, times: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return self.contact.strengths(times, rows)
+        return self.contacts[0].strengths(times, rows)
 
     def operator(self, table: np.ndarray) -> tuple[Operator, list[Skew]]:
-        return self.contact.operator(table if table.imag.any() else table.real), []
+        each = (contact.operator(table if table.imag.any() else table.real) for contact in self.contacts)
+        return functools.reduce(Operator.plus, each), []
 
 
 class _Changes:
@@ -272,16 +275,19 @@ class OverARun(NamedTuple):
 
 
 def over_a_run(
-    assembler: Assembler, terms: Sequence[Term], until: float, step: float | None, base: float
+    assembler: Assembler, terms: Sequence[Term], until: float, step: float | None, base: float, members: float
 ) -> OverARun:
-    """With H₀ = H(`base`)."""
-    contacts, functions = contacts_of(terms, assembler), defaultdict[Hashable, list[Term]](list)
+    """With H₀ = H(`base`). The assembler's particles stand for so many `members`."""
+    contacts, functions = defaultdict[Hashable, list[Contact]](list), defaultdict[Hashable, list[Term]](list)
+    for contact in contacts_of(terms, assembler):
+        if any(term.has_time for term, _ in contact.terms):
+            contacts[contact.form].append(contact)
     for term in (term for term in terms if term.has_time and not term.has_contact):
         names = assembler.tabulator.ordered((timed := _timed(term)).particles)
         grids = (assembler.tabulator.grids[name] for name in names)
         functions[*grids, timed.form({name: k for k, name in enumerate(names)})].append(term)
     sources: list[_Source] = [_Function(assembler, own) for own in functions.values()]
-    sources += [_Contact(own) for own in contacts if any(term.has_time for term, _ in own.terms)]
+    sources += [_Contact(own) for own in contacts.values()]
     varying = {id(term) for source in sources for term in source.terms}
     potential, skews = assembler.unchecked([term for term in terms if id(term) not in varying])
     every = [_Changes(source, until, step, base) for source in sources]
@@ -292,7 +298,7 @@ def over_a_run(
         potential, skews = potential.plus(rest), skews + own
         strengths.append(np.ones((len(times), len(own))))
         if driven:
-            drives.append(Drives(changes, [_without_constant(o, assembler) for o, _ in driven]))
+            drives.append(Drives(changes, [_without_constant(o, assembler, members) for o, _ in driven]))
             peaks = np.abs(changes(changes.times))[:, :2].argmax(axis=0)
             instants += changes.times[peaks].tolist()
         if own := [skew for _, each in driven for skew in each]:
@@ -328,9 +334,9 @@ def _parts(
     return source.at_rest(origin), [source.operator(table) for table in changes.tables]
 
 
-def _without_constant(operator: Operator, assembler: Assembler) -> Operator:
+def _without_constant(operator: Operator, assembler: Assembler, members: float) -> Operator:
     """With its constant shared among the particles, so that no method needs a rule of its own for it."""
-    grids, share = assembler.tabulator.grids, operator.constant / len(assembler.masses)
+    grids, share = assembler.tabulator.grids, operator.constant / members
     spread = Operator(one_body={name: np.full(grids[name].size, share) for name in assembler.masses if share})
     return replace(operator, constant=0.0).plus(spread)
 

@@ -1,14 +1,16 @@
 """A few members of each large family, which stand for all, so that a formula's sums are not written out."""
 
 import math
-from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations, product
 from typing import Any
 
 from gpuicwf.formula.families import Family, OrderedSummand, Summand
 from gpuicwf.system.groups import Group
+from gpuicwf.system.operator import Coupling, Operator
 from gpuicwf.system.reader import Reader
 from gpuicwf.system.terms import Factor, Term
 
@@ -41,11 +43,11 @@ def among_a_few(reader: Reader, given: Any, groups: Sequence[Group]) -> tuple[li
 class Condensed:
     """Terms among a few members of each large group, whose sum has the mean of all in a symmetric state.
 
-    Each entry of `standing` has some members that the formula does not name, and for how many they stand.
+    Each entry of `standing` has some members that the formula does not name, and those they stand for.
     """
 
     terms: Sequence[Term]
-    standing: Sequence[tuple[Sequence[str], int]]
+    standing: Sequence[tuple[Sequence[str], Sequence[str]]]
     hidden: frozenset[str]
     has_named: bool
 
@@ -59,11 +61,52 @@ class Condensed:
     def multiplicity(self, names: Iterable[str]) -> float:
         """For how many terms one in these particles stands."""
         each = ((self.standing[number], k) for number, k in self._counts(names).items())
-        return math.prod(math.comb(size, k) / math.comb(len(few), k) for (few, size), k in each)
+        return math.prod(math.comb(len(every), k) / math.comb(len(few), k) for (few, every), k in each)
 
     def for_one(self, names: Collection[str]) -> float:
         """The same, as one member feels it."""
         return self.multiplicity(names) / max((self.multiplicity([name]) for name in names), default=1.0)
+
+    def written_out(self, operator: Operator, order: Mapping[str, int]) -> Operator:
+        """An operator among the few, for all the members. They get the mean of the few's terms."""
+        written = Operator(operator.constant)
+        for names, table in self._means({(i,): own for i, own in operator.one_body.items()}).items():
+            written.one_body |= {name: table for (name,) in self._images(names)}
+        for names, table in self._means(operator.pairs).items():
+            turned = table.T
+            for a, b in self._images(names):
+                written.pairs |= {(a, b): table} if order[a] < order[b] else {(b, a): turned}
+        shares, alike = defaultdict[Hashable, float](float), dict[Hashable, Coupling]()
+        for term in operator.products:
+            names = next(self._images(term.factors, few=True))
+            key = names, *(own.direction(k) for own in term.factors.values() for k in range(term.rank))
+            shares[key] += self._share(names)
+            alike[key] = Coupling(dict(zip(names, term.factors.values(), strict=True)))
+        for key, term in alike.items():
+            factors = term.scaled(shares[key]).factors
+            for names in self._images(factors):
+                each = sorted(zip(names, factors.values(), strict=True), key=lambda entry: order[entry[0]])
+                written.products.append(Coupling(dict(each)))
+        return written
+
+    def _images(self, names: Collection[str], few: bool = False) -> Iterator[tuple[str, ...]]:
+        """Each choice of members, or of the `few`, for which these particles stand. The first ones lead."""
+        counts = self._counts(names)
+        for chosen in product(*(combinations(self.standing[n][not few], k) for n, k in counts.items())):
+            members = dict(zip(counts, map(iter, chosen), strict=True))
+            yield tuple(next(members[self._homes[i]]) if i in self._homes else i for i in names)
+
+    def _share(self, names: Iterable[str]) -> float:
+        """One over the number of the few's terms that are like one in these particles."""
+        return 1 / math.prod(math.comb(len(self.standing[n][0]), k) for n, k in self._counts(names).items())
+
+    def _means(self, tables: Mapping[tuple[str, ...], Any]) -> dict[tuple[str, ...], Any]:
+        """Those of like tables, under the names of the first members."""
+        known, total = {id(table): table for table in tables.values()}, Operator()
+        alike = Counter((next(self._images(names, few=True)), id(own)) for names, own in tables.items())
+        for (names, key), count in alike.items():
+            total = total.plus(Operator(pairs={names: known[key]}), count * self._share(names))
+        return total.pairs
 
     @property
     def weighted(self) -> list[Term]:
@@ -102,7 +145,7 @@ def condensed(reader: Reader, given: Any, groups: Sequence[Group]) -> Condensed 
         outermost = [node for term in terms for node in term.formulas if isinstance(node, Summand)]
         if len(outermost) < len(marks := list(_marks(terms))) or OrderedSummand in map(type, marks):
             return None
-        standing = [(names[:count], len(names)) for names in others]
+        standing = [(names[:count], names) for names in others]
         found = Condensed(terms, standing, hidden, bool(named & grouped))
         if found.suffices:
             return found

@@ -37,7 +37,8 @@ from gpuicwf.system.vector_potential import VectorPotential
 
 # What a copy with other particles, tables or times must work out again.
 _DERIVED = (
-    "tabulator assembler potential masses energy_scale centred_potential drives own_terms _now _features few"
+    "tabulator assembler potential masses energy_scale centred_potential drives own_terms _now _features few "
+    "_follows_few"
 )
 
 
@@ -65,6 +66,8 @@ class System:
     _instants: Sequence[float] = ()
     # What its members stand for, if it is another system's `few`.
     _condensed: Condensed | None = None
+    # Whether it is a run whose potential is that of its `few`, written out.
+    _follows_few = False
 
     def __init__(
         self,
@@ -166,6 +169,8 @@ class System:
     @cached_property
     def potential(self) -> Operator:
         """The potential, tabulated on the grids. If it depends on time this is H₀, as a rule at t = 0."""
+        if self._follows_few:
+            return self._written_out(self.few.potential)
         check_rings(self.tabulator, self._now)
         return self.assembler.potential(self._now).plus(self.assembler.fluxes())
 
@@ -197,9 +202,10 @@ class System:
     def energy_scale(self) -> float:
         """A rough zero-point energy, such as ω/2. Defaults and thresholds of energy are relative to it."""
         few = self.few
-        parts = [few.potential.weighted(few._condensed.for_one) if few._condensed else few.potential]
-        if self.drives and all(grid.is_discrete for grid in self._grids.values()):
-            parts += self.drives.operators
+        parts = [few.potential]
+        if few.drives and all(grid.is_discrete for grid in self._grids.values()):
+            parts += few.drives.operators
+        parts = [part.weighted(few._condensed.for_one) for part in parts] if few._condensed else parts
         # Only levels without any term have no scale, and then any will do.
         return max(energy_scale(few.particles, part, self.masses) for part in parts) or 1.0
 
@@ -217,10 +223,20 @@ class System:
         return Drives(self.field, [Operator(one_body=tables) for tables in operators])
 
     def during(self, until: float, step: float | None, base: float = 0.0) -> "System":
-        """The system for one run, with the potential's change from the time `base` among its `drives`."""
+        """The system for one run, with the potential's change from the time `base` among its `drives`.
+
+        Its `few` has the same drives. A crowd's are written out only when their operators are read.
+        """
         if not self.depends_on_time:
             return self
-        run, found = self.at(base), over_a_run(self.assembler, self._terms, until, step, base)
+        run = self.at(base)
+        if self.few is not self:
+            run.few = few = self.few.during(until, step, base)
+            run._instants, run._follows_few = few._instants, True
+            run.drives = few.drives and few.drives.mapped(run._written_out)
+            return run
+        members = sum(self._condensed.multiplicity([i]) if self._condensed else 1 for i in self.particles)
+        found = over_a_run(self.assembler, self._terms, until, step, base, members)
         run._instants = [base, *found.instants]
         for time in run._instants:
             check_rings(self.tabulator, at_time(self._terms, time))
@@ -255,7 +271,7 @@ class System:
     def changes_the_meaning_of(self, observable: Any) -> bool:
         """Whether it has a contact whose renormalisation changes in time with the potential's."""
         changing = any(term.has_contact and term.has_time for term in self._some_terms)
-        return changing and any(term.has_contact for term in self._reader("an observable").terms(observable))
+        return changing and any(term.has_contact for term in self._observed(observable, "an observable")[0])
 
     def observing(self, what: str) -> Tabulator:
         """The tabulator of an observable."""
@@ -435,6 +451,12 @@ class System:
     def write_out(self) -> None:
         """Give each member of a sum its own terms, or refuse a sum with too many."""
         _ = self._terms
+
+    def _written_out(self, operator: Operator) -> Operator:
+        """An operator among the `few`, for all members."""
+        assert self.few._condensed is not None
+        self.write_out()
+        return self.few._condensed.written_out(operator, self.tabulator.order)
 
     def _copy(self) -> "System":
         other = copy.copy(self)

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -82,11 +83,13 @@ def _product(
             f"Only one particle can start on a surface, not {' and '.join(riders)}: each would depend on "
             "where the other is. Give the rest a formula or a level."
         )
-    packets = {name: _packet(system, name, given[name]) for name in given if name not in numbers}
+    like = _like(system, given)
+    packets = {i: _packet(system, i, given[i]) for i in given if i not in numbers and i not in like}
     partners = partners_of(system, riders[0]) if riders else []
     for name, level in numbers.items():
-        if not (partners and name in riders):
+        if not (partners and name in riders) and name not in like:
             packets[name] = _own_level(context, system, name, level)
+    packets |= {name: packets[other] for name, other in like.items()}
     weights, slices = np.ones(1), dict[str, np.ndarray]()
     if partners:
         (name,) = riders
@@ -95,6 +98,21 @@ def _product(
                 context, system, name, numbers[name], {i: packets[i] for i in partners}
             )
     return weights, {i: np.tile(packet, (len(weights), 1)) for i, packet in packets.items()} | slices
+
+
+def _like(system: System, given: Mapping[str, Any]) -> dict[str, str]:
+    """The members of a crowd whose entry means the same as an earlier member's, and that member."""
+    found: dict[str, str] = {}
+    for names, _ in system.groups:
+        for earlier, name in itertools.pairwise(names):
+            first, entry = given.get(earlier), given.get(name)
+            if isinstance(entry, Mapping):
+                is_same = isinstance(first, Mapping) and "level" in entry and repr(first) == repr(entry)
+            else:
+                is_same = entry is first and isinstance(entry, str) and "index" not in entry
+            if is_same and name not in system.few.particles:
+                found[name] = found.get(earlier, earlier)
+    return found
 
 
 def _number(system: System, name: str, given: Mapping[str, Any]) -> int:
@@ -122,7 +140,8 @@ def _packet(system: System, name: str, given: Any) -> np.ndarray:
 
 
 def _own_level(context: Context, system: System, name: str, level: int) -> np.ndarray:
-    states = adiabatic_states(context.backend, system, name, level + 1, {})
+    shown = name if name in system.few.particles else next(g for g, _ in system.groups if name in g)[0]
+    states = adiabatic_states(context.backend, system.few, shown, level + 1, {})
     if states.degenerate(level)[0]:
         context.warn(
             f"Level {level} of {name} is degenerate with another, so the start is an arbitrary mixture of "
@@ -135,12 +154,18 @@ def misfits_of(system: System, initial: Any) -> dict[tuple[str, str], float]:
     """By cause and coordinate, the norm of what the grids do not hold of the amplitudes that are given."""
     if not isinstance(initial, Mapping) or is_saved(system, initial):
         return {}
-    found: dict[tuple[str, str], float] = {}
-    for name, given in system.by_member(initial).items():
-        if not isinstance(given, Mapping):
-            terms = system.one_body_terms(given, name, f"the initial state of {name}")
-            found |= misfits(system, name, terms)
-    return found
+    entries = {name: own for name, own in system.by_member(initial).items() if not isinstance(own, Mapping)}
+    like = _like(system, entries)
+    each = {
+        name: misfits(system, name, system.one_body_terms(given, name, f"the initial state of {name}"))
+        for name, given in entries.items()
+        if name not in like
+    }
+    return {
+        (cause, name + label.removeprefix(like.get(name, name))): misfit
+        for name in entries
+        for (cause, label), misfit in each[like.get(name, name)].items()
+    }
 
 
 def portable(initial: Any) -> Any:
@@ -202,6 +227,9 @@ class _Unconverted(ProductStates):
     coefficients = property(lambda self: self._converted().coefficients)
     original = property(lambda self: self._state)
 
+    def __len__(self) -> int:
+        return 1
+
     def norm(self) -> Array:
         return self._backend.xp.ones(1)
 
@@ -209,7 +237,8 @@ class _Unconverted(ProductStates):
         return self._state.as_tree()
 
     def on_grid(self) -> Array:
-        return self._backend.to_device(self._state.on_grid() / float(self._state.norm()[0]) ** 0.5)
+        amplitudes = self._backend.to_device(self._state.on_grid())
+        return amplitudes / self._backend.xp.linalg.norm(amplitudes)
 
 
 def _as_products(context: Context, system: System, state: States) -> ProductStates:

@@ -46,7 +46,10 @@ def _lines(
 ) -> Parts:
     system, direction, probabilities = marginals.system, ground.direction, marginals.probabilities()
     particle, name, axis = system.particles[direction.name], direction.name, direction.axis
-    potential, own = mean_field(system.potential, name, probabilities), probabilities[name] + 1e-300
+    felt = system.few.potential.weighted(
+        lambda names: system.multiplicity(names) / system.multiplicity([name])
+    )
+    potential, own = mean_field(felt, name, probabilities), probabilities[name] + 1e-300
     # Each point of the axis feels the mean over the other axes, where the particle is.
     across = np.moveaxis(own.reshape(particle.grid.shape), direction.k, 0).reshape(axis.count, -1).sum(axis=0)
     line = (
