@@ -12,6 +12,7 @@ import numpy as np
 from gpuicwf.backend import Array, Backend
 from gpuicwf.backend.tensors import along_axis, schmidt_products
 from gpuicwf.states.interface import Exchange, States, Surfaces, Transform, stratified
+from gpuicwf.states.products import projected_on_symmetry
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.groups import Group, dimension_of
 from gpuicwf.system.operator import Coupling, LocalOperator, Matrix, Operator
@@ -234,30 +235,23 @@ class ExchangeSubspace:
     def __init__(self, backend: Backend, particles: Mapping[str, Particle], groups: Sequence[Group]) -> None:
         self.backend, names = backend, list(particles)
         self._sizes = [particle.grid.size for particle in particles.values()]
-        self._groups = [([names.index(name) for name in group.names], group.sign) for group in groups]
+        self._names, self._groups = names, groups
         first = {name: group.names[0] for group in groups for name in group.names}
         axes = [(name, k) for name in names for k in range(len(particles[name].grid.axes))]
         self.alike = [axes.index((first.get(name, name), k)) for name, k in axes]
         self.dimension = dimension_of(particles, groups)
 
     def project(self, vectors: Array) -> Array:
-        """(Anti)symmetrise rows. Symmetry in k particles extends to one more by k transpositions."""
-        total = vectors.reshape(len(vectors), *self._sizes)
-        for members, sign in self._groups:
-            combine = self.backend.xp.add if sign > 0 else self.backend.xp.subtract
-            for k, newest in enumerate(members[1:], 1):
-                share = total / (k + 1)
-                total = combine(share, share.swapaxes(members[0] + 1, newest + 1))
-                for earlier in members[1:k]:
-                    combine(total, share.swapaxes(earlier + 1, newest + 1), out=total)
-        return total.reshape(vectors.shape)
+        """(Anti)symmetrise rows."""
+        tensor = vectors.reshape(len(vectors), *self._sizes)
+        return projected_on_symmetry(self.backend, tensor, self._names, self._groups).reshape(vectors.shape)
 
     @functools.cached_property
     def ordered(self) -> Array:
         """The flat indices at which each group's own indices ascend. Their projections are orthogonal."""
         indices, kept = np.indices(self._sizes, sparse=True), np.ones(self._sizes, dtype=bool)
         for members, sign in self._groups:
-            for left, right in itertools.pairwise(members):
+            for left, right in itertools.pairwise(map(self._names.index, members)):
                 kept &= indices[left] + (sign < 0) <= indices[right]
         return self.backend.to_device(np.flatnonzero(kept))
 

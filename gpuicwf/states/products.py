@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -149,6 +149,41 @@ class Products:
             bases |= dict.fromkeys(names, kept.conj().T @ basis)
             slices |= {name: slices[name] @ kept for name in names}
         return Products(self.backend, bases, slices, self.groups).normalised()
+
+
+def projected_on_symmetry(
+    backend: Backend, tensor: Array, names: Sequence[str], groups: Iterable[Group]
+) -> Array:
+    """(Anti)symmetrise a tensor [row, a point for each of the `names`].
+
+    Symmetry in k particles extends to one more by k transpositions.
+    """
+    for members, sign in groups:
+        combine = backend.xp.add if sign > 0 else backend.xp.subtract
+        axes = [1 + names.index(name) for name in members]
+        for k, newest in enumerate(axes[1:], 1):
+            share = tensor / (k + 1)
+            tensor = combine(share, share.swapaxes(axes[0], newest))
+            for earlier in axes[1:k]:
+                combine(tensor, share.swapaxes(earlier, newest), out=tensor)
+    return tensor
+
+
+def root_of_orders(groups: Iterable[Group]) -> float:
+    """√Π n!, by which a determinant or permanent exceeds the projection of its plain product."""
+    return math.prod(math.sqrt(k) for names, _ in groups for k in range(1, len(names) + 1))
+
+
+def singled_out(products: Products, coefficients: Array, name: str) -> tuple[Products, Array]:
+    """The same states with a particle outside its group: Laplace's expansion, in n times the products."""
+    if not (group := next((own for own in products.groups if name in own.names), None)):
+        return products, coefficients
+    join, rest = products.backend.xp.concatenate, tuple(i for i in group.names if i != name)
+    swaps = [{}, *({name: other, other: name} for other in rest)]
+    slices = {i: join([products.slices[swap.get(i, i)] for swap in swaps]) for i in products.slices}
+    groups = [own for own in products.groups if own != group] + [Group(rest, group.sign)] * (len(rest) > 1)
+    coefficients = join([coefficients, *[group.sign * coefficients] * len(rest)]) / math.sqrt(len(swaps))
+    return Products(products.backend, products.bases, slices, tuple(groups)), coefficients
 
 
 def written_out(products: Products, coefficients: Array) -> tuple[Products, Array]:

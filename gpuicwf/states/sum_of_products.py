@@ -12,9 +12,9 @@ from gpuicwf.errors import InputError
 from gpuicwf.states.elements import ReducedOperator, tile_area
 from gpuicwf.states.interface import Exchange, States, Surfaces, Transform, stratified
 from gpuicwf.states.lowdin import check_permanents
-from gpuicwf.states.products import Products, written_out
+from gpuicwf.states.products import Products, projected_on_symmetry, root_of_orders, singled_out, written_out
 from gpuicwf.system.grids.grid import row_products
-from gpuicwf.system.groups import exchanges
+from gpuicwf.system.groups import Group, exchanges
 from gpuicwf.system.operator import Operator
 
 _STRIP = 512
@@ -151,18 +151,22 @@ class ProductStates(States):
         return found
 
     def surface_shares(self, surfaces: Surfaces) -> tuple[Any, Array, Array]:
-        backend, state, total = self.backend, self.expanded(), 0.0
+        backend, total = self.backend, 0.0
+        state = ProductStates(*singled_out(self.products, self.coefficients, surfaces.name))
         chunk = max(1, _CHUNK_ELEMENTS // 2 // len(surfaces.coefficients))
         own = state.coefficients * state.products.contracted(surfaces.name, surfaces.basis).T
         for rows in _strips(len(own), chunk):
-            slices = (state.products[rows].on_grid(name) for name in surfaces.sizes)
-            joint = row_products([backend.xp.ones((len(own[rows]), 1)), *slices])
+            others = (state.products[rows].on_grid(name) for name in surfaces.sizes)
+            joint = row_products([backend.xp.ones((len(own[rows]), 1)), *others])
             total = total + backend.matmul(joint.T, own[rows])
-        return slice(None), (shares := surfaces.shares(backend, total)), shares
+        slices = state._with_exchanges(backend.xp.transpose(total), surfaces.sizes).T
+        return slice(None), (shares := surfaces.shares(backend, slices)), shares
 
     def overlaps(self, bra: States) -> Array:
         bras, kets = bra.as_products(), self
         if bras.products.groups != kets.products.groups:
+            bras, kets = bras._projected(kets.products.groups), kets._projected(bras.products.groups)
+        if set(bras.products.groups) != set(kets.products.groups):
             bras, kets = bras.expanded(), kets.expanded()
         left, right = bras.products.in_bases, kets.products.in_bases
         moved = {i: left.slices[i] @ (left.bases[i] @ right.bases[i].conj().T) for i in right.slices}
@@ -229,13 +233,14 @@ class ProductStates(States):
         return points
 
     def on_grid(self) -> Array:
-        state, total = self.expanded(), 0.0
-        *leading, last = state.slices.values()
+        slices, total = self.slices, 0.0
+        *leading, last = slices.values()
         # In strips, so that nothing larger than the result is formed.
         for rows in _strips(len(last), last.shape[1]):
-            joint = row_products([state.coefficients[rows], *(part[rows] for part in leading)])
+            joint = row_products([self.coefficients[rows], *(part[rows] for part in leading)])
             total = total + joint.T @ last[rows]
-        return self.backend.xp.reshape(total, (len(self), -1))
+        plain = self.backend.xp.reshape(total, (len(self), -1))
+        return self._with_exchanges(plain, {name: part.shape[1] for name, part in slices.items()})
 
     def as_products(self) -> "ProductStates":
         return self
@@ -256,6 +261,22 @@ class ProductStates(States):
 
     def _in_bases(self) -> "ProductStates":
         return ProductStates(self.products.in_bases, self.coefficients, self.norms)
+
+    def _with_exchanges(self, rows: Array, sizes: Mapping[str, int]) -> Array:
+        """From sums of plain products [row, joint point], those of their determinants and permanents."""
+        if not (groups := self.products.groups):
+            return rows
+        tensor = projected_on_symmetry(self.backend, rows.reshape(-1, *sizes.values()), list(sizes), groups)
+        return root_of_orders(groups) * tensor.reshape(rows.shape)
+
+    def _projected(self, groups: Sequence[Group]) -> "ProductStates":
+        """On the symmetry of those `groups` that share no particle with its own."""
+        own = self.products.groups
+        taken = {name for names, _ in own for name in names}
+        if not (new := [group for group in groups if taken.isdisjoint(group.names)]):
+            return self
+        products = Products.of(self.backend, self.slices, (*own, *new))
+        return ProductStates(products, self.coefficients / root_of_orders(new))
 
     def _joint_from_minors(self, first: str, second: str) -> Array:
         left, right = self.products.bases[first], self.products.bases[second]

@@ -1,7 +1,11 @@
 """Means and densities of a tree's states. Only the nodes between the particles concerned are visited."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import pairwise
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -29,47 +33,76 @@ def densities(network: Network) -> list[Array]:
     return found
 
 
-def mean(network: Network, weights: Sequence[Array], operator: Operator) -> Array:
-    """Of all but the operator's constant, as [state]. `weights` are the `densities`."""
-    backend, shape, tensors, xp = network.backend, network.shape, network.tensors, network.backend.xp
-    monomials = Monomials(shape).add_operator(operator)
-    compression, environments = Compression(shape, monomials), dict[int, Array]()
-    total = xp.zeros(len(tensors[-1]))
+class CompiledOperator:
+    """An operator without its constant, for the trees of one shape on one backend.
 
-    def close(node: int, environment: Array) -> None:
-        total[...] += (weights[node] * environment[:, 1]).real.sum(axis=(1, 2))
-        environment[:, 1] = 0
-        environments[node] = environment
+    The one-body `tables` stay apart, since the particles' probabilities give their means at once.
+    """
 
-    for site, leaf in compression.leaves():
-        slices, numbers = (
-            network.slices_of(shape.sites[site][0].names[0]),
-            [k for word in leaf.words for k in word],
-        )
-        own = Symbols(backend, monomials.symbols, numbers, slices.shape[1])
-        if site in network.spaces:
-            terms = GroupTerms(own, monomials.symbols, leaf, len(shape.sites[site]))
-            close(site, OnOccupations(terms, network.spaces[site], slices).environment(tensors[site]))
-        else:
-            close(site, OnPoints(own, leaf).environment(tensors[site]))
-    for node, core in compression.cores():
-        sides = []
-        for child in shape.below(node):
-            unit = xp.eye(len(tensors[child]))
-            sides.append(
-                environments.pop(child) if child in environments else xp.stack([unit, 0 * unit], axis=1)
+    def __init__(self, network: Network, operator: Operator) -> None:
+        self.backend, self.shape = backend, shape = network.backend, network.shape
+        tables: dict[str, Any] = defaultdict(float)
+        for name, table in operator.one_body.items():
+            site, flavour = shape.places[name]
+            tables[shape.sites[site][flavour].names[0]] += table
+        self.names, self.tables = list(tables), backend.to_device(np.concatenate([[], *tables.values()]))
+        monomials = Monomials(shape).add_operator(replace(operator, one_body={}))
+        compression, self._leaves = Compression(shape, monomials), dict[int, Any]()
+        for site, leaf in compression.leaves():
+            size = network.slices_of(shape.sites[site][0].names[0]).shape[1]
+            own = Symbols(backend, monomials.symbols, [k for word in leaf.words for k in word], size)
+            is_group, flavours = shape.is_group(site), len(shape.sites[site])
+            self._leaves[site] = (
+                GroupTerms(own, monomials.symbols, leaf, flavours) if is_group else OnPoints(own, leaf)
             )
-        dtype = np.result_type(tensors[node].dtype, *(side.dtype for side in sides))
-        legs = Junction(backend, core).towards(0, [None, *sides])
-        close(node, legs.environment(tensors[node].reshape(len(tensors[node]), -1).astype(dtype, copy=False)))
-    return total
+        self._junctions = [(node, Junction(backend, core)) for node, core in compression.cores()]
+
+    @classmethod
+    def of(cls, network: Network, operator: Operator) -> "CompiledOperator":
+        """Kept while the operator lives, since a run measures it at every report."""
+        known = _COMPILED.get(operator)
+        if known is None or known.backend is not network.backend or known.shape != network.shape:
+            known = _COMPILED[operator] = cls(network, operator)
+        return known
+
+    def mean(
+        self, network: Network, weights: Sequence[Array], probabilities: Callable[[str], Array]
+    ) -> Array:
+        """As [state]. `weights` are the `densities`."""
+        shape, tensors, xp = network.shape, network.tensors, network.backend.xp
+        total, environments = xp.zeros(len(tensors[-1])), dict[int, Array]()
+        if self.names:
+            total += xp.concatenate(list(map(probabilities, self.names)), axis=1) @ self.tables
+
+        def close(node: int, environment: Array) -> None:
+            total[...] += (weights[node] * environment[:, 1]).real.sum(axis=(1, 2))
+            environment[:, 1] = 0
+            environments[node] = environment
+
+        for site, own in self._leaves.items():
+            is_group = site in network.spaces
+            channels = OnOccupations(own, network.spaces[site], network.slices[site]) if is_group else own
+            close(site, channels.environment(tensors[site]))
+        for node, junction in self._junctions:
+            sides = []
+            for child in shape.below(node):
+                unit = xp.eye(len(tensors[child]))
+                sides.append(
+                    environments.pop(child) if child in environments else xp.stack([unit, 0 * unit], axis=1)
+                )
+            dtype = np.result_type(tensors[node].dtype, *(side.dtype for side in sides))
+            rows = tensors[node].reshape(len(tensors[node]), -1).astype(dtype, copy=False)
+            close(node, junction.towards(0, [None, *sides]).environment(rows))
+        return total
 
 
-def reduced_density(network: Network, weights: Sequence[Array], name: str) -> Array:
+_COMPILED = WeakKeyDictionary[Operator, CompiledOperator]()
+
+
+def one_body(network: Network, weights: Sequence[Array], name: str) -> Array:
+    """A particle's density matrices among its slices, as [state, slice′, slice]."""
     site = network.shape.places[name][0]
-    matrices = _of_members(network, weights[site], [name]) if site in network.spaces else weights[site]
-    values, vectors = network.backend.xp.linalg.eigh(matrices)
-    return (vectors.conj() * abs(values[:, None]) ** 0.5).transpose(0, 2, 1) @ network.slices_of(name)
+    return _of_members(network, weights[site], [name]) if site in network.spaces else weights[site]
 
 
 def pair_probabilities(network: Network, weights: Sequence[Array], first: str, second: str) -> Array:
@@ -97,7 +130,7 @@ def _of_members(network: Network, weights: Array, names: Sequence[str]) -> Array
     kind = tuple(sum(flavour == own for _, own in places) for flavour in range(len(space.flavours)))
     found = []
     for values, vectors in zip(*xp.linalg.eigh(weights), strict=True):
-        kept = int((values <= 1e-15 * values[-1]).sum())
+        kept = int((values < 1e-15 * values[-1]).sum())
         amplitudes = (vectors[:, kept:].conj() * values[kept:] ** 0.5).T @ rows
         found.append(space.density(kind, amplitudes.T[:, None]))
     return space.packed(kind, xp.stack(found, axis=2), back=True).transpose(2, 0, 1)

@@ -30,6 +30,8 @@ class TreeStates(States):
 
     def __init__(self, network: Network, order: Sequence[str]) -> None:
         self.network, self.order = network, order
+        self._one_body: dict[tuple[int, int], Array] = {}
+        self._probabilities: dict[str, Array] = {}
 
     @property
     def backend(self) -> Backend:
@@ -51,16 +53,31 @@ class TreeStates(States):
     def expect(self, operator: Operator) -> Array:
         if self.network.own_slices:
             return self._on_the_grid().expect(operator)
-        return operator.constant * self.norm() + measuring.mean(self.network, self._densities, operator)
+        compiled = measuring.CompiledOperator.of(self.network, operator)
+        mean = compiled.mean(self.network, self._densities, self.probabilities)
+        return mean + operator.constant * self.norm()
 
     def reduced_density(self, particle: str) -> Array:
-        return measuring.reduced_density(self.network, self._densities, particle)
+        weights, vectors = self.backend.xp.linalg.eigh(self._density_of(particle))
+        factors = (vectors.conj() * abs(weights[:, None]) ** 0.5).transpose(0, 2, 1)
+        return factors @ self.network.slices_of(particle)
+
+    def probabilities(self, particle: str) -> Array:
+        if particle not in self._probabilities:
+            slices = self.network.slices_of(particle)
+            diagonal = (slices.conj() * (self._density_of(particle) @ slices)).real.sum(axis=1)
+            self._probabilities[particle] = abs(diagonal)
+        return self._probabilities[particle]
 
     def pair_probabilities(self, first: str, second: str) -> Array:
         return measuring.pair_probabilities(self.network, self._densities, first, second)
 
     def surface_shares(self, surfaces: Surfaces) -> tuple[Any, Array, Array]:
-        return self._on_the_grid().surface_shares(surfaces)
+        # Only the others' joint points are formed, on which the surfaces are given anyway.
+        network = self.transformed({surfaces.name: lambda rows: rows @ surfaces.basis.T}).network
+        slices = conversion.on_grid(network, [*surfaces.sizes, surfaces.name])
+        shares = surfaces.shares(self.backend, slices.reshape(-1, len(surfaces.basis)))
+        return slice(None), shares, shares
 
     def overlaps(self, bra: States) -> Array:
         shape, given = self.network.shape, bra.original
@@ -133,7 +150,8 @@ class TreeStates(States):
 
     def footprint(self) -> tuple[int, float]:
         # The states share all but the root.
-        return max(map(len, self.network.tensors)), 16.0 * self.network.tensors[-1][0].size
+        size = sum(own.size for own in (*self.network.slices.values(), *self.network.tensors))
+        return max(map(len, self.network.tensors)), 16.0 * size / len(self)
 
     @cached_property
     def _densities(self) -> list[Array]:
@@ -146,6 +164,11 @@ class TreeStates(States):
     @property
     def sizes(self) -> dict[str, int]:
         return {name: self.network.slices_of(name).shape[1] for name in self.order}
+
+    def _density_of(self, particle: str) -> Array:
+        if (place := self.network.shape.places[particle]) not in self._one_body:
+            self._one_body[place] = measuring.one_body(self.network, self._densities, particle)
+        return self._one_body[place]
 
     def _is_of_spins(self, exchanged: Exchange) -> bool:
         """Whether it only exchanges particles of one leaf's two flavours."""
