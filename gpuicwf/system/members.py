@@ -82,8 +82,8 @@ class Condensed:
             key = names, *(own.direction(k) for own in term.factors.values() for k in range(term.rank))
             shares[key] += self._share(names)
             alike[key] = Coupling(dict(zip(names, term.factors.values(), strict=True)))
-        for key, term in alike.items():
-            factors = term.scaled(shares[key]).factors
+        for term, share in zip(alike.values(), shares.values(), strict=True):
+            factors = term.scaled(share).factors
             for names in self._images(factors):
                 each = sorted(zip(names, factors.values(), strict=True), key=lambda entry: order[entry[0]])
                 written.products.append(Coupling(dict(each)))

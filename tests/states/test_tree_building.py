@@ -102,6 +102,19 @@ def test_two_condensates_overlap_as_the_power_of_their_orbitals(count, cap, spre
     assert states[1].overlaps(states[0])[0] == pytest.approx(wanted, abs=2e-12)
 
 
+@pytest.mark.parametrize("kind", [float, complex])
+def test_many_bosons_in_two_slices_overlap_as_they_do_with_an_empty_third(kind):
+    random = np.random.default_rng(4)
+    functions = normal(random, 2, 3, 3) if kind is complex else random.standard_normal((2, 3, 3))
+    functions = np.linalg.qr(functions + 8 * np.eye(3))[0]
+    rows = random.standard_normal((2, 1, 71)) / 8
+    bra, ket = (one_leaf(HOST, [(80, 1)], functions[k, :2], [70], lambda _, k=k: rows[k]) for k in (0, 1))
+    wider = one_leaf(HOST, [(80, 1)], functions[1], [70, 0], lambda _: rows[1])
+    found = [overlap(bra.network, own.network)[0, 0] for own in (ket, wider)]
+    assert abs(found[0]) > 1e-4
+    assert found[0] == pytest.approx(found[1], abs=1e-13)
+
+
 def is_canonical(network):
     for tensor in network.tensors:
         rows = tensor.reshape(len(tensor), -1)

@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from gpuicwf.backend import Array
+from gpuicwf.backend import Array, Backend
 from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.context import require_memory
 from gpuicwf.states.tree.holes import times
@@ -21,6 +21,8 @@ from gpuicwf.states.tree.space import Space
 
 # So many particles are carried over one by one, which then takes fewer steps.
 _FEW = 3
+# With a higher cap, and up to this count, bosons in two slices are turned as one spin.
+_LONG, _LONGEST = 64, 4000
 _ROUNDING = 4e-15
 
 # A matrix on the slices p and p + 1, as (p, matrix).
@@ -88,6 +90,8 @@ def _by_blocks(matrix: np.ndarray, old: Occupations, new: Occupations, array: np
     square[: len(matrix), : matrix.shape[1]] = matrix / scale
     work = np.zeros((ways.size, array.shape[1]), np.result_type(matrix, array))
     work[_places(ways, old)] = array
+    if slices == 2 and cap > _LONG and count <= _LONGEST:
+        return scale**count * _in_two_slices(square, count, work)[_places(ways, new)]
     fibres = _fibres(ways)
     for p, block in _blocks(square, count):
         for n, power in _powers(block, ways.sign, fibres[p], cap):
@@ -155,6 +159,33 @@ def _powers(block: np.ndarray, sign: int, fibres: _Fibres, cap: int) -> Iterator
         own += second[:, None] * (c * stays[:-1] + d * moves[:-1])
         if n in fibres:
             yield n, own
+
+
+def _in_two_slices(matrix: np.ndarray, count: int, array: np.ndarray) -> np.ndarray:
+    """Γ(U Σ V†) in N² operations. Between phases each unitary is exp(iθσₓ), whose Γ is exp(2iθJₓ)."""
+    axes, k, host = _spin_axes(count), np.arange(count + 1)[:, None], Backend()
+
+    def scaled(first: complex, second: complex) -> np.ndarray:
+        return first ** (count - k) * second**k
+
+    def turned(unitary: np.ndarray, own: np.ndarray) -> np.ndarray:
+        (a, b), (c, d) = unitary
+        first, second = np.exp(1j * np.angle([a, -1j * c]))
+        before = np.exp(1j * np.angle(-1j * b / first if abs(b) > abs(d) else d / second))
+        own = host.matmul(axes.T, before**k * own)
+        own *= np.exp(1j * math.atan2(abs(c), abs(a)) * (2 * k - count))
+        return scaled(first, second) * host.matmul(axes, own)
+
+    left, values, right = np.linalg.svd(matrix)
+    found = turned(left, scaled(*values) * turned(right, np.pad(array, ((0, len(k) - len(array)), (0, 0)))))
+    return (found if array.dtype.kind == "c" else found.real)[: len(array)]
+
+
+@lru_cache(maxsize=2)
+def _spin_axes(count: int) -> np.ndarray:
+    """The eigenvectors of Jₓ for so many bosons in two slices, as columns."""
+    k = np.arange(count)
+    return np.linalg.eigh(np.diag(np.sqrt((k + 1.0) * (count - k)), -1))[1]
 
 
 @lru_cache(maxsize=4)
