@@ -3,7 +3,19 @@
 import argparse
 
 from gpuicwf.backend import environment
-from perf import auto, exact, forecasts, hamiltonians, honesty, moving, particles, ratios, stages, tree
+from perf import (
+    auto,
+    exact,
+    forecasts,
+    hamiltonians,
+    honesty,
+    motion,
+    moving,
+    particles,
+    ratios,
+    stages,
+    tree,
+)
 
 _STUDIES = {"exact": exact, "hamiltonians": hamiltonians, "honesty": honesty, "particles": particles}
 
@@ -26,6 +38,8 @@ def _parser() -> argparse.ArgumentParser:
     choices.add_argument("words", nargs="*", help="parts of the jobs' names")
     levels = commands.add_parser("tree", help=tree.__doc__)
     levels.add_argument("--long", action="store_true", help="also the longest hydrogen chain")
+    in_time = commands.add_parser("motion", help=motion.__doc__)
+    in_time.add_argument("words", nargs="*", help="parts of the examples' names")
     for name, study in _STUDIES.items():
         commands.add_parser(name, help=study.__doc__)
     return parser
@@ -44,6 +58,8 @@ def main() -> None:
         moving.STUDIES[options.study]()
     elif options.command == "auto":
         auto.report(options.words)
+    elif options.command == "motion":
+        motion.report(options.words)
     elif options.command == "tree":
         tree.report(options.long)
     elif options.command == "forecasts":

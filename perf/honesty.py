@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 import gpuicwf as gw
-from perf import grid_honesty, tree_honesty
+from perf import grid_honesty, motion_honesty, tree_honesty
 from perf.levels import TOLERANCES, Errors, compared, tabulate
 
 KINDS = (
@@ -62,6 +62,6 @@ def errors(seed: int) -> Errors:
 
 def report(systems: int = 60) -> None:
     tabulate(KINDS, [errors(seed) for seed in range(systems)])
-    for study in (tree_honesty, grid_honesty):
+    for study in (tree_honesty, motion_honesty, grid_honesty):
         print()
         study.report()

@@ -91,16 +91,15 @@ def svd() -> None:
 
 
 def exact() -> None:
-    """A step of each method on the Berry model, at the same accuracy. Both totals are extrapolated."""
+    """Each method on the Berry model, at the same accuracy. The exact total is extrapolated."""
     system, relaxed = gw.models.berry(), gw.Relaxed()
     context, request = _begin(system, gw.models.berry_start())
-    cost, length = _step_cost(relaxed.solver(context, system, request), _BERRY_UNTIL, 24)
-    totals = [cost * _BERRY_UNTIL / length]
-    print(f"relaxed: {cost:.3g} s a step of {length:.3g}, {totals[0]:.0f} s extrapolated", flush=True)
+    schedule = Schedule.of(np.array([0, _BERRY_UNTIL]))
+    totals = [_seconds(lambda: list(relaxed.solver(context, system, request).evolve(schedule)))]
+    print(f"relaxed: {totals[0]:.0f} s", flush=True)
 
     assert request.start is not None
     solver: Any = gw.Exact().solver(context, system, request)
-    schedule = Schedule.of(np.array([0, _BERRY_UNTIL]))
     stepper = SplitOperator(Problem(context, system, solver.hamiltonian, schedule, relaxed.accuracy), {})
     states, undriven = [request.start.on_grid().astype(complex)], np.zeros((1, len(stepper.nodes), 0))
     # One step against two of half its length tells which length the accuracy allows. The search for that

@@ -19,12 +19,12 @@ class Problem(NamedTuple):
     exact: np.ndarray | None = None
 
 
-def _well(random: np.random.Generator, x: str, double: bool = False) -> str:
+def well(random: np.random.Generator, x: str, double: bool = False) -> str:
     curvature = random.uniform(-0.9, -0.3) if double else random.uniform(-0.2, 0.5)
     return f"{random.uniform(0.04, 0.1)}*{x}**4 + {curvature}*{x}**2 + {random.uniform(-0.1, 0.1)}*{x}"
 
 
-def _force(random: np.random.Generator, x: str, y: str) -> str:
+def force(random: np.random.Generator, x: str, y: str) -> str:
     strength, width = random.uniform(-1.0, 3.0), random.uniform(0.7, 2)
     forms = (f"/sqrt(({x} - {y})**2 + {width})", f"*exp(-({x} - {y})**2/{width})", f"*0.1*({x} - {y})**2")
     return f"{strength}{forms[random.integers(3)]}"
@@ -41,8 +41,8 @@ def _nested(random: np.random.Generator, names: list[str]) -> list[Any]:
 def random_trees(random: np.random.Generator) -> Problem:
     names = list("abcde"[: random.integers(3, 6)])
     grid, double = (-4.5, 4.5, {3: 28, 4: 15, 5: 9}[len(names)]), random.random() < 0.4
-    terms = [_well(random, name, double) for name in names]
-    terms += [_force(random, *pair) for pair in itertools.combinations(names, 2) if random.random() < 0.7]
+    terms = [well(random, name, double) for name in names]
+    terms += [force(random, *pair) for pair in itertools.combinations(names, 2) if random.random() < 0.7]
     terms.append(f"{random.uniform(-0.05, 0.05)}*" + "*".join(random.permutation(names)[:3]))
     particles = {name: gw.Particle(grid=grid, mass=10 ** random.uniform(0, 1)) for name in names}
     return Problem(
@@ -57,10 +57,10 @@ def _group(statistics: str) -> Callable[[np.random.Generator], Problem]:
         particle = gw.Particle(
             grid=grid, count=count, statistics=statistics, charge=-(statistics == "electrons")
         )
-        force = (
-            _force(random, "x", "x'") if random.random() < 0.8 else f"{random.uniform(0.2, 2)}*delta(x - x')"
+        pairs = (
+            force(random, "x", "x'") if random.random() < 0.8 else f"{random.uniform(0.2, 2)}*delta(x - x')"
         )
-        potential = f"sum({_well(random, 'x', random.random() < 0.4)}) + sum_pairs({force})"
+        potential = f"sum({well(random, 'x', random.random() < 0.4)}) + sum_pairs({pairs})"
         return Problem(gw.System({"x": particle}, potential), int(random.integers(1, 7)))
 
     return draw
@@ -70,13 +70,13 @@ def mixtures(random: np.random.Generator) -> Problem:
     """Two groups, or a group and a heavier particle."""
     kinds, grid = random.choice(["bosons", "fermions", "electrons"], 2).tolist(), (-4.5, 4.5, 16)
     particles = {"x": gw.Particle(grid=grid, count=2, statistics=kinds[0])}
-    terms = [f"sum({_well(random, 'x')})", f"sum_pairs({_force(random, 'x', 'x' + chr(39))})"]
+    terms = [f"sum({well(random, 'x')})", f"sum_pairs({force(random, 'x', 'x' + chr(39))})"]
     if random.random() < 0.5:
         particles["y"] = gw.Particle(grid=grid, count=2, statistics=kinds[1], mass=random.uniform(1, 3))
-        terms += [f"sum({_well(random, 'y')})", f"sum({_force(random, 'x', 'y')})"]
+        terms += [f"sum({well(random, 'y')})", f"sum({force(random, 'x', 'y')})"]
     else:
         particles["y"] = gw.Particle(grid=(-4, 4, 48), mass=10 ** random.uniform(0.5, 2))
-        terms += [_well(random, "y", random.random() < 0.5), f"sum({_force(random, 'x', 'y')})"]
+        terms += [well(random, "y", random.random() < 0.5), f"sum({force(random, 'x', 'y')})"]
     return Problem(gw.System(particles, " + ".join(terms)), int(random.integers(1, 6)))
 
 
@@ -124,9 +124,9 @@ def oscillators(random: np.random.Generator) -> Problem:
     particles = {f"q{k}": gw.Particle(grid=grid, frequency=frequencies[k]) for k in random.permutation(size)}
     terms = [f"{frequency}*q{k}**2/2" for k, frequency in enumerate(frequencies)]
     terms += [f"{couplings[j, k]}*q{j}*q{k}" for j, k in links]
-    force = np.sqrt(np.outer(frequencies, frequencies)) * (np.diag(frequencies) + couplings)
+    stiffness = np.sqrt(np.outer(frequencies, frequencies)) * (np.diag(frequencies) + couplings)
     count = int(random.integers(1, 5))
-    exact = lowest_sums(np.sqrt(np.linalg.eigvalsh(force)), count + 1)
+    exact = lowest_sums(np.sqrt(np.linalg.eigvalsh(stiffness)), count + 1)
     return Problem(gw.System(particles, " + ".join(terms)), count, None, exact)
 
 

@@ -109,7 +109,7 @@ def test_nothing_asks_a_state_or_a_method_for_its_class():
 def test_only_the_driver_of_a_loop_knows_of_checkpoints():
     drivers = {name for name in holding(r"(?i)\bjournal\b") if not name.startswith("tasks/")}
     families = "exact/method mean_field/motion moving/options moving/solver "
-    families += "static/fixed_basis static/growth static/method tree/method"
+    families += "static/fixed_basis static/growth static/method tree/levels tree/motion/solver"
     assert drivers == {"context", "journal", *(f"methods/{name}" for name in families.split())}
 
 

@@ -8,10 +8,17 @@ import numpy as np
 
 from gpuicwf.backend.core import Array, Backend
 
+# From so many points on, a real GEMM on a transposed copy beats a complex one.
+_LONG_AXIS = 64
+
 
 def along_axis(backend: Backend, matrix: Array, vectors: Array, shape: Sequence[int], axis: int) -> Array:
     """Apply a matrix along one axis of rows [row, Π shape]. It need not be square."""
     if axis == len(shape) - 1:
+        if matrix.dtype.kind != "c" and vectors.dtype.kind == "c" and len(matrix) >= _LONG_AXIS:
+            return backend.matmul(matrix, vectors.reshape(-1, matrix.shape[1]).T).T.reshape(
+                *vectors.shape[:-1], -1
+            )
         return (vectors.reshape(-1, matrix.shape[1]) @ matrix.T).reshape(*vectors.shape[:-1], -1)
     stacked = vectors.reshape(-1, matrix.shape[1], math.prod(shape[axis + 1 :]))
     return backend.matmul(matrix, stacked).reshape(*vectors.shape[:-1], -1)

@@ -3,8 +3,6 @@
 import functools
 from collections.abc import Sequence
 
-import numpy as np
-
 from gpuicwf.backend import Array
 from gpuicwf.backend.tensors import along_axes, outer
 from gpuicwf.linalg.integrators import chebyshev_series
@@ -18,7 +16,7 @@ class Propagator:
 
     `modes[k]` holds the eigenvalues and columns of term k. In a magnetic field, or with matrices,
     several axes do not commute: then there are no modes and no remainder, and a series applies H itself.
-    Rows are [function, point]. A `dtype` of complex64 halves the time, for orthonormal rows only.
+    Rows are [function, point].
     """
 
     def __init__(
@@ -27,7 +25,6 @@ class Propagator:
         self.hamiltonian, self.modes, self.remainder = hamiltonian, modes, remainder
         self.backend, self.xp = hamiltonian.backend, hamiltonian.backend.xp
         self._bounds = (0.0, 0.0) if modes else hamiltonian.bounds()
-        self._vectors: dict[type, Array] = {}
         # Enough for a checked pair of split steps.
         self._matrices = functools.lru_cache(maxsize=12)(self._axis_matrices)
         self._kicks = functools.lru_cache(maxsize=8)(self._simpson_kicks)
@@ -44,7 +41,7 @@ class Propagator:
         modes = [tuple(xp.linalg.eigh(kinetic + xp.diag(potential))) for kinetic, potential in terms]
         return cls(hamiltonian, modes, hamiltonian.potential - outer(xp.add, potentials))
 
-    def separable(self, rows: Array, dt: float, dtype: type = np.complex128) -> Array:
+    def separable(self, rows: Array, dt: float) -> Array:
         """exp(−iH₀ dt) rows."""
         # Modes that were found with matrices have the gauge in them.
         phases = None if self.hamiltonian.matrices else self.hamiltonian.phases
@@ -52,41 +49,36 @@ class Propagator:
             apply = self.hamiltonian.apply
             return chebyshev_series(self.backend, apply, self._bounds, rows, dt, _SERIES_ERROR)[0]
         if len(self.modes) > 1:
-            return along_axes(self.backend, self.matrices(dt, dtype), rows)
+            return along_axes(self.backend, self.matrices(dt), rows)
         # Along a line every vector potential is a pure gauge.
-        rows = self._on_line(rows if phases is None else rows * phases[0].conj(), dt, dtype)
+        rows = self._on_line(rows if phases is None else rows * phases[0].conj(), dt)
         return rows if phases is None else rows * phases[0]
 
-    def whole(self, rows: Array, dt: float, dtype: type = np.complex128) -> Array:
+    def whole(self, rows: Array, dt: float) -> Array:
         """exp(−iH dt) rows, with the remainder by Simpson's rule. A line must have no remainder."""
         if len(self.modes) <= 1:
-            return self.separable(rows, dt, dtype)
-        ends, middle = self._kicks(rounded(dt), dtype)
-        rows = self.separable(rows.astype(dtype, copy=False) * ends, dt / 2, dtype) * middle
-        return (self.separable(rows, dt / 2, dtype) * ends).astype(complex, copy=False)
+            return self.separable(rows, dt)
+        ends, middle = self._kicks(rounded(dt))
+        rows = self.separable(rows * ends, dt / 2) * middle
+        return self.separable(rows, dt / 2) * ends
 
-    def matrices(self, dt: float, dtype: type = np.complex128) -> list[Array]:
+    def matrices(self, dt: float) -> list[Array]:
         """exp(−i (T_k + v_k) dt) for each axis."""
-        return self._matrices(rounded(dt), dtype)
+        return self._matrices(rounded(dt))
 
-    def _axis_matrices(self, dt: float, dtype: type) -> list[Array]:
-        turned = (self.backend.matmul(v, self.xp.exp(-1j * dt * e)[:, None] * v.T) for e, v in self.modes)
-        return [matrix.astype(dtype, copy=False) for matrix in turned]
+    def _axis_matrices(self, dt: float) -> list[Array]:
+        return [self.backend.matmul(v, self.xp.exp(-1j * dt * e)[:, None] * v.T) for e, v in self.modes]
 
-    def _simpson_kicks(self, dt: float, dtype: type) -> tuple[Array, Array]:
+    def _simpson_kicks(self, dt: float) -> tuple[Array, Array]:
         ends = self.xp.exp(-1j * dt / 6 * self.remainder)
-        return ends.astype(dtype), (ends**4).astype(dtype)
+        return ends, ends**4
 
-    def _on_line(self, rows: Array, dt: float, dtype: type) -> Array:
+    def _on_line(self, rows: Array, dt: float) -> Array:
         """Two real GEMMs, where forming the matrix for each new dt would take the cube of the points."""
         backend, xp, ((energies, vectors),) = self.backend, self.xp, self.modes
-        if dtype not in self._vectors:
-            self._vectors[dtype] = vectors.astype(
-                dtype if vectors.dtype.kind == "c" else np.finfo(dtype).dtype, copy=False
-            )
-        amplitudes = backend.matmul(self._vectors[dtype].conj().T, xp.ascontiguousarray(rows.T, dtype=dtype))
-        amplitudes *= xp.exp(-1j * dt * energies).astype(dtype, copy=False)[:, None]
-        return xp.ascontiguousarray(backend.matmul(self._vectors[dtype], amplitudes).T, dtype=complex)
+        amplitudes = backend.matmul(vectors.conj().T, xp.ascontiguousarray(rows.T, dtype=complex))
+        amplitudes *= xp.exp(-1j * dt * energies)[:, None]
+        return xp.ascontiguousarray(backend.matmul(vectors, amplitudes).T, dtype=complex)
 
 
 def rounded(dt: float) -> float:

@@ -4,6 +4,7 @@ from typing import Any
 
 from gpuicwf import checks
 from gpuicwf.context import Context
+from gpuicwf.errors import InputError
 from gpuicwf.formula.quantities import quantity
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.system.system import System
@@ -18,6 +19,8 @@ Relative.__name__ = "float"
 
 
 DEFAULT_TOLERANCE = Relative(1e-5)
+# The default tolerance of results in time.
+RELATIVE = 1e-3
 # Rounding hides an energy's changes below this share of the potential's constant.
 _CONSTANT_ROUNDING = 1e-16
 
@@ -42,6 +45,15 @@ def read_energy(given: Any, what: str) -> float:
     return checks.positive(quantity(given, {}, what, "energy"), what)
 
 
+def has_unit(given: Any) -> bool:
+    """Whether a valid energy was given with one."""
+    try:
+        quantity(given, {}, "tolerance")
+    except InputError:
+        return True
+    return False
+
+
 def in_hartree(setting: Any, system: System) -> float:
     return setting * system.energy_scale if isinstance(setting, Relative) else float(setting)
 
@@ -51,8 +63,8 @@ def pair_threshold(method: Any, system: System) -> float | None:
     return method._threshold(system) if hasattr(method, "_threshold") else None
 
 
-def tables(context: Context, system: System, threshold: float) -> Hamiltonian:
-    """The Hamiltonian with its pairs factorised to `threshold`, in hartree, which goes on record."""
+def checked_threshold(context: Context, system: System, threshold: float) -> float:
+    """The pairs' `threshold`, in hartree, which goes on record."""
     scale = system.energy_scale
     context.record(energy_scale=scale, pair_threshold=threshold)
     if threshold > 2 * scale and system.potential.pairs:
@@ -60,6 +72,12 @@ def tables(context: Context, system: System, threshold: float) -> Hamiltonian:
             f"The threshold of {threshold:.2g} hartree exceeds the system's own energies, about {scale:.1g}, "
             "so it may drop much of the interaction. Lower it, or leave it out."
         )
+    return threshold
+
+
+def tables(context: Context, system: System, threshold: float) -> Hamiltonian:
+    """The Hamiltonian with its pairs factorised to `threshold`."""
+    checked_threshold(context, system, threshold)
     with context.stage("tables"):
         return Hamiltonian(context.backend, system, threshold, centre=not context.keeps_offsets)
 

@@ -251,6 +251,12 @@ class System:
         other._time, other._instants = time, ()
         return other
 
+    def without_groups(self) -> "System":
+        """The same Hamiltonian, with its particles told apart."""
+        other = copy.copy(self)
+        other.groups, other.few = (), other
+        return other
+
     def operator(self, given: Any, what: str) -> Operator:
         """Any Hermitian operator, in the forms that the potential takes."""
         assembler = replace(self.assembler, tabulator=self.observing(what))

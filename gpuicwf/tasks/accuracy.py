@@ -25,9 +25,15 @@ _PROBABILITIES = ("norm", "absorbed", "population", "autocorrelation", "spin_squ
 
 
 class Accuracy:
-    """The `outcome` of a run on `system`, beside that of a coarser run if there is an `other`."""
+    """The `outcome` of a run on `system`, beside that of a coarser run if there is an `other`.
 
-    def __init__(self, system: System, observe: Any, outcome: Outcome, other: Outcome | None) -> None:
+    Its error is taken as a `share` of their difference.
+    """
+
+    def __init__(
+        self, system: System, observe: Any, outcome: Outcome, other: Outcome | None, share: float = 1.0
+    ) -> None:
+        self._share = share
         self._system, self._observe, self._outcome, self._other = system, observe or {}, outcome, other
 
     def changes(self) -> dict[str, float]:
@@ -72,6 +78,22 @@ class Accuracy:
             return float(change / (whole or np.inf))
         return error / (self.size(name) or np.inf)
 
+    def worst(self, estimates: Mapping[str, float]) -> tuple[str, float]:
+        """The array that a tolerance in time is hardest on, and its `relative` error."""
+        known = (name for name in self._outcome.measured if name in estimates)
+        errors = {name: self.relative(name, estimates[name]) for name in known}
+        return max(errors.items(), key=lambda entry: entry[1], default=("", 0.0))
+
+    def trusted_until(self, estimates: Mapping[str, float], tolerance: float) -> float:
+        """The last reported time up to which the two runs agree to the tolerance."""
+        if "time" not in (arrays := self._outcome.arrays) or self.worst(estimates)[1] <= tolerance:
+            return 0.0
+        errors = np.zeros(len(times := arrays["time"].values))
+        for name in self._outcome.measured:
+            changes = self._change(name).reshape(len(times), -1).max(axis=1)
+            errors = np.maximum(errors, self.relative(name, estimates[name]) * changes / (changes.max() or 1))
+        return float(times[max(0, int((errors > tolerance).argmax()) - 1)])
+
     def size(self, name: str) -> float:
         """What an array is measured against: an observable's spread, 1 for a probability, or its peak."""
         if name in self._observe:
@@ -86,7 +108,7 @@ class Accuracy:
 
     def _change(self, name: str) -> np.ndarray:
         assert self._other is not None
-        return np.abs(self._outcome.arrays[name].values - self._other.arrays[name].values)
+        return self._share * np.abs(self._outcome.arrays[name].values - self._other.arrays[name].values)
 
     def _gap(self, residual: float) -> float:
         """The least distance between levels that are told apart, or failing that the zero-point energy."""
@@ -105,3 +127,9 @@ class Accuracy:
             summed = np.sum(own, axis=0) + np.full(particle.grid.size, 1e-300)
             found[name] = summed[None] / summed.sum()
         return found
+
+
+def distance(first: Outcome, second: Outcome) -> float:
+    """The largest ‖Ψ − Φ‖ at the landmarks, phase included."""
+    pairs = zip(first.landmarks, second.landmarks, strict=True)
+    return max(float(abs(a.overlaps(a) + b.overlaps(b) - 2 * b.overlaps(a).real)[0]) for a, b in pairs) ** 0.5

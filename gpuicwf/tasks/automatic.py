@@ -1,15 +1,14 @@
 """A call by `Auto`: choose the method, keep to the time limit, and hold the result to the tolerance."""
 
 import math
-import time
 import warnings
-from typing import Any
+from typing import Any, cast
 
-from gpuicwf.context import Progress
 from gpuicwf.errors import InputError
-from gpuicwf.methods import Auto
+from gpuicwf.methods import Auto, Tree
 from gpuicwf.methods.interface import IN_TIME, Work
 from gpuicwf.tasks.interception import first_work
+from gpuicwf.tasks.ladder import climbed
 from gpuicwf.tasks.resuming.checkpoint import OutOfTime
 from gpuicwf.tasks.solving import MOST_REFINEMENTS, Solved, Solving
 
@@ -17,29 +16,9 @@ from gpuicwf.tasks.solving import MOST_REFINEMENTS, Solved, Solving
 _TIGHTER = (4.0, 64.0)
 # A forecast of more seconds is announced before the work.
 _LONG = 3600
-# A stage that is this far on may finish after max_seconds.
-_NEARLY_DONE = 0.9
 
 
-class TimeLimit:
-    """Passes a call's progress on, and ends the run once it is `due`, so many seconds after it began."""
-
-    def __init__(self, progress: Progress | None) -> None:
-        self._progress, self._began, self.due = progress, time.monotonic(), math.inf
-
-    def __call__(self, stages: str, share: float | None) -> None:
-        if share is not None and share < _NEARLY_DONE and time.monotonic() > self._began + self.due:
-            raise OutOfTime(
-                f"The run had no result after max_seconds = {self.due:g}, with {share:.0%} of the stage "
-                f"{stages!r} done. Raise max_seconds or the tolerance."
-            )
-        if self._progress is not None:
-            self._progress(stages, share)
-
-
-def automatic(
-    auto: Auto, solving: Solving, carried: dict[Any, Any], limit: TimeLimit
-) -> tuple[Solved, list[str]]:
+def automatic(auto: Auto, solving: Solving, carried: dict[Any, Any]) -> tuple[Solved, list[str]]:
     """The runs by the method that `auto` chooses, and notes. In time, a tolerance may need several."""
     verb, context, journal = solving.verb, solving.context, solving.context.journal
     work = first_work(solving.compute, auto, context.backend)
@@ -53,6 +32,21 @@ def automatic(
 
     # The choice is saved, since a run may continue with other memory, or under another release.
     kind, reason = journal.once("choice", choose)
+    if verb in IN_TIME and kind == Tree.kind:
+        method = cast(Tree, auto.configured(kind, work))
+        solved, notes = climbed(solving, method, insists=auto.tolerance is not None)
+    else:
+        solved, notes = _held_to_tolerance(auto, solving, carried, kind, work)
+    usual = _usual(solved, verb, context.facts["basis_size"])
+    context.facts |= {key: value for key, value in usual.items() if key not in context.facts}
+    return solved, [reason, *notes]
+
+
+def _held_to_tolerance(
+    auto: Auto, solving: Solving, carried: dict[Any, Any], kind: str, work: Work
+) -> tuple[Solved, list[str]]:
+    """For a method whose own settings are about something else than what is reported."""
+    verb, context, journal, limit = solving.verb, solving.context, solving.context.journal, solving.limit
     limit.due = math.inf if auto.stops_early(kind) else auto.max_seconds or math.inf
     tolerance = auto.tolerance_for(verb, work.system)
     solved = _first(auto, solving, carried, kind, work)
@@ -68,7 +62,7 @@ def automatic(
             journal.once(f"attempt {count}", carried.clear)
             solved = solving.solved(method, f"attempt {count}: ")
 
-    notes, (name, error) = [reason], _worst(solved, verb)
+    notes, (name, error) = [], _worst(solved, verb)
     if error > tolerance and auto.tolerance is None:
         notes.append(
             f"By its estimate, {name} misses the default tolerance. Give a tolerance to have it met."
@@ -78,8 +72,6 @@ def automatic(
         context.warn(
             f"{name} errs by about {error:.2g}{relative}, which misses the tolerance of {tolerance:g}."
         )
-    usual = _usual(solved, verb, context.facts["basis_size"])
-    context.facts |= {key: value for key, value in usual.items() if key not in context.facts}
     return solved, notes
 
 
@@ -126,6 +118,4 @@ def _worst(solved: Solved, verb: str) -> tuple[str, float]:
     """The array that the tolerance is hardest on, and its error in the tolerance's terms."""
     if verb not in IN_TIME:
         return "energy", solved.estimates.get("energy", 0.0)
-    known = (name for name in solved.outcome.measured if name in solved.estimates)
-    errors = {name: solved.accuracy.relative(name, solved.estimates[name]) for name in known}
-    return max(errors.items(), key=lambda entry: entry[1], default=("", 0.0))
+    return solved.accuracy.worst(solved.estimates)

@@ -11,11 +11,11 @@ from gpuicwf.analysis.grid_error.verdict import ZERO_POINT, Verdict
 from gpuicwf.backend import package_versions, select_backend
 from gpuicwf.context import Context
 from gpuicwf.errors import AccuracyWarning, InputError, shown
-from gpuicwf.methods import Auto, checked_method
-from gpuicwf.methods.auto.candidates import ENERGY_SHARE, RELATIVE
+from gpuicwf.methods import Auto, Tree, checked_method
+from gpuicwf.methods.auto.candidates import ENERGY_SHARE
 from gpuicwf.methods.interface import IN_TIME
 from gpuicwf.methods.limits import check_request, replaced_oscillators
-from gpuicwf.methods.thresholds import Relative
+from gpuicwf.methods.thresholds import RELATIVE, Relative
 from gpuicwf.results.outcome import Coarseness
 from gpuicwf.results.result import Result
 from gpuicwf.results.units import atomic_unit
@@ -23,10 +23,12 @@ from gpuicwf.system.grids.axis import Axis
 from gpuicwf.system.grids.gauss import OscillatorAxis
 from gpuicwf.system.system import System
 from gpuicwf.tasks.accuracy import Accuracy
-from gpuicwf.tasks.automatic import TimeLimit, automatic
+from gpuicwf.tasks.automatic import automatic
 from gpuicwf.tasks.interception import first_work
+from gpuicwf.tasks.ladder import climbed
 from gpuicwf.tasks.resuming.checkpoint import Checkpoint
 from gpuicwf.tasks.solving import Compute, Solving
+from gpuicwf.tasks.time_limit import TimeLimit
 
 
 class Call:
@@ -34,13 +36,13 @@ class Call:
 
     def __init__(self, verb: str, given: Mapping[str, Any]) -> None:
         self._checkpoint = Checkpoint(given["checkpoint"], given["checkpoint_every"], given["resume"])
-        self.verb, self.system, self._progress = verb, given["system"], given["progress"]
+        self.verb, self.system = verb, given["system"]
         if not isinstance(self.system, System):
             raise InputError(f"The first argument of {verb} must be a System, not {shown(self.system)}.")
         self.method = self._checkpoint.begun_by(checked_method(given["method"], verb, self.system))
         self.notes: list[str] = []
         self.system = self._checkpoint.begun_on(self._with_even_grids(self.system))
-        self._limit = TimeLimit(self._progress)
+        self._limit = TimeLimit(given["progress"])
         self.context = Context(select_backend(given["backend"], given["strict"]), self._limit)
 
     def _with_even_grids(self, system: System) -> System:
@@ -65,7 +67,7 @@ class Call:
         self, compute: Compute, task: dict[str, Any], observe: Any, carried: dict[Any, Any] | None = None
     ) -> Result:
         """Compute, estimate the error by a coarser run, and refine if need be. Runs hand on `carried`."""
-        solving = Solving(self.verb, self.system, observe, compute, self.context, self._progress)
+        solving = Solving(self.verb, self.system, observe, compute, self.context, self._limit)
         carried, backend = {} if carried is None else carried, self.context.backend
         if not self.method.chooses:
             work = first_work(compute, self.method, backend)
@@ -77,7 +79,9 @@ class Call:
             self.context.journal.following("carried", carried),
         ):
             if self.method.chooses:
-                solved, notes = automatic(cast(Auto, self.method), solving, carried, self._limit)
+                solved, notes = automatic(cast(Auto, self.method), solving, carried)
+            elif self.method.own is self.method and self.method.kind == Tree.kind and self.verb in IN_TIME:
+                solved, notes = climbed(solving, cast(Tree, self.method))
             else:
                 solved, notes = solving.solved(self.method), []
         outcome, verdict = solved.outcome, Verdict.taken_from(self.context)

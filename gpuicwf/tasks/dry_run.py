@@ -72,7 +72,7 @@ class DryRun:
 
     def _watch(self, stages: str, share: float | None) -> None:
         now = time.perf_counter()
-        if share and stages.endswith("propagating"):
+        if share and "propagating" in stages:
             if self.steps and share < self.steps[-1][1]:
                 raise Stop
             self.steps.append((now, share))

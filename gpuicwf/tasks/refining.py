@@ -186,7 +186,7 @@ def _errors(system: System, result: Result) -> dict[Kind, float]:
 def _own_tolerance(method: Method, verb: str) -> float | None:
     """The tolerance that the user gave, if it is an energy for levels and a relative one in time."""
     own = getattr(method, "tolerance", None)
-    is_apt = method.chooses or (method.kind in (Static.kind, Tree.kind)) != (verb in IN_TIME)
+    is_apt = method.chooses or method.kind == Tree.kind or (method.kind == Static.kind) != (verb in IN_TIME)
     return own if is_apt and not isinstance(own, Relative) else None
 
 

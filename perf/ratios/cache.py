@@ -13,15 +13,16 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 FOLDER = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "gpuicwf-perf")
-PEER_PYTHON = FOLDER / "peers" / "bin" / "python"
 INSTALL = "python -m perf.ratios --install"
 
 # Each peer's release, and what it imports besides NumPy and SciPy. iDEA would otherwise bring JupyterLab.
 PEERS = {
     "iDEA": ("iDEA-latest==1.1.0", "tqdm"),
     "wavepacket": ("wavepacket==0.5", "matplotlib"),
-    "Renormalizer": ("renormalizer==0.0.11", "h5py", "opt_einsum", "sympy"),
+    "Renormalizer": ("renormalizer==0.0.11", "h5py", "opt_einsum", "sympy", "print-tree2"),
 }
+# A peer that cannot have our releases of NumPy and SciPy has these, in an environment of its own.
+_PINNED = {"Renormalizer": ["numpy==1.26.4", "scipy<1.14", "threadpoolctl"]}
 
 
 class NotMeasured(Exception):
@@ -42,14 +43,14 @@ def cached(name: str, inputs: Any, compute: Callable[[], T]) -> T:
 
 
 def install_peers() -> None:
-    """With our own releases of NumPy and SciPy, so that everybody has the same BLAS."""
+    """With our own releases of NumPy and SciPy where they can, so that they have the same BLAS."""
     shared = [f"{name}=={version(name)}" for name in ("numpy", "scipy", "threadpoolctl")]
-    pip = [str(PEER_PYTHON), "-m", "pip", "install", "--quiet", "--no-compile"]
     FOLDER.mkdir(parents=True, exist_ok=True)
     for peer, (release, *needs) in PEERS.items():
-        commands = [[*pip, *shared, *needs], [*pip, "--no-deps", release]]
-        if not PEER_PYTHON.exists():
-            commands.insert(0, [sys.executable, "-m", "venv", str(PEER_PYTHON.parents[1])])
+        pip = [str(python := python_of(peer)), "-m", "pip", "install", "--quiet", "--no-compile"]
+        commands = [[*pip, *_PINNED.get(peer, shared), *needs], [*pip, "--no-deps", release]]
+        if not python.exists():
+            commands.insert(0, [sys.executable, "-m", "venv", str(python.parents[1])])
         failure = ""
         for command in commands:
             done = subprocess.run(command, capture_output=True, text=True)
@@ -60,8 +61,12 @@ def install_peers() -> None:
         print(failure or f"Installed {release}", file=sys.stderr, flush=True)
 
 
+def python_of(peer: str) -> Path:
+    return FOLDER / (peer if peer in _PINNED else "peers") / "bin" / "python"
+
+
 def require(peer: str) -> None:
-    if not _outcome(peer).exists():
+    if not (_outcome(peer).exists() and python_of(peer).exists()):
         raise NotMeasured(f"{peer} is not installed; run `{INSTALL}`")
     if failure := _outcome(peer).read_text():
         raise NotMeasured(failure)

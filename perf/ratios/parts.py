@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perf.ratios import limits, peers, recipe
+from perf.ratios import limits, peers, recipe, vibronic
 from perf.ratios.cache import NotMeasured
 from perf.ratios.rows import HEADING, line
 from perf.ratios.timing import blas, threads
@@ -29,6 +29,8 @@ PARTS = {
     "packet-exact": Part(peers.packet_on_grid),
     "chain-ground": Part(peers.chain_ground),
     "chain-quench": Part(peers.chain_quench),
+    "pyrazine-4": Part(vibronic.four_modes),
+    "pyrazine-24": Part(vibronic.all_modes),
     "gemm": Part(limits.gemm),
     "help": Part(limits.start_up),
     "growth-grid": Part(limits.grid_points, heading=limits.GROWTH_HEADING),

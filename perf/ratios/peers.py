@@ -19,7 +19,7 @@ _SERIES_STEPS = 5
 _PEER_OF = {"idea": "iDEA", "matrix_products": "Renormalizer"}
 
 
-def _theirs(
+def theirs_within(
     contestant: str,
     problem: Mapping[str, Any],
     ladder: Sequence[Mapping[str, Any]],
@@ -39,7 +39,9 @@ def _atom(name: str, against: str, reach: int, points: int, level: int | None, r
     electrons, energy, goal, target, memory = _ATOMS[name]
     error, grid = exact.energy_error(energy), {"reach": reach, "points": points}
     problem = {"electrons": electrons, "level": None}
-    theirs = _theirs("idea.atom", problem, [grid | ({"level": level} if level else {})], error, goal, repeats)
+    theirs = theirs_within(
+        "idea.atom", problem, [grid | ({"level": level} if level else {})], error, goal, repeats
+    )
     ladder = [f"static tolerance={goal / divisor:g}" for divisor in (1, 4, 16)]
     grown = ours(name, ladder, error, goal, repeats, [f"particles.e.grid=[{-reach}, {reach}, {points}]"])
     return Row(against, f"{name} to {goal:.0e}".replace("e-0", "e-"), theirs, grown, goal, target, memory)
@@ -94,7 +96,7 @@ def chain_ground(repeats: int) -> Iterator[Row]:
     chain, goal = {"count": 12, "coupling": 0.3}, 1e-3
     error = exact.energy_error(exact.chain_energy(12, 0.3))
     ladder = [{"levels": levels, "bond": 3} for levels in (3, 4)]
-    theirs = _theirs("matrix_products.ground", chain, ladder, error, goal, repeats)
+    theirs = theirs_within("matrix_products.ground", chain, ladder, error, goal, repeats)
     methods = [f"tree tolerance={tolerance}" for tolerance in ("1e-3", "5e-4")]
     grown = ours("chain-ground", methods, error, goal, repeats, ["particles.x.grid=[-4.5, 4.5, 14]"])
     yield Row("Renormalizer", "`chain-ground` to 1e-3, ours on 14 points", theirs, grown, goal)
@@ -104,7 +106,7 @@ def chain_quench(repeats: int) -> Iterator[Row]:
     chain, goal = {"count": 6, "coupling": 0.2, "every": 0.5, "steps": 20}, 1e-2
     error = exact.quench_error(6, 0.2, 0.5 * np.arange(21))
     ladder = [{"levels": levels, "bond": bond} for levels, bond in ((5, 3), (5, 4), (6, 6))]
-    theirs = _theirs("matrix_products.quench", chain, ladder, error, goal, repeats)
+    theirs = theirs_within("matrix_products.quench", chain, ladder, error, goal, repeats)
     methods = [f"relaxed samples={count} accuracy=0.05" for count in (16, 24, 40)]
     relaxed = ours("chain-quench", methods, error, goal, repeats, ["particles.x.grid=[-4.5, 5, 16]"])
     yield Row("Renormalizer", "`chain-quench` to 0.01, ours on 16 points", theirs, relaxed, goal)

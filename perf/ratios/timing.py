@@ -19,7 +19,7 @@ from typing import Any
 import numpy  # noqa: F401  (loads the BLAS that is asked for its threads)
 from threadpoolctl import threadpool_info
 
-from perf.ratios.cache import PEER_PYTHON, NotMeasured, last_line, require
+from perf.ratios.cache import NotMeasured, last_line, python_of, require
 
 Values = dict[str, Any]
 
@@ -74,7 +74,7 @@ def measure(contestant: str, arguments: Mapping[str, Any], repeats: int, peer: s
         exchange = Path(folder, "exchange.pickle")
         exchange.write_bytes(pickle.dumps((contestant, dict(arguments), repeats)))
         done = subprocess.run(
-            [PEER_PYTHON if peer else sys.executable, "-m", "perf.ratios.timing", exchange],
+            [python_of(peer) if peer else sys.executable, "-m", "perf.ratios.timing", exchange],
             cwd=Path(__file__).parents[2],
             env=os.environ | limits,
             capture_output=True,

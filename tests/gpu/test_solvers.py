@@ -119,7 +119,9 @@ def test_long_lines_in_single_precision_follow_the_normal_modes(device, monkeypa
 def test_no_array_leaves_the_device_within_a_step(standin, monkeypatch, method):
     backend = select_backend("cupy", strict=True)
     # A kernel's first launch is checked on the host.
-    move("driven", MOVING[method], 0.01, backend=backend)
+    # Two relaxed particles move as a tree.
+    motion = "fermions" if method in ("relaxed", "tolerance") else "driven"
+    move(motion, MOVING[method], 0.01, backend=backend)
     stepper, excess = RungeKutta if method == "paper" else GaussStepper, []
     run = stepper.run
 
@@ -131,9 +133,10 @@ def test_no_array_leaves_the_device_within_a_step(standin, monkeypatch, method):
             standin.reset()
 
     monkeypatch.setattr(stepper, "run", watched)
-    move("driven", MOVING[method], 0.01, backend=backend)
+    move(motion, MOVING[method], 0.01, backend=backend)
     assert excess
-    assert max(excess) <= 0
+    # A gate of three particles is prepared in the first step.
+    assert max(excess[motion == "fermions" :]) <= 0
 
 
 def test_the_iterative_eigensolver_gives_the_same_numbers_on_both_backends(device):

@@ -83,8 +83,8 @@ def test_a_method_that_was_given_is_named_too_and_has_no_note():
         ("lithium", "static"),
         ("h2-spectrum", "static"),
         ("shin-metiu-laser", "static"),
-        ("shin-metiu-packet", "relaxed"),
-        ("chain-quench", "relaxed"),
+        ("shin-metiu-packet", "tree"),
+        ("chain-quench", "tree"),
     ],
 )
 def test_the_choice_fits_the_example(example, kind, tmp_path):
@@ -141,7 +141,7 @@ def test_a_tolerance_in_time_is_relative(tolerance, tmp_path):
         load_job(write_example("chain-quench", tmp_path / "job.toml"), changes).run()
 
 
-@pytest.mark.parametrize("kind", ["exact", "static", "relaxed"])
+@pytest.mark.parametrize("kind", ["exact", "static", "tree"])
 def test_whichever_method_runs_meets_a_tolerance_on_a_faint_signal(kind, only):
     only(kind)
     system = problems.oscillators(points=24, field=PULSE)
@@ -152,10 +152,10 @@ def test_whichever_method_runs_meets_a_tolerance_on_a_faint_signal(kind, only):
     assert result.meta["error_estimate"]["x"] < 1e-2 * np.ptp(wanted)
 
 
-def test_a_short_pulse_on_an_electron_and_a_nucleus_gets_a_moving_basis(tmp_path):
+def test_a_short_pulse_on_an_electron_and_a_nucleus_gets_a_tree(tmp_path):
     changes = ["method.kind=auto", "parameters.T=200", "task.until=200"]
     job = load_job(write_example("shin-metiu-laser", tmp_path / "job.toml"), changes)
-    assert check_job(job, backend="numpy", trial=False).method == "relaxed"
+    assert check_job(job, backend="numpy", trial=False).method == "tree"
 
 
 def driven(count=2, **keywords):
@@ -212,7 +212,7 @@ def test_a_small_basis_that_misses_is_replaced_also_in_a_continued_run(only, mon
 
 
 def test_a_mean_that_never_moves_misses_no_tolerance(only):
-    only("relaxed")
+    only("tree")
     start = {"x0": "exp(-x0**2)", "x1": "exp(-x1**2/2)"}
     task = {"until": 1, "observe": {"x": "x0"}, "method": gw.Auto(tolerance=1e-2)}
     result = gw.evolve(problems.oscillators(points=24), start, **task)
@@ -240,9 +240,8 @@ def test_a_basis_gives_what_it_has_when_time_is_up(kind, only):
     assert problems.normal_modes(4)[0].sum() / 2 < result.energy[0] < 2 + 1e-9
 
 
-@pytest.mark.parametrize("kind", ["exact", "relaxed"])
-def test_steps_end_with_an_error_and_a_checkpoint_when_time_is_up(kind, only, tmp_path):
-    only(kind)
+def test_steps_end_with_an_error_and_a_checkpoint_when_time_is_up(only, tmp_path):
+    only("exact")
     system, path = problems.oscillators(points=24, field=PULSE), tmp_path / "run"
     with pytest.raises(gw.RunError, match="no result after max_seconds"):
         gw.evolve(

@@ -46,7 +46,8 @@ def test_a_quenched_chain_follows_its_normal_modes(kind, count, bound):
     assert result.last == pytest.approx(means[:, -1], abs=bound)
     assert result.bond == pytest.approx(bond, abs=bound)
     # The reported state is normalised after every fit, so only this shows what the basis failed to hold.
-    assert 0 < result.meta["lost_norm"] < bound
+    # Two particles' slices move in their tangent space, and need lose nothing.
+    assert (0 if (kind, count) != ("relaxed", 2) else -1e-15) < result.meta["lost_norm"] < bound
     assert result.meta["energy_drift"] < bound
 
 

@@ -114,7 +114,9 @@ def _tail(spectrum: np.ndarray) -> np.ndarray:
         spectrum[:, max(0, count - (k + 1) * width) : count - k * width].sum(axis=1) for k in range(3)
     )
     # Aliasing can cancel the very last waves.
-    fall = np.maximum(last / (middle + 1e-300), (middle / (first + 1e-300)) ** 2).clip(0, _SLOWEST)
+    fall = np.maximum(last / (middle + 1e-300), np.minimum(middle / (first + 1e-300), 1) ** 2).clip(
+        0, _SLOWEST
+    )
     beyond = np.maximum(last, middle * fall) * (fall**0.5 / (1 - fall))
     # A fast packet peaks in these bands, and yet has died away before their end.
     return np.minimum(beyond, _CANCELLED * spectrum[:, -max(2, width // 2) :].sum(axis=1))

@@ -1,20 +1,20 @@
 """The methods among which `Auto` chooses, with their settings for a tolerance. A new one is a row here."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
-from gpuicwf.methods.auto.forecasts import exact_seconds, relaxed_seconds, static_seconds, tree_seconds
+from gpuicwf.methods.auto.forecasts import exact_seconds, static_seconds, tree_seconds
 from gpuicwf.methods.exact.method import Exact
 from gpuicwf.methods.interface import Method, Work
 from gpuicwf.methods.moving.relaxed import Relaxed
 from gpuicwf.methods.static.method import Static
-from gpuicwf.methods.thresholds import Relative, pair_threshold
-from gpuicwf.methods.tree.method import Tree
+from gpuicwf.methods.thresholds import RELATIVE, Relative, pair_threshold
+from gpuicwf.methods.tree.method import TIGHTEST, Tree
 
-# The default tolerances: of an energy, as a share of the system's energy scale, and of results in time.
+# The default tolerance of an energy, as a share of the system's energy scale.
 ENERGY_SHARE = 1e-5
-RELATIVE = 1e-3
 # The full grid's state is kept this far within a relative tolerance, since a signal may be faint.
 _EXACT_SHARE = 1e-3
 # The first trial's tolerance is so many times looser, up to this share of the energy scale.
@@ -73,7 +73,8 @@ def _loose_static(method: Method, work: Work, tighter: float) -> Method | None:
 
 
 def _tree(goal: Goal, work: Work) -> Method:
-    return Tree(**goal._asdict())
+    least = goal.tolerance and max(goal.tolerance, TIGHTEST * work.request.in_time)
+    return Tree(**goal._replace(tolerance=least)._asdict())
 
 
 def _relaxed(goal: Goal, work: Work) -> Method:
@@ -90,16 +91,12 @@ def _suits_a_static_basis(work: Work) -> bool:
     return _stays_near_the_ground(work) if work.request.in_time else len(work.system.particles) <= _FEW
 
 
-def _suits_a_moving_basis(work: Work) -> bool:
-    """Near the ground state the signal is faint. Only two particles' fit is exact enough to keep it."""
-    return not _stays_near_the_ground(work) or len(work.system.particles) == 2
-
-
 CANDIDATES = (
     Candidate(Exact, _exact, exact_seconds, of_products=False),
     Candidate(
         Static, _static, static_seconds, _suits_a_static_basis, stops_early=True, loosened=_loose_static
     ),
     Candidate(Tree, _tree, tree_seconds, stops_early=True),
-    Candidate(Relaxed, _relaxed, relaxed_seconds, _suits_a_moving_basis),
 )
+# No longer chosen. A checkpoint may hold the choice of an earlier release.
+FORMER = (Candidate(Relaxed, _relaxed, lambda *_: math.inf),)

@@ -55,17 +55,6 @@ def tree_seconds(method: Method, work: Work, free: float) -> float:
     return _mean_field_seconds(work) + cost.seconds.likely
 
 
-def relaxed_seconds(method: Method, work: Work, free: float) -> float:
-    system, count = work.system, len(work.system.particles)
-    radians = work.until * system.energy_scale * _pace(system)
-    steps = max(work.times, 30 * radians, work.until / (work.step or math.inf), 4 * _steps_in_time(work))
-    drifts = sum(p.grid.size * sum(p.grid.shape) for p in system.particles.values())
-    # Two particles' fit is one decomposition. More need sweeps, over many more products.
-    fits = 2.5e-3 if count <= 2 else 0.15 * _couplings(system) * (count / 3) ** 3
-    seconds = steps * (fits + 3600 * drifts / RATE) * (1e-3 / method.settings()["tolerance"]) ** 0.4
-    return seconds + _mean_field_seconds(work)
-
-
 def first_products_seconds(system: System) -> float:
     """The time that a static basis takes before it has any result, which grows as a group's size⁴."""
     return _PAIRING * _pairings(system)
@@ -77,12 +66,6 @@ def _steps_in_time(work: Work) -> float:
     if drives is None or drives.is_field or not work.driven:
         return 0.0
     return work.driven / Plan(work, _STEP_ACCURACY).first_step("series")
-
-
-def _pace(system: System) -> float:
-    """Born and Oppenheimer's parameter, down to a quarter: a lone light particle follows the heavy ones."""
-    lightest, *others = sorted(particle.mass for particle in system.particles.values())
-    return max(0.25, (lightest / min(others, default=lightest)) ** 0.25)
 
 
 def _static_size(work: Work) -> float:

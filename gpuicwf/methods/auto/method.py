@@ -10,10 +10,11 @@ from gpuicwf.backend import Backend
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
 from gpuicwf.formula.quantities import quantity
-from gpuicwf.methods.auto.candidates import CANDIDATES, ENERGY_SHARE, RELATIVE, Candidate, Goal
+from gpuicwf.methods.auto.candidates import CANDIDATES, ENERGY_SHARE, FORMER, Candidate, Goal
 from gpuicwf.methods.interface import IN_TIME, Method, Request, Solver, Work
 from gpuicwf.methods.limits import MOST_COUNTED, check_request, demanded_bytes, joint_points, refusal
 from gpuicwf.methods.static.hard_cores import hard_cores
+from gpuicwf.methods.thresholds import RELATIVE, has_unit
 from gpuicwf.system.features import Feature
 from gpuicwf.system.system import System
 
@@ -37,7 +38,7 @@ class _Offer(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Method):
-    """The default: whichever of Exact, Tree, Static and Relaxed should be the quickest for the job.
+    """The default: whichever of Exact, Tree and Static should be the quickest for the job.
 
     `tolerance` is about what is reported. For `eigenstates` and `surfaces` it is an energy, such as "1 meV",
     and by default 1e-5 of the system's zero-point energy. For `evolve` and `spectrum` it is relative, and by
@@ -63,10 +64,7 @@ class Auto(Method):
             self._set(max_seconds=checks.positive(self.max_seconds, "max_seconds"))
         if (given := self.tolerance) is not None:
             self._set(tolerance=checks.positive(quantity(given, {}, "tolerance", "energy"), "tolerance"))
-            try:
-                quantity(given, {}, "tolerance")
-            except InputError:
-                self._set(_has_unit=True)
+            self._set(_has_unit=has_unit(given))
 
     def supports(self, verb: str) -> Collection[Feature]:
         return {feature for c in CANDIDATES if verb in c.kind.verbs for feature in c.kind().supports(verb)}
@@ -148,7 +146,7 @@ class Auto(Method):
 
 
 def _candidate(kind: str) -> Candidate:
-    return next(candidate for candidate in CANDIDATES if candidate.kind.kind == kind)
+    return next(candidate for candidate in (*CANDIDATES, *FORMER) if candidate.kind.kind == kind)
 
 
 def _none_can(refusals: dict[str, str | None]) -> InputError:

@@ -19,9 +19,9 @@ Slices = Mapping[str, Array]
 
 
 def moments(backend: Backend, factors: Array, bras: Array, kets: Array) -> Array:
-    """⟨bras[a]|factors[l]|kets[b]⟩ as [l, a·b], for real factors [l, point] and in their precision."""
+    """⟨bras[a]|factors[l]|kets[b]⟩ as [l, a·b], for real factors [l, point]."""
     xp = backend.xp
-    left, right = (_in_precision_of(backend, factors, part.T) for part in (bras.conj(), kets))
+    left, right = (xp.ascontiguousarray(part.T, dtype=complex) for part in (bras.conj(), kets))
     total = xp.zeros((len(factors), len(bras), len(kets)), dtype=complex)
     for rows, points in _blocks(len(bras), len(kets), len(left)):
         pairs = left[points, rows, None] * right[points, None, :]
@@ -30,12 +30,8 @@ def moments(backend: Backend, factors: Array, bras: Array, kets: Array) -> Array
     return total.reshape(len(factors), -1)
 
 
-def _in_precision_of(backend: Backend, real: Array, values: Array) -> Array:
-    return backend.xp.ascontiguousarray(values, dtype=np.result_type(real.dtype, np.complex64))
-
-
 def _real_times(real: Array, values: Array) -> Array:
-    """real @ values in one real GEMM, for contiguous complex values of the same precision."""
+    """real @ values in one real GEMM, for contiguous complex values."""
     return (real @ values.view(real.dtype)).view(values.dtype)
 
 
@@ -111,11 +107,11 @@ class Sum:
 
     def _spread(self, factors: Array, weights: Array, kets: Array) -> Array:
         """Σ_lb weights[l, a, b] factors[l, x] kets[b, x]."""
-        backend, xp = self.state.backend, self.state.backend.xp
-        columns = _in_precision_of(backend, factors, kets.T)[:, :, None]
+        xp = self.state.backend.xp
+        columns = xp.ascontiguousarray(kets.T, dtype=complex)[:, :, None]
         result = xp.empty((weights.shape[1], kets.shape[1]), dtype=complex)
         for rows, points in _blocks(weights.shape[1], *kets.shape):
-            chosen = _in_precision_of(backend, factors, weights[:, rows].reshape(len(factors), -1))
+            chosen = xp.ascontiguousarray(weights[:, rows].reshape(len(factors), -1), dtype=complex)
             fields = _real_times(factors[:, points].T, chosen)
             result[rows, points] = (fields.reshape(len(fields), -1, len(kets)) @ columns[points])[:, :, 0].T
         return result
@@ -137,7 +133,7 @@ class Table:
     def environment(self, name: str, bras: Slices) -> Array:
         other = self.second if name == self.first else self.first
         table = self.amplitudes.T if name == self.first else self.amplitudes
-        return (bras[other].conj().astype(table.dtype, copy=False) @ table).astype(complex, copy=False)
+        return bras[other].conj() @ table
 
 
 @dataclass(frozen=True)
@@ -167,8 +163,6 @@ def project(target: Target, guess: ProductStates, cutoff: float) -> ProductState
 
 def refit(target: Target, guess: ProductStates, order: Sequence[str], cutoff: float) -> ProductStates:
     """One sweep of alternating least squares: each particle's slices in turn, with the others' fixed."""
-    if len(order) == 2:
-        return _refit_pair(target, guess, *order)
     backend, xp = guess.backend, guess.backend.xp
     slices, grams, weights = dict(guess.slices), dict(guess.products.grams), guess.weights
     for name in order:
@@ -181,17 +175,6 @@ def refit(target: Target, guess: ProductStates, order: Sequence[str], cutoff: fl
         slices[name] = fitted / weights[:, None]
         grams[name] = slices[name].conj() @ slices[name].T
     return ProductStates.of(backend, slices, weights, known_grams=grams)
-
-
-def _refit_pair(target: Target, guess: ProductStates, first: str, second: str) -> ProductStates:
-    """The fit of two particles in Schmidt form: their slices are orthonormal, so no matrix is inverted."""
-    backend, xp, slices = guess.backend, guess.backend.xp, dict(guess.slices)
-    slices[first] = backend.orthonormalised(target.environment(first, slices))[0]
-    span, lower = backend.orthonormalised(target.environment(second, slices))
-    left, weights, right = xp.linalg.svd(lower, full_matrices=False)
-    slices[first], slices[second] = left.T @ slices[first], right @ span
-    grams = dict.fromkeys(slices, xp.eye(len(weights)))
-    return ProductStates.of(backend, slices, weights, known_grams=grams, orthonormal=True)
 
 
 def own_weights(state: ProductStates, cutoff: float) -> Array:

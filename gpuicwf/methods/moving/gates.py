@@ -21,13 +21,9 @@ from gpuicwf.system.operator import Coupling
 # The envelopes are widened, by a share spread over the grid and by a factor, so that they last many steps.
 _SPREAD = 1e-5
 _HEADROOM = 2.0
-# A gate that may err by this much acts on a Schmidt form in single precision, at twice the speed.
-SINGLE_PRECISION = 3e-6
 # A pair's grid is formed only up to this size, and only where that takes fewer operations.
 _LARGEST_TABLE = 2**25
 _SMALL_TABLE = 2**20
-# From this size on, single precision is worth its conversions.
-_ROUGH_TABLE = 2**17
 # Above _SMALL_TABLE, a state covers enough points to feel only a tenth of a singular value.
 _SINGULAR_SLACK = 10.0
 # A gate of fewer factors is not worth truncating.
@@ -46,13 +42,6 @@ class TruncatedGate:
     core: Array
     envelopes: dict[str, Array]
     error: float
-
-    def factors_for(self, state: ProductStates) -> dict[str, Array]:
-        return self._single if state.products.orthonormal and self.error > SINGLE_PRECISION else self.factors
-
-    @cached_property
-    def _single(self) -> dict[str, Array]:
-        return {name: factor.astype(np.float32) for name, factor in self.factors.items()}
 
     def covers(self, state: ProductStates) -> bool:
         """Whether `error` still holds. It is spread about evenly over the points, so a mean ratio tells."""
@@ -143,17 +132,14 @@ class PairGate:
             rank = min(rank, max(self._truncated[2].core.shape) if self._truncated else 2 * _FEW_FACTORS)
         cheaper = 2 * size < len(state.products) * rank * sum(self._shape)
         if len(state.slices) == 2 and size <= _LARGEST_TABLE and cheaper:
-            rough = state.products.orthonormal and size >= _ROUGH_TABLE and slack * abs(dt) > SINGLE_PRECISION
-            return self._on_table(state, dt, np.complex64 if rough else np.complex128)
+            return self._on_table(state, dt)
         factors, core = self._factors(state, dt, slack)
         mixing = {self._first: core, self._second: core.T}
         return Sum(state, factors, lambda name, others: mixing[name] @ others[0])
 
-    def _on_table(self, state: ProductStates, dt: float, dtype: type) -> Table:
-        left = (state.slices[self._first].T * state.weights).astype(dtype, copy=False)
-        amplitudes = left @ state.slices[self._second].astype(dtype, copy=False)
-        amplitudes *= self._phases(dt, dtype)
-        return Table(self._first, self._second, amplitudes)
+    def _on_table(self, state: ProductStates, dt: float) -> Table:
+        amplitudes = (state.slices[self._first].T * state.weights) @ state.slices[self._second]
+        return Table(self._first, self._second, amplitudes * self._phases(dt))
 
     def _factors(self, state: ProductStates, dt: float, slack: float) -> tuple[dict[str, Array], Array]:
         large, known = math.prod(self._shape) > _SMALL_TABLE, self._factorised
@@ -169,7 +155,7 @@ class PairGate:
         same = last and math.isclose(last[0], dt, rel_tol=1e-12) and math.isclose(last[1], slack)
         if not (last and same and last[2].covers(state)):
             last = self._truncated = dt, slack, truncate(state, factors, core, slack * abs(dt))
-        return last[2].factors_for(state), last[2].core
+        return last[2].factors, last[2].core
 
     def _core(self, factorised: FactorisedGate, dt: float) -> Array:
         if self._last_core is None or not math.isclose(self._last_core[0], dt, rel_tol=1e-12):
@@ -181,13 +167,10 @@ class PairGate:
     def _potential(self) -> Array:
         return self.coupling.tables[self._first].T @ self.coupling.tables[self._second]
 
-    def _phases(self, dt: float, dtype: type) -> Array:
+    def _phases(self, dt: float) -> Array:
         last = self._table
-        if last is None or last[1].dtype != dtype or not math.isclose(last[0], dt, rel_tol=1e-12):
-            xp, turns = self.backend.xp, self._potential * (dt / math.tau)
-            # Whole turns go before the rounding to single precision, where sines are far faster.
-            angles = (math.tau * (xp.rint(turns) - turns)).astype(np.finfo(dtype).dtype)
-            last = self._table = dt, xp.cos(angles) + 1j * xp.sin(angles)
+        if last is None or not math.isclose(last[0], dt, rel_tol=1e-12):
+            last = self._table = dt, self.backend.xp.exp(-1j * dt * self._potential)
         return last[1]
 
     def _factorise(self, reach: float, threshold: float) -> FactorisedGate:

@@ -6,8 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import numpy as np
-
 from gpuicwf.backend import Array
 from gpuicwf.methods.moving.fitting import mean_coupling
 from gpuicwf.methods.moving.gates import Gate
@@ -23,9 +21,6 @@ from gpuicwf.system.system import System
 
 # A longer axis is diagonalised once, since doing so for every new mean field would cost more than it saves.
 _LONGEST_FOLLOWING_AXIS = 400
-# From this accuracy and size on, single precision is good enough and worth its conversions.
-_ROUGH_ACCURACY = 3e-3
-_ROUGH_POINTS = 2000
 # Shared by the runs of one call, and dropped with its tables.
 _OWN_PROPAGATORS = weakref.WeakKeyDictionary[GridHamiltonian, Propagator]()
 _TRIAL_SLICES = 6
@@ -68,10 +63,9 @@ class Drift:
     In a magnetic field, or with matrices, the axes do not commute, and a Chebyshev series does the work.
     """
 
-    def __init__(self, own: GridHamiltonian, accuracy: float) -> None:
+    def __init__(self, own: GridHamiltonian) -> None:
         long_line = len(own.shape) == 1 and own.size > _LONGEST_FOLLOWING_AXIS
         self.own, self._once = own, long_line or needs_matrix(own)
-        self._rough = accuracy >= _ROUGH_ACCURACY and (long_line or own.size >= _ROUGH_POINTS)
         self.remainder: Array = 0 * own.potential
         # A checkpoint keeps these two, from which the propagator is built again.
         self.modes: list[tuple[Array, ...]] = []
@@ -96,12 +90,11 @@ class Drift:
             self._propagator = Propagator.of(followed, parts)
         self.modes, self.inseparable = self._propagator.modes, self._propagator.remainder
 
-    def apply(self, slices: Array, dt: float, orthonormal: bool = False) -> Array:
-        """The slices [product, point] after `dt`. Only `orthonormal` ones can bear single precision."""
+    def apply(self, slices: Array, dt: float) -> Array:
+        """The slices [product, point] after `dt`."""
         if self._propagator is None:
             self._propagator = Propagator(self.own.plus(-self.remainder), self.modes, self.inseparable)
-        dtype = np.complex64 if orthonormal and self._rough else np.complex128
-        return self._propagator.whole(slices, dt, dtype)
+        return self._propagator.whole(slices, dt)
 
 
 class TrialSlices(NamedTuple):
@@ -190,8 +183,7 @@ class CoherentMotion(Motion):
         """The fit of the state after one gate."""
 
     def drift(self, drifts: Mapping[str, Drift], dt: float) -> None:
-        slices, orthonormal = self.state.slices, self.state.products.orthonormal
-        self.state = self.state.rotated({i: drifts[i].apply(s, dt, orthonormal) for i, s in slices.items()})
+        self.state = self.state.rotated({i: drifts[i].apply(s, dt) for i, s in self.state.slices.items()})
 
     def kick(
         self, factors: Mapping[str, Array], amplitudes: list[float], dt: float, backward: bool, slack: float

@@ -59,12 +59,15 @@ class Moving(Method):
     def cost(self, work: Work, demanded: float, trial: Context | None) -> Cost:
         return counted_cost(work, demanded, self.samples, passes=10 + self.samples // 4)
 
-    def _terms(self, context: Context, system: System, request: Request, products: int) -> SplitHamiltonian:
-        """The Hamiltonian's tables and gates, after a check that so many `products` fit in memory."""
+    def _check_size(self, context: Context, system: System, products: int) -> None:
         points = sum(particle.grid.size for particle in system.particles.values())
         axes = sum(count**2 for particle in system.particles.values() for count in particle.grid.shape)
         needed = 16.0 * (products * (10 * points + products * (8 + 2 * len(system.particles))) + 3 * axes)
         context.require_memory(needed, f"A moving basis of {products} products", "Lower samples.")
+
+    def _terms(self, context: Context, system: System, request: Request, products: int) -> SplitHamiltonian:
+        """The Hamiltonian's tables and gates, after a check that so many `products` fit in memory."""
+        self._check_size(context, system, products)
         key = ("tables", threshold := self._threshold(system))
         if key not in request.shared:
             hamiltonian = tables(context, system, threshold)

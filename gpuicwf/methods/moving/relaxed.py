@@ -12,13 +12,17 @@ import numpy as np
 
 from gpuicwf import checks
 from gpuicwf.context import Context
-from gpuicwf.methods.interface import Request
+from gpuicwf.methods.interface import Request, Solver
 from gpuicwf.methods.moving.fitting import Sum, Target, extended, own_weights, refit
 from gpuicwf.methods.moving.gates import Gate
 from gpuicwf.methods.moving.motion import CoherentMotion, SplitHamiltonian
 from gpuicwf.methods.moving.options import Moving, plain_sum
+from gpuicwf.methods.moving.pair import PairSolver
 from gpuicwf.methods.moving.solver import MovingSolver
 from gpuicwf.methods.moving.stepper import GaussStepper
+from gpuicwf.methods.thresholds import checked_threshold
+from gpuicwf.methods.tree.motion.ranks import Quota
+from gpuicwf.methods.tree.motion.solver import Course
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.features import FEATURES, Feature
 from gpuicwf.system.system import System
@@ -32,6 +36,8 @@ _MOST_PRODUCTS = 256
 _NEGLIGIBLE = 0.1
 _STEPS = 0.5
 _THRESHOLD = 1e-4
+# For two particles, as shares of the accuracy: the least amplitude of a product, and the error of the means.
+_FAINTEST, _PAIR_STEPS = 0.02, 0.15
 
 
 @dataclass(frozen=True)
@@ -76,17 +82,12 @@ class RefittedMotion(CoherentMotion):
     def _couple(self, gate: Gate, dt: float, backward: bool, slack: float) -> ProductStates:
         target, coupled = gate.apply(self.state, dt, slack), list(gate.coupling.tables)
         order = coupled[:: -1 if backward else 1] + [i for i in self.state.slices if i not in coupled]
-        fit = refit(target, self._in_mean_field(gate, dt, order[0]), order, self.sizing.cutoff)
+        fit = refit(target, self._in_mean_field(gate, dt), order, self.sizing.cutoff)
         return self._resized(target, fit, order)
 
-    def _in_mean_field(self, gate: Gate, dt: float, first: str) -> ProductStates:
+    def _in_mean_field(self, gate: Gate, dt: float) -> ProductStates:
         """The state after the gate's mean field, from which the fit has little left to do."""
         xp, state, factors = self.backend.xp, self.state, gate.coupling.tables
-        if len(state.slices) == 2:
-            # The fit reads only the second particle's slices, and not their common phase.
-            (second,) = set(factors) - {first}
-            felt = (factors[first] @ state.probabilities(first)[0]) @ factors[second]
-            return state.rotated(state.slices | {second: state.slices[second] * xp.exp(-1j * dt * felt)})
         means = {name: factor @ state.probabilities(name)[0] for name, factor in factors.items()}
         mean = xp.sum(math.prod(means.values()))
         slices = dict(state.slices)
@@ -145,18 +146,31 @@ class Relaxed(Moving):
         tightened = _THRESHOLD * (self.tolerance or math.inf) * system.energy_scale
         return min(super()._threshold(system), tightened)
 
-    def solver(self, context: Context, system: System, request: Request) -> MovingSolver:
+    def solver(self, context: Context, system: System, request: Request) -> Solver:
         most, negligible, accuracy = self.samples, 0.0, self.accuracy
         level = self._level if self.tolerance is not None and self.estimate else 0
         if self.tolerance is not None:
             most, negligible = max(most, _MOST_PRODUCTS), _NEGLIGIBLE * self.tolerance
             accuracy = _STEPS * self.tolerance
-        terms = self._terms(context, system, request, most)
+        # A checkpoint of an earlier release may hold a pair's gates, and then goes on with them.
+        is_pair = len(system.particles) == 2 and not any(isinstance(key, tuple) for key in request.carried)
+        if is_pair:
+            self._check_size(context, system, most)
+            context.advance(None)
+        terms = None if is_pair else self._terms(context, system, request, most)
         states = self._start(context, system, request, accuracy)
         # Exchanges commute with H, so they can wait until the state is reported. An absorber's yield cannot.
         deferred = request.start is not None and len(states.products) == 1 and not system.absorbers
         start = _unexchanged(states) if deferred else plain_sum(states)
         sizing = Sizing(most, negligible, level, self.cutoff, self.seed, context)
+        if terms is None:
+            slices = Quota((negligible or _FAINTEST * accuracy) ** 2, 2 + level, most, self.seed)
+            course = Course(slices, _PAIR_STEPS * accuracy, self._level, lambda _: threshold)
+            threshold, report = (
+                checked_threshold(context, system, self._threshold(system)),
+                sizing.report_full,
+            )
+            return PairSolver(context, system, request, course, start, report if negligible else lambda: None)
         with context.stage("first fit"):
             motion = RefittedMotion(terms, start, sizing)
         stepper = partial(GaussStepper, motion, accuracy=accuracy, extra_steps=level)

@@ -39,7 +39,7 @@ class GaussStepper:
     def __init__(self, motion: Motion, schedule: Schedule, accuracy: float, extra_steps: int = 0) -> None:
         self.motion, self.schedule, self.accuracy, self.xp = motion, schedule, accuracy, motion.backend.xp
         self.steps, self._extra_steps = 0, extra_steps
-        self.drifts = {name: Drift(own, accuracy) for name, own in motion.hamiltonian.one_body.items()}
+        self.drifts = {name: Drift(own) for name, own in motion.hamiltonian.one_body.items()}
         self._longest = min(2 * motion.longest_kick, schedule.step or math.inf)
         self._dt, self._owed = math.inf, 0.0
         # Tightened with the accuracy, since the trials see only the splitting's error and not the fits'.

@@ -57,18 +57,32 @@ def renewed(
     weights, rows = leading_rows(backend, amplitudes.reshape(-1, size), threshold)
     light = backend.xp.vdot(amplitudes, amplitudes).real - weights.sum()
     is_capped, weights, rows = len(rows) > most, weights[:most], rows[:most]
-    means, mixing = _fluctuations(backend, far, amplitudes)
+    means, mixing = fluctuations(backend, far, amplitudes)
     wanted = min(max(_LEAST_TRIALS, math.ceil(_TRIAL_SHARE * len(rows))), size - len(rows))
     if (trials := wanted if may_exceed else min(wanted, most - len(rows))) > 0 and len(mixing):
-        images = side.images(rows * weights[:, None] ** 0.5, mixing).reshape(-1, size)
-        scale = backend.xp.linalg.norm(images) + 1e-300
-        images = (images - (images @ rows.conj().T) @ rows) / scale
-        fresh = added_directions(backend, sketched_rows(backend, images, trials, 1e-24, random), rows)
-        rows = backend.xp.concatenate([rows, fresh])
+        rows = backend.xp.concatenate(
+            [rows, trial_rows(backend, side, rows, weights, mixing, trials, random)]
+        )
     return Bond.of(backend, side, rows, means)._replace(is_capped=is_capped, light=light)
 
 
-def _fluctuations(backend: Backend, far: Array, amplitudes: Array) -> tuple[Array, Array]:
+def trial_rows(
+    backend: Backend,
+    side: Side,
+    rows: Array,
+    weights: Array,
+    mixing: Array,
+    count: int,
+    random: np.random.Generator,
+) -> Array:
+    """Up to `count` slices outside the `rows`, to which the channels' `mixing` takes most weight."""
+    images = side.images(rows * weights[:, None] ** 0.5, mixing).reshape(-1, rows.shape[1])
+    scale = backend.xp.linalg.norm(images) + 1e-300
+    images = (images - (images @ rows.conj().T) @ rows) / scale
+    return added_directions(backend, sketched_rows(backend, images, count, 1e-24, random), rows)
+
+
+def fluctuations(backend: Backend, far: Array, amplitudes: Array) -> tuple[Array, Array]:
     """The means of the far side's channels, and combinations [combination, channel] as large as they vary."""
     xp, (count, width, _) = backend.xp, far.shape
     density = (amplitudes @ amplitudes.conj().transpose(0, 2, 1)).sum(axis=0)

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,7 @@ from gpuicwf.methods.tree.nodes import Aim
 from gpuicwf.methods.tree.sweeps import Growth, Sweeps, Swept
 from gpuicwf.states.tree.network import Network
 
-_MOST_SWEEPS, _PATIENCE = 200, 8
+_MOST_SWEEPS, _PATIENCE, _SETTLING = 200, 8, 4
 # Shares of the tolerance: for truncation, for the groups' slices, and for what the eigensolvers leave.
 _TRUNCATION, _SLICES, _SOLVERS = 0.3, 0.7, 0.1
 # The weight that a bond drops: at first at most, and its fall in one sweep at most.
@@ -106,6 +107,21 @@ class Convergence:
         self._tighten(swept.lost[: bounds.count].max())
         sweeps.keep(self._needed(before))
         return True
+
+    def settle(self, goal: float) -> None:
+        """Sweep on for the ground state without growing, until a sweep gains no more than `goal`."""
+        sweeps, bounds = self.sweeps, self._bounds
+        sweeps.keep(1)
+        aim = Aim(np.ones(1), np.full(1, 0.1 * goal / self._bonds), bounds.gap)
+        growth = Growth(self.threshold, min(bounds.max_rank, self.kept[-1][1].rank), 1e30, lambda _, own: own)
+        with suppress(Overdue):
+            for _ in range(_SETTLING):
+                for group in sweeps.groups.values():
+                    group.missing = []
+                before, swept = sweeps.energies[0], sweeps.sweep(aim, growth)
+                self.kept[-1] = sweeps.energies, sweeps.network(1)
+                if before - sweeps.energies[0] <= max(goal, swept.lost[0]):
+                    break
 
     def earlier(self) -> tuple[Network, float] | None:
         """Worse states, and the share of their distance from the last ones that those may still err by."""

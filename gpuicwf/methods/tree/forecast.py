@@ -5,6 +5,8 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from gpuicwf.backend import Backend
+from gpuicwf.linalg.exponentials import MOST_VECTORS
+from gpuicwf.methods.interface import PASS, Work
 from gpuicwf.methods.tree.group import FIRST_CAP
 from gpuicwf.methods.tree.model import sites_of
 from gpuicwf.methods.tree.outside import outside_count
@@ -25,6 +27,9 @@ _SLICES_EACH = 1.6
 # The slices that a way of a capped space fills, about.
 _FILLED = 6
 _LARGEST = 10**100
+# In time: the interpreter's seconds for a node and for a group in each tour, and a junction's flops for each
+# product of its slices. The tours while the steps lengthen, and all of a call's runs in units of the last.
+_VISIT, _GROUP_VISIT, _JUNCTION, _RAMP, _RUNS = 6e-4, 6e-3, 1500, 20, 1.8
 
 
 class Needs(NamedTuple):
@@ -117,3 +122,45 @@ def _product(system: System, sites: Sequence[Site]) -> int:
         for site in sites
     )
     return math.prod(sizes[:-1][:30])
+
+
+def in_time(work: Work, tolerance: float, most: int, share: float) -> tuple[float, float]:
+    """The bytes and seconds of a call in time, if its ranks are that `share` of the usual ones.
+
+    These are fits to the runs of `python -m perf motion`.
+    """
+    system, few, sites = work.system, work.system.few, sites_of(work.system, apart=True)
+    operators = [few.potential, *(few.drives.operators if few.drives and work.driven else ())]
+    has_tables, digits = any(own.pairs for own in operators), -math.log10(tolerance)
+    interacts = has_tables or any(len(term.factors) > 1 for own in operators for term in own.products)
+    # A spectrum follows two kicks, each with a faint signal.
+    kicks = 2 if work.request.start is None and not work.driven and work.times > 256 else 1
+    digits *= 1 + (kicks - 1) / 2
+    radians = work.until * system.energy_scale
+    rank = min(most, _product(system, sites), round(share * (2 + 3 * digits) * (1 + radians / 100) ** 0.7))
+    rank = rank if interacts and len(sites) > 1 else 1
+    tours = max(
+        work.times,
+        work.until / (work.step or math.inf),
+        2 * _RAMP + radians * digits * (1 + 2 * bool(system.groups)),
+    )
+    guess = Guess(round(share * digits), most=most)
+    size, seconds = guessed(system, 3, guess, rank).bytes, 0.0
+    for site in sites:
+        grid, members = system.particles[site[0].names[0]].grid, sum(len(names) for names, _ in site)
+        rows = guess.of(site, interacts) if members > 1 else min(rank, grid.size)
+        channels = min(grid.size, 100) if has_tables else 4
+        # A stiff leaf takes steps of its own.
+        applications = 8 * max(1.0, 10 * radians / tours)
+        flops = (
+            grid.size
+            * rows
+            * (8 * channels * rows + applications * (12 * sum(grid.shape) + 30 * rows + 10 * PASS))
+        )
+        size = max(size, 16.0 * grid.size * rows * (MOST_VECTORS + rows))
+        seconds += flops / work.rate + (_GROUP_VISIT if members > 1 else _VISIT)
+    seconds += guessed(system, 1, guess, 1).flops * rank / work.rate * bool(system.groups)
+    seconds += max(0, len(sites) - 2) * (
+        _VISIT + _JUNCTION * rank**3 * min(rank, 10 + 20 * has_tables) / work.rate
+    )
+    return size + 16.0 * MOST_VECTORS * rank**3 * (len(sites) > 2), _RUNS * kicks * tours * seconds

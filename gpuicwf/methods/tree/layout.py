@@ -1,6 +1,7 @@
 """How the leaves are joined: as the user says, or so that strong couplings cross few bonds."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from gpuicwf import checks
 from gpuicwf.errors import InputError, shown, unknown
 from gpuicwf.methods.tree.mean_field import MeanFields
-from gpuicwf.methods.tree.model import Model
+from gpuicwf.methods.tree.model import Model, sites_of
 from gpuicwf.states.tree.shape import Shape, Site
 from gpuicwf.system.system import System
 
@@ -62,6 +63,14 @@ def given_shape(system: System, sites: Sequence[Site], tree: Any) -> Shape:
         listed = ", ".join(missing[:6]) + " and others" * (len(missing) > 6)
         raise InputError(f"tree lacks {listed}. Name every particle, or leave out tree to have it chosen.")
     return Shape(tuple(sites), tuple(children))
+
+
+def sites_for(system: System, tree: Any, preferred: tuple[Site, ...]) -> tuple[Site, ...]:
+    """The leaves that a given tree fits in time: it may name two electrons apart, or one for both."""
+    for sites in (preferred, sites_of(system)):
+        with suppress(InputError):
+            return given_shape(system, sites, tree).sites
+    return given_shape(system, sites_of(system, apart=True), tree).sites
 
 
 def chosen_shape(model: Model, fields: MeanFields) -> Shape:

@@ -1,40 +1,42 @@
 """The `Tree` method: its options, and its solver."""
 
+import copy
 import dataclasses
 import math
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import numpy as np
-
 from gpuicwf import checks
-from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
-from gpuicwf.linalg.eigensolvers import block_size
-from gpuicwf.methods.interface import Cost, Method, Range, Request, Response, Solver, Work
-from gpuicwf.methods.schedule import Schedule
-from gpuicwf.methods.thresholds import DEFAULT_TOLERANCE, Relative, in_hartree, reachable, read_energy
-from gpuicwf.methods.tree import layout, start
-from gpuicwf.methods.tree.convergence import Bounds, Convergence
-from gpuicwf.methods.tree.forecast import Guess, guessed
-from gpuicwf.methods.tree.mean_field import MeanFields
-from gpuicwf.methods.tree.model import Model, sites_of
-from gpuicwf.methods.tree.sweeps import Sweeps
-from gpuicwf.states.interface import States
-from gpuicwf.states.tree.states import TreeStates
+from gpuicwf.methods.interface import IN_TIME, Cost, Method, Range, Request, Solver, Work
+from gpuicwf.methods.thresholds import (
+    DEFAULT_TOLERANCE,
+    RELATIVE,
+    Relative,
+    has_unit,
+    in_hartree,
+    read_energy,
+)
+from gpuicwf.methods.tree import layout
+from gpuicwf.methods.tree.forecast import Guess, guessed, in_time
+from gpuicwf.methods.tree.levels import LevelSolver, Search
+from gpuicwf.methods.tree.model import sites_of
+from gpuicwf.methods.tree.motion.ranks import Quota
+from gpuicwf.methods.tree.motion.solver import Course, MotionSolver
 from gpuicwf.system.features import FEATURES, Feature
-from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
 
-# The couplings may be changed by this share of the tolerance, or of that share of the energy scale.
-_THRESHOLD_SHARE = 1e-3
-# For each particle, rounding hides an energy's changes below this share of the energy scale.
-_ROUNDING = 1e-12
-# Without a tolerance, a group grows only while a visit to it takes about a minute.
-_USUAL_FLOPS = 3e12
+# In time, a slice matters from this share of the tolerance on. Without a junction slices are cheap.
+_WEIGHT, _WEIGHT_OF_TWO = 0.02, 0.004
+# The phase by which the pairs' threshold could turn the state at worst, as a share of the tolerance.
+_PHASE = 0.1
+# Weights and distances below this tolerance's are lost in rounding.
+TIGHTEST = 1e-8
+# The first run is so many times looser, and has these shares of max_rank and max_seconds.
+_LOOSER, _FIRST_RANKS, _FIRST_SECONDS = 4, 2 / 3, 0.3
 # The trial of a forecast, in seconds. Beyond it, the work is taken to rise as a power of the accuracy.
 _TRIAL, _POWERS = 2.0, (0.2, 0.6, 1.5)
 # Seconds of the interpreter for each leaf and state, and the sweeps' work in units of the last one's.
@@ -43,19 +45,23 @@ _OVERHEAD, _SWEEPS = 4e-3, 2
 
 @dataclass(frozen=True, kw_only=True)
 class Tree(Method):
-    """A tree of conditional slices, for the levels of systems that no grid holds.
+    """A tree of conditional slices, for the levels and the motion of systems that no grid holds.
 
     Each leaf has slices of one particle, or those that a group of identical ones shares, and each node above
     has slices of all below it. They are added where they are needed until the energies are within
     `tolerance`: in hartree or text such as "1 meV", and by default 1e-5 of the system's zero-point energy.
+    For `evolve` and `spectrum` the tolerance is relative, as that of `Auto`, and the steps adapt to it too.
     The growth stops short at `max_rank` slices on a bond or in a group, or after `max_seconds`. `tree` is
     nested lists of the particles' names, as in [["a", "b"], ["c", "d"]], and is otherwise chosen from the
     couplings. `seed` fixes the random choices, and `estimate` allows work that only estimates the errors.
     """
 
     kind: ClassVar[str] = "tree"
-    verbs: ClassVar[tuple[str, ...]] = ("eigenstates", "surfaces")
     takes_steps: ClassVar[bool] = False
+    _has_unit: ClassVar[bool] = False
+    # In time: which of the call's runs this is, and how many times tighter than the tolerance.
+    _level: ClassVar[int] = 1
+    _tighter: ClassVar[float] = 1.0
     tolerance: float | str | None = None
     max_rank: int | None = None
     tree: Any = None
@@ -70,6 +76,8 @@ class Tree(Method):
             seed=checks.whole(self.seed, "seed", least=0),
             estimate=checks.flag(self.estimate, "estimate"),
         )
+        if has_unit(tolerance):
+            self._set(_has_unit=True)
         if self.max_rank is not None:
             self._set(max_rank=checks.whole(self.max_rank, "max_rank"))
         if self.max_seconds is not None:
@@ -78,18 +86,55 @@ class Tree(Method):
             self._set(tree=layout.read_tree(self.tree))
 
     def supports(self, verb: str) -> Collection[Feature]:
-        return set(FEATURES) - {"absorber"}
+        return FEATURES
 
     def check(self, verb: str, system: System) -> None:
+        if verb in IN_TIME and (self._has_unit or not TIGHTEST <= relative_tolerance(self) < 1):
+            raise InputError(
+                f"For {verb} the tolerance is relative. Give a number from {TIGHTEST:g} to below 1, "
+                "without a unit."
+            )
         _ = system.few.terms()
-        if self.tree is not None and (verb != "surfaces" or system.is_clamped):
+        if self.tree is not None and verb in IN_TIME:
+            layout.sites_for(system, self.tree, sites_of(system))
+        elif self.tree is not None and (verb != "surfaces" or system.is_clamped):
             layout.given_shape(system, sites_of(system), self.tree)
 
     def solver(self, context: Context, system: System, request: Request) -> Solver:
-        return TreeSolver(self, context, system, request)
+        levels = LevelSolver(Search(**self.settings()), context, system, request)
+        if not request.in_time:
+            return levels
+        return MotionSolver(context, system, request, self._course(system, request.shared["deadline"]))
+
+    def _course(self, system: System, deadline: float) -> Course:
+        tolerance, most, sites = (
+            relative_tolerance(self) / self._tighter,
+            self.max_rank or 2**31,
+            sites_of(system, True),
+        )
+        if not self._level:
+            most = max(int(_FIRST_RANKS * most), *(Guess(0, 1).of(site, interacts=True) for site in sites))
+            deadline -= (1 - _FIRST_SECONDS) * (self.max_seconds or 0)
+        # Errors fall more slowly than weights do.
+        weight = (_WEIGHT_OF_TWO if len(sites) == 2 else _WEIGHT) * tolerance / self._tighter**0.3
+        quota = Quota(weight / math.sqrt(max(1, len(sites) - 1)), 2 + self._level, most, self.seed)
+
+        def threshold(until: float) -> float:
+            # The first two runs share their tables.
+            return _PHASE * min(tolerance, relative_tolerance(self)) / max(until, 10 / system.energy_scale)
+
+        return Course(quota, tolerance, self._level, threshold, deadline, self.tree)
+
+    def coarser(self, in_time: bool) -> "Tree | None":
+        return tightened(self, 1 / _LOOSER, -1) if in_time and self.estimate else None
 
     def cost(self, work: Work, demanded: float, trial: Context | None) -> Cost:
         system, count, most = work.system, work.request.count, self.max_rank or 2**31
+        if work.request.in_time:
+            needs = [in_time(work, relative_tolerance(self), most, share) for share in (0.5, 1, 2.5)]
+            sizes, seconds = Range(*(own[0] for own in needs)), Range(*(own[1] for own in needs))
+            seconds = seconds.map(lambda own: min(own, self.max_seconds or math.inf), 2)
+            return Cost(sizes, seconds, "the ranks and steps were guessed from the tolerance")
         if trial is not None:
             return self._probed(work, trial)
         digits = max(1.0, math.log10(system.energy_scale / in_hartree(self.tolerance, system)))
@@ -102,13 +147,13 @@ class Tree(Method):
             )
             for share in (0.3, 1, 2)
         )
-        sizes, flops = zip(*guesses, strict=True)
+        arrays, flops = zip(*guesses, strict=True)
         overhead = _OVERHEAD * (len(sites_of(system)) + 10 * bool(system.groups)) * (3 + count) ** 0.7
-        seconds = (
+        times = (
             min(overhead + _SWEEPS * own / work.rate, overhead + (self.max_seconds or math.inf))
             for own in flops
         )
-        return Cost(Range(*sizes), Range(*seconds).map(float, 3), "the ranks were guessed from the tolerance")
+        return Cost(Range(*arrays), Range(*times).map(float, 3), "the ranks were guessed from the tolerance")
 
     def _probed(self, work: Work, trial: Context) -> Cost:
         began, request = time.perf_counter(), dataclasses.replace(work.request, shared={}, carried={})
@@ -128,120 +173,16 @@ class Tree(Method):
         )
 
     def _threshold(self, system: System) -> float:
-        return _THRESHOLD_SHARE * min(
-            in_hartree(self.tolerance, system), _THRESHOLD_SHARE * system.energy_scale
-        )
+        return Search(self.tolerance).threshold(system)
 
 
-class TreeSolver:
-    def __init__(self, method: Tree, context: Context, system: System, request: Request) -> None:
-        self._method, self._context, self._system, self._request = method, context, system, request
-        self._most = method.max_rank or 2**31
-        # All the positions of a surface share one deadline.
-        self._deadline = request.shared.setdefault(
-            "deadline", time.monotonic() + (method.max_seconds or math.inf)
-        )
-        self.earlier: tuple[States, float] | None = None
-        self._is_bounded = method.max_rank is not None or method.max_seconds is not None
-        self._check_size()
+def relative_tolerance(method: Tree) -> float:
+    """The tolerance in time."""
+    return RELATIVE if isinstance(method.tolerance, Relative) else float(method.tolerance or RELATIVE)
 
-    def _check_size(self) -> None:
-        count, system = self._request.count, self._system
-        if count > self._most:
-            raise InputError(f"{count} states need a max_rank of {count} at least. Raise it, or lower count.")
-        for site in sites_of(system):
-            names, filled = site[0].names, Guess(0, 1).of(site, interacts=True)
-            if filled + (count > 1) * (len(names) + len(site) > 2) > self._most:
-                raise InputError(
-                    f"The particles {names[0]} to {site[-1].names[-1]} need more slices than max_rank = "
-                    f"{self._most}. Raise it."
-                )
-        least = Guess(2, 1, self._most) if self._is_bounded else Guess(1)
-        fix = "Use fewer particles" + ", or lower count" * (count > 1)
-        fix += (
-            "." if self._is_bounded else ". Or give max_seconds or max_rank, to get what fewer slices reach."
-        )
-        what = f"The smallest tree that could give {count} state{'s' * (count > 1)}"
-        self._context.require_memory(guessed(system, count, least, count).bytes, what, fix)
 
-    def lowest(self) -> tuple[Array, States]:
-        method, context, system, count = self._method, self._context, self._system, self._request.count
-        threshold, random = method._threshold(system), np.random.default_rng(method.seed)
-        # More states are followed than are wanted, and more again where their first order is unsure.
-        followed = block_size(block_size(count) if count > 1 or system.groups else count)
-        followed = min(followed, self._most)
-        with context.stage("tables"):
-            model = Model(context.backend, system, threshold)
-            floor = _ROUNDING * model.scale * len(system.particles)
-            tolerance = reachable(context, in_hartree(method.tolerance, system), floor, model.constant)
-            context.record(energy_scale=model.scale, pair_threshold=threshold)
-        with context.stage("mean field"):
-            fields = MeanFields(model, followed)
-            if method.tree is None:
-                shape = layout.chosen_shape(model, fields)
-            else:
-                shape = layout.given_shape(system, model.sites, method.tree)
-            gaps = (np.diff(own.energies[:4]).max(initial=0) for own in fields.levels)
-            gap = 0.2 * min(max(min(gaps), 1e-2 * model.scale), 2 * model.scale)
-
-        def advance(share: float) -> None:
-            context.advance(share)
-            convergence.check_time()
-
-        with context.stage("sweeps"):
-            sweeps = Sweeps(model, fields, shape, random, advance)
-            convergence = Convergence(context, sweeps, self._bounds(tolerance, fields, gap))
-            has_rivals = start.begin(sweeps, model, fields, followed, self._most, gap)
-            if count == 1 and model.is_nodeless and not has_rivals:
-                sweeps.keep(1)
-            if len(sweeps.energies) < count:
-                raise InputError(f"max_rank = {self._most} leaves fewer than {count} states. Raise it.")
-            context.journal.loop("sweeps", convergence, sweeps, sweeps.groups, random)
-        self._report(convergence, tolerance, model.constant)
-        order, (energies, network) = list(system.particles), convergence.kept[-1]
-        if method.estimate and (earlier := convergence.earlier()):
-            self.earlier = TreeStates(earlier[0], order), earlier[1]
-        return context.backend.to_device(np.array(energies) + model.constant), TreeStates(network, order)
-
-    def _bounds(self, tolerance: float, fields: MeanFields, gap: float) -> Bounds:
-        is_default = isinstance(self._method.tolerance, Relative) and not self._is_bounded
-        return Bounds(
-            count=self._request.count,
-            tolerance=tolerance,
-            max_rank=self._most,
-            deadline=self._deadline,
-            flops=_USUAL_FLOPS if is_default else math.inf,
-            insists=not (is_default or self._is_bounded),
-            # One product has no room for slices on trial.
-            unseen=fields.entanglement()[1] if self._most == 1 else 0.0,
-            scale=self._system.energy_scale,
-            gap=gap,
-        )
-
-    def _report(self, convergence: Convergence, tolerance: float, constant: float) -> None:
-        context, count, network = self._context, self._request.count, convergence.kept[-1][1]
-        largest = max((own["bytes"] for own in convergence.records), default=16.0 * count * network.size)
-        context.record(basis_size=network.size, rank=network.rank, array_bytes=largest)
-        if convergence.estimate >= context.estimates.get("energy", 0.0):
-            context.facts["tree"] = layout.as_lists(convergence.sweeps.shape)
-            context.facts["history"] = []
-            for own in convergence.records:
-                error, energy = max(own["estimates"][:count]), own["energies"][0] + constant
-                entry = {"products": own["size"], "rank": own["rank"], "energy": energy}
-                context.facts["history"].append(entry | {"estimate": error if math.isfinite(error) else None})
-        if is_known := math.isfinite(convergence.estimate):
-            context.estimate("energy", convergence.estimate)
-        context.facts.setdefault("missed_tolerance", False)
-        if convergence.obstacle:
-            context.facts["missed_tolerance"] = True
-            error = f"an error of about {convergence.estimate:.2g}" if is_known else "an unknown error"
-            context.warn(
-                f"The tree stopped at rank {network.rank} with {error}, short of the tolerance of "
-                f"{tolerance:.3g}. {convergence.obstacle}"
-            )
-
-    def evolve(self, schedule: Schedule) -> Iterator[States]:
-        raise InputError("The method 'tree' cannot do evolve.")
-
-    def respond(self, dipole: Operator, kick: float, until: float, highest: float) -> Response:
-        raise InputError("The method 'tree' cannot do spectrum.")
+def tightened(method: Tree, factor: float, levels: int = 1) -> Tree:
+    """The method for the next run in time."""
+    rung = copy.copy(method)
+    rung._set(_tighter=method._tighter * factor, _level=method._level + levels)
+    return rung

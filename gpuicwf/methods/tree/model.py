@@ -1,6 +1,7 @@
 """A system's Hamiltonian as the tree needs it: a polynomial in operators on the particles of each leaf."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,16 +13,23 @@ from gpuicwf.states.tree.monomials import Monomials
 from gpuicwf.states.tree.shape import Shape, Site
 from gpuicwf.system.groups import electrons_of, species_of
 from gpuicwf.system.offsets import centred
-from gpuicwf.system.operator import Coupling, LocalOperator, Operator
+from gpuicwf.system.operator import Coupling, Diagonal, LocalOperator, Operator
 from gpuicwf.system.system import System
 
 
-def sites_of(system: System) -> tuple[Site, ...]:
-    """A leaf for each species. The two spins of electrons share one, which keeps the total spin."""
+def sites_of(system: System, apart: bool = False) -> tuple[Site, ...]:
+    """A leaf for each species. The two spins of electrons share one, which keeps the total spin.
+
+    With `apart`, one electron of each spin has its own.
+    """
     species = species_of(system.particles, system.groups)
+    lone = {own.names[0] for own in species if len(own.names) == 1}
     partners = {up.names[0]: down for up, down in system.spin_pairs()}
     if len(electrons := electrons_of(system.particles, system.groups)) == 2:
         partners[electrons[0].names[0]] = electrons[1]
+    partners = {
+        up: down for up, down in partners.items() if not (apart and up in lone and down.names[0] in lone)
+    }
     taken = {down.names[0] for down in partners.values()}
     return tuple(
         (own, partners[own.names[0]]) if own.names[0] in partners else (own,)
@@ -36,6 +44,11 @@ class OwnEnergy(LocalOperator):
     def __init__(self, hamiltonian: GridHamiltonian) -> None:
         self.hamiltonian, self.values = hamiltonian, np.zeros((1, 0), hamiltonian.dtype)
 
+    def equals(self, other: "OwnEnergy") -> bool:
+        """Whether it is known to. Both are of one leaf, and so of one mass and charge."""
+        first, second = self.hamiltonian, other.hamiltonian
+        return not (first.matrices or second.matrices) and bool((first.potential == second.potential).all())
+
     def on(self, backend: Backend) -> "OwnEnergy":
         return self
 
@@ -47,12 +60,21 @@ class Model:
     """H = `constant` + `monomials`, whose pair tables change by no more than `threshold` in all.
 
     For each of the `sites`, `own` is the mean one-body Hamiltonian of its particles and `symbols` has the
-    operators on them.
+    operators on them. `drives` are operators of the system's `few`, with the largest amplitudes that they
+    take. If they are `timed`, each multiplies a symbol of one more site, which is 1 at its `drive_sizes`.
     """
 
-    def __init__(self, backend: Backend, system: System, threshold: float) -> None:
+    def __init__(
+        self,
+        backend: Backend,
+        system: System,
+        threshold: float,
+        sites: tuple[Site, ...] | None = None,
+        drives: Sequence[tuple[Operator, float]] = (),
+        timed: bool = True,
+    ) -> None:
         self.backend, self.system, self.threshold = backend, system, threshold
-        self.scale, self.sites = system.energy_scale, sites_of(system)
+        self.scale, self.sites = system.energy_scale, sites or sites_of(system)
         potential = centred(system.few.potential, self.scale).weighted(system.multiplicity)
         self.constant, self._tables = potential.constant, potential.one_body
         self._matrices: dict[str, list[Coupling]] = defaultdict(list)
@@ -61,12 +83,21 @@ class Model:
         couplings = [term for term in potential.products if len(term.factors) > 1]
         self.monomials = Monomials(Shape(self.sites, ()))
         self.monomials.add_operator(replace(potential, one_body={}, products=couplings), threshold)
+        self.drive_sizes = np.ones(len(drives))
+        for k, (operator, peak) in enumerate(drives):
+            operator = operator.weighted(system.multiplicity)
+            # However weak a drive is, its effect may be all that is asked for.
+            size = self.drive_sizes[k] = max(peak, timed * self.scale / (operator.span() or 1)) or 1
+            hand = (len(self.sites), 0), Diagonal(np.eye(1, len(drives), k))
+            self.monomials.add_operator(Operator().plus(operator, size), threshold, [hand] * timed)
         self.own = []
         for site, groups in enumerate(self.sites):
             each = [self._own(group.names) for group in groups]
             self.own.append(each[0] if len(each) == 1 else self._own([i for g in groups for i in g.names]))
-            for flavour, hamiltonian in enumerate(each):
-                self.monomials.add([((site, flavour), OwnEnergy(hamiltonian))], len(groups[flavour].names))
+            energies = [OwnEnergy(hamiltonian) for hamiltonian in each]
+            for flavour, energy in enumerate(energies):
+                energy = energies[0] if energy.equals(energies[0]) else energy
+                self.monomials.add([((site, flavour), energy)], len(groups[flavour].names))
         symbols, numbers = self.monomials.symbols, defaultdict(list)
         for number in {number for term in self.monomials.terms for number in term}:
             numbers[symbols[number].site].append(number)

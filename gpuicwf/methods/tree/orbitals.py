@@ -1,13 +1,10 @@
 """The slices that a group shares, improved at fixed amplitudes by a quasi-Newton search."""
 
-from collections.abc import Callable
-
-import numpy as np
+from collections.abc import Callable, Iterable
 
 from gpuicwf.backend import Array
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.states.tree.leaves import GroupTerms
-from gpuicwf.states.tree.occupations import Entries, Gather
 from gpuicwf.states.tree.space import Space
 
 _STEPS, _HALVINGS = 15, 6
@@ -18,10 +15,13 @@ _LEAST_OCCUPATION = 1e-13
 
 
 class Functional:
-    """The energy as a function of the slices, for amplitudes `array` [way, far slice, state] of norm 1."""
+    """The energy as a function of the slices, for amplitudes `array` [way, far slice, state] of norm 1.
+
+    `densities` are those that multiply each of the terms' words, as [channel, each factor's (p, q)].
+    """
 
     def __init__(self, terms: GroupTerms, space: Space, far: Array, array: Array) -> None:
-        self.terms, self.backend, self._parts = terms, terms.backend, []
+        self.terms, self.backend, self.densities = terms, terms.backend, []
         columns, slices = array.reshape(len(array), 1, -1), space.slices
         each = [own.count * space.density(space.one_of(k), columns) for k, own in enumerate(space.flavours)]
         self.members = sum(own.count for own in space.flavours)
@@ -41,32 +41,34 @@ class Functional:
             paired = density.transpose(
                 2 * count, *(axis + count * side for axis in range(count) for side in (0, 1))
             )
-            uses = np.arange(words.symbols.size)
-            scatter = Gather(
-                self.backend, Entries(words.symbols.ravel(), uses, 1.0 + 0 * uses), len(terms.symbols.numbers)
-            )
-            self._parts.append((words, paired.reshape(len(paired), *[slices**2] * count), scatter))
+            self.densities.append(paired.reshape(len(paired), *[slices**2] * count))
 
     def __call__(self, slices: Array) -> tuple[float, Array]:
         """The energy, and its slopes [symbol, p, q] against the symbols' matrices."""
-        xp, matrices = self.backend.xp, self.terms.symbols.between(slices, slices)
-        energy, slopes = 0.0, 0.0
-        for words, density, scatter in self._parts:
-            factors = [own.reshape(len(own), -1) for own in self.terms.factors(words, matrices)]
-            axes, each = "abcdefghijkl"[: len(factors)], []
+        matrices, energy, slopes = self.terms.symbols.between(slices, slices), 0.0, 0.0
+        for number, words in enumerate(self.terms.words):
+            own = self.slopes(matrices, [number])
+            # Each word is linear in each of its factors.
+            energy, slopes = energy + (own * matrices).sum().real / len(words.symbols), slopes + own
+        return float(energy), slopes
+
+    def slopes(self, matrices: Array, numbers: Iterable[int]) -> Array:
+        """Those of some of the words. For words of one symbol the `matrices` may be None."""
+        xp, size = self.backend.xp, len(self.natural)
+        total = xp.zeros((len(self.terms.symbols.numbers), size**2), dtype=self.natural.dtype)
+        for number in numbers:
+            words, each = self.terms.words[number], []
+            axes = "abcdefghijkl"[: len(words.symbols)]
+            factors = (
+                [own.reshape(len(own), -1) for own in self.terms.factors(words, matrices)] if axes[1:] else []
+            )
             for j, axis in enumerate(axes):
                 others = [k for k in range(len(axes)) if k != j]
                 subscripts = ",".join(["wt", f"w{axes}", *(f"t{axes[k]}" for k in others)]) + f"->t{axis}"
-                each.append(
-                    self.backend.contract(
-                        subscripts, words.coefficients, density, *(factors[k] for k in others)
-                    )
-                )
-            energy, slopes = (
-                energy + (each[0] * factors[0]).sum().real,
-                slopes + scatter(xp.concatenate(each)),
-            )
-        return float(energy), xp.reshape(slopes, matrices.shape)
+                operands = words.coefficients, self.densities[number], *(factors[k] for k in others)
+                each.append(self.backend.contract(subscripts, *operands))
+            total = total + words.scatter(xp.concatenate(each))
+        return total.reshape(-1, size, size)
 
 
 def optimised(

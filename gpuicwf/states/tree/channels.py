@@ -5,6 +5,7 @@ others couple to the channel of their number on the far side. An SVD over the te
 """
 
 import heapq
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -42,10 +43,20 @@ _NONE = _Open(np.zeros(0, int), np.zeros((0, 0)), np.zeros(0, np.uint64), np.zer
 
 
 class Compression:
-    """Drops singular values below `threshold`, which changes the operator by about as much on each bond."""
+    """Drops singular values below `threshold`, which changes the operator by about as much on each bond.
 
-    def __init__(self, shape: Shape, monomials: Monomials, threshold: float = 0.0) -> None:
-        self._shape, self._threshold = shape, threshold
+    The first `least` channels stay however weak they are, and so do all above that `share` of the strongest.
+    """
+
+    def __init__(
+        self,
+        shape: Shape,
+        monomials: Monomials,
+        threshold: float = 0.0,
+        least: int = 0,
+        share: float = math.inf,
+    ) -> None:
+        self._shape, self._threshold, self._least, self._share = shape, threshold, least, share
         self._coefficients = np.array(list(monomials.terms.values()))
         self._words: dict[int, dict[Word, list[int]]] = defaultdict(lambda: defaultdict(list))
         for number, symbols in enumerate(monomials.terms):
@@ -123,7 +134,9 @@ class Compression:
         matrix = np.zeros((len(outside), crossing.rows.shape[1]))
         np.add.at(matrix, partner, self._coefficients[crossing.terms, None] * crossing.rows)
         _, values, basis = np.linalg.svd(matrix, full_matrices=False)
-        basis = basis[values > max(self._threshold, _ROUNDING * values.max(initial=0))]
+        largest = values.max(initial=0) or 1.0
+        floors = min(self._threshold, self._share * largest) * (np.arange(len(values)) >= self._least)
+        basis = basis[values > np.maximum(floors, _ROUNDING * largest)]
         self._open[node] = crossing._replace(rows=crossing.rows @ basis.T)
         return basis
 

@@ -4,7 +4,8 @@ Both act on rows over the leaf's points or ways. `far` is the `facing` environme
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,27 @@ import numpy as np
 from gpuicwf.backend import Array, Backend
 from gpuicwf.states.tree.channels import AtLeaf
 from gpuicwf.states.tree.monomials import Symbol
+from gpuicwf.states.tree.occupations import Entries, Gather
 from gpuicwf.states.tree.space import Kind, Space
 
 # In the backend's batches: the images that are formed at once.
 _BATCHES = 8
+# Beyond so many channels, a matrix for each point is quicker, if all of them have no more numbers than this.
+_FEW_CHANNELS, _MOST_NUMBERS = 6, 2**25
+
+
+def packed_products(backend: Backend, rows: Array) -> Array:
+    """conj(rows[p]) rows[q] as [point, (p, q)]. Real plus imaginary part holds all of a Hermitian matrix."""
+    columns = backend.xp.ascontiguousarray(rows.T)
+    first, second = (
+        own.view(rows.real.dtype).reshape(-1, len(rows), 2) for own in (columns, columns * (1 - 1j))
+    )
+    return (first @ backend.xp.ascontiguousarray(second.swapaxes(1, 2))).reshape(len(columns), -1)
+
+
+def hermitian(packed: Array) -> Array:
+    """The matrices again, from such sums over the last two axes."""
+    return (1 + 1j) / 2 * packed + (1 - 1j) / 2 * packed.swapaxes(-1, -2)
 
 
 class Symbols:
@@ -49,7 +67,7 @@ class Symbols:
 
 
 class OnPoints:
-    """The channels of one particle."""
+    """The channels of one particle: functions in `tables` [channel, point], and so many `matrices`."""
 
     def __init__(self, own: Symbols, leaf: AtLeaf) -> None:
         self.backend = backend = own.backend
@@ -58,6 +76,7 @@ class OnPoints:
         self.tables = coefficients[:, : len(own.tables)] @ own.tables
         self.tables[0] = 1
         self._others = [(op, coefficients[:, k]) for k, op in enumerate(own.others, len(own.tables))]
+        self.matrices = len(self._others)
 
     def images(self, rows: Array, mixing: Array) -> Array:
         """Combinations [combination, channel] of the channels, as [combination, row, point]."""
@@ -67,26 +86,63 @@ class OnPoints:
         return total
 
     def environment(self, rows: Array) -> Array:
-        bras, count = rows.conj(), len(rows)
-        parts = [
-            bras @ (self.tables[part, None] * rows).reshape(-1, rows.shape[1]).T for part in self._parts(rows)
-        ]
-        total = self.backend.xp.concatenate(parts, axis=1).reshape(count, -1, count)
+        xp, bras, count = self.backend.xp, rows.conj(), len(rows)
+        tables = self.tables_in(rows.real.dtype)
+        if (
+            rows.dtype.kind == "c"
+            and len(tables) > max(_FEW_CHANNELS, count // 2)
+            and self.fits_by_points(count)
+        ):
+            total = hermitian((tables @ packed_products(self.backend, rows)).reshape(-1, count, count))
+            total = xp.ascontiguousarray(total.swapaxes(0, 1), dtype=rows.dtype)
+        else:
+            images = (tables[part, None] * rows for part in self._parts(rows))
+            parts = [bras @ own.reshape(-1, rows.shape[1]).T for own in images]
+            total = xp.concatenate(parts, axis=1).reshape(count, -1, count)
         for operator, coefficients in self._others:
             total = total + coefficients[:, None] * operator.between(self.backend, rows)[0][:, None]
         return total
 
     def apply(self, far: Array, tensors: Array) -> Array:
         """The whole operator on [state, far slice, point]."""
-        (states, count, size), total = tensors.shape, 0.0
-        for part in self._parts(tensors):
-            images = (self.tables[part, None] * tensors[:, None]).reshape(states, -1, size)
-            total = total + far[:, part].reshape(count, -1) @ images
-        for operator, coefficients in self._others:
-            total = total + (coefficients @ far) @ operator.apply(tensors.reshape(-1, size)).reshape(
-                tensors.shape
-            )
-        return total
+        return self.in_field_of(far, is_lasting=False)(tensors)
+
+    def in_field_of(self, far: Array, is_lasting: bool = True) -> Callable[[Array], Array]:
+        """The same as a function. One that `is_lasting` is worth some work beforehand."""
+        count, size, tables = len(far), self.tables.shape[1], self.tables_in(far.real.dtype)
+        is_worth = is_lasting and len(tables) > _FEW_CHANNELS and self.fits_by_points(count)
+        potentials = self.by_points(far) if is_worth else None
+        others = [(operator, own @ far) for operator, own in self._others]
+
+        def apply(tensors: Array) -> Array:
+            if potentials is not None:
+                total = (potentials @ tensors.swapaxes(-1, -2)[..., None])[..., 0].swapaxes(-1, -2)
+            else:
+                total = 0.0
+                for part in self._parts(tensors):
+                    images = tables[part, None] * tensors[..., None, :, :]
+                    images = images.reshape(*tensors.shape[:-2], -1, size)
+                    total = total + far[:, part].reshape(count, -1) @ images
+            for operator, matrix in others:
+                total = matrix @ operator.apply(tensors.reshape(-1, size)).reshape(tensors.shape) + total
+            return total
+
+        return apply
+
+    def by_points(self, far: Array) -> Array:
+        """The operator without the particle's matrices, as [point, far slice′, far slice]."""
+        matrices = far.swapaxes(0, 1).reshape(len(self.tables), -1)
+        return self.backend.matmul(self.tables_in(far.real.dtype).T, matrices).reshape(-1, len(far), len(far))
+
+    def fits_by_points(self, count: int) -> bool:
+        return count**2 * self.tables.shape[1] <= _MOST_NUMBERS
+
+    def tables_in(self, precision: np.dtype) -> Array:
+        return self._single if precision.itemsize < 8 else self.tables
+
+    @cached_property
+    def _single(self) -> Array:
+        return self.tables.astype(np.float32)
 
     def _parts(self, rows: Array) -> Iterator[slice]:
         step = max(1, _BATCHES * self.backend.batch_elements // rows.size)
@@ -96,13 +152,16 @@ class OnPoints:
 class Words(NamedTuple):
     """Those of one `kind`, with their `symbols` [factor, word] and `coefficients` [channel, word].
 
-    They make up the leaf's own terms, or with `couples` the channels from 2 on.
+    They make up the leaf's own terms, or with `couples` the channels from 2 on. `places` are the symbols on
+    the device, and `scatter` sums over each symbol's uses.
     """
 
     kind: Kind
     couples: bool
     symbols: np.ndarray
     coefficients: Array
+    places: Array
+    scatter: Gather
 
     @property
     def channels(self) -> slice:
@@ -125,7 +184,10 @@ class GroupTerms:
         for (kind, couples), chosen in columns.items():
             index = np.array([[places[k] for k in leaf.words[column]] for column in chosen]).T
             coefficients = (leaf.coefficients[2:] if couples else leaf.coefficients[1:2])[:, chosen]
-            self.words.append(Words(kind, couples, index, self.backend.to_device(coefficients)))
+            uses = np.arange(index.size)
+            scatter = Gather(self.backend, Entries(index.ravel(), uses, 1.0 + 0 * uses), len(places))
+            on_device = map(self.backend.to_device, (coefficients, index))
+            self.words.append(Words(kind, couples, index, next(on_device), next(on_device), scatter))
         self.kinds = {words.kind for words in self.words}
 
     def summed(self, coefficients: Array, factors: Sequence[Array]) -> Array:
@@ -141,7 +203,7 @@ class GroupTerms:
         return tensor.reshape(-1, int(np.prod([own[1] for own in shapes])), len(coefficients))
 
     def factors(self, words: Words, matrices: Array) -> list[Array]:
-        return [matrices[self.backend.to_device(own)] for own in words.symbols]
+        return [matrices[words.places[k]] for k in range(len(words.symbols))]
 
 
 class OnOccupations:
@@ -196,6 +258,24 @@ class OnOccupations:
             own = array if words.couples else array.reshape(len(array), 1, -1)
             total += self.space.apply(kind, matrix, own).reshape(array.shape)
         return total.transpose(2, 1, 0)
+
+    def in_field_of(self, far: Array, less: Array = None) -> Callable[[Array], Array]:
+        """The whole operator on [way, far slice], `less` a matrix on one of the first flavour."""
+        parts: dict[tuple[Kind, bool], Array] = defaultdict(float)
+        for (words, _), (kind, matrix) in zip(self._matrices, self.joined(far), strict=True):
+            parts[kind, words.couples and len(far) > 1] += matrix.astype(complex)
+        if less is not None:
+            parts[self.space.one_of(0), False] -= less
+        own = far[:, 0].T
+
+        def apply(array: Array) -> Array:
+            total = array @ own
+            for (kind, couples), matrix in parts.items():
+                image = self.space.apply(kind, matrix, array[:, :, None] if couples else array[:, None])
+                total += image.reshape(array.shape)
+            return total
+
+        return apply
 
     def diagonal(self, far: Array) -> Array:
         """As [far slice, way]."""

@@ -1,7 +1,7 @@
 """An operator as a polynomial in *symbols*: distinct operators of unit size, on one particle each."""
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from gpuicwf.states.tree.shape import Shape
 from gpuicwf.system.operator import Diagonal, LocalOperator, Operator
 
 Place = tuple[int, int]
+Factor = tuple[Place, LocalOperator]
 
 
 class Symbol(NamedTuple):
@@ -34,10 +35,12 @@ class Monomials:
         # Operators that are known by their identity must outlive their keys.
         self._seen: list[LocalOperator] = []
 
-    def add_operator(self, operator: Operator, threshold: float | None = None) -> "Monomials":
-        """All but its constant. The pairs together change by no more than `threshold`, or than rounding."""
+    def add_operator(
+        self, operator: Operator, threshold: float | None = None, times: Sequence[Factor] = ()
+    ) -> "Monomials":
+        """All but its constant, `times` some factors. The pairs change by `threshold`, or by rounding."""
         for name, table in operator.one_body.items():
-            self.add([(self.places[name], Diagonal(table[None]))])
+            self.add([(self.places[name], Diagonal(table[None]))], 1.0, times)
         tables = {id(table): table for table in operator.pairs.values()}
         alike = Counter((id(t), self.places[a], self.places[b]) for (a, b), t in operator.pairs.items())
         factors = {
@@ -45,16 +48,17 @@ class Monomials:
             for key, table in tables.items()
         }
         for (key, *places), count in alike.items():
-            self.add(zip(places, map(Diagonal, factors[key]), strict=True), count)
+            self.add(zip(places, map(Diagonal, factors[key]), strict=True), count, times)
         for coupling in operator.products:
-            self.add((self.places[name], factor) for name, factor in coupling.factors.items())
+            self.add(((self.places[name], factor) for name, factor in coupling.factors.items()), 1.0, times)
         return self
 
-    def add(self, factors: Iterable[tuple[Place, LocalOperator]], number: float = 1.0) -> None:
-        """`number` times Σ_l Π factors[l]."""
+    def add(self, factors: Iterable[Factor], number: float = 1.0, times: Sequence[Factor] = ()) -> None:
+        """`number` times Σ_l Π factors[l], `times` some single factors."""
+        common = tuple(self._symbol(place, own, 0) for place, own in times)
         each = [[self._symbol(place, own, k) for k in range(len(own))] for place, own in factors]
         for parts in zip(*each, strict=True):
-            coefficient = number
+            coefficient, parts = number, parts + common
             for _, size in parts:
                 coefficient *= size
             if coefficient:

@@ -35,6 +35,11 @@ from gpuicwf.methods.static.refinement import ByProducts, TimeGrowth
 from gpuicwf.methods.static.routes import Eigenbasis
 from gpuicwf.methods.tree.convergence import Convergence
 from gpuicwf.methods.tree.group import GroupNode
+from gpuicwf.methods.tree.motion.flows import Stiffness
+from gpuicwf.methods.tree.motion.group import Shared
+from gpuicwf.methods.tree.motion.ranks import Ranks
+from gpuicwf.methods.tree.motion.steps import Stepping
+from gpuicwf.methods.tree.motion.tours import Tours
 from gpuicwf.methods.tree.sweeps import Sweeps
 from gpuicwf.primitives.pseudoinverse import CholeskyOrthogonaliser, DenseOrthogonaliser
 from gpuicwf.results.outcome import EigenstateMeans, Outcome, StoredStates
@@ -67,6 +72,8 @@ FORMS: dict[str, tuple[type, str]] = {
     "network": (Network, "backend shape tensors slices spaces"),
     "tree shape": (Shape, "sites children"),
     "occupation space": (Space, "backend site caps"),
+    "shared slices": (Shared, "slices space"),
+    "stiffness": (Stiffness, "strengths age halvings"),
     "mean field": (MeanFieldState, "orbitals amplitude positions momenta"),
     "davidson restart": (Restart, "done space image small previous fresh applied"),
     "dense orthogonaliser": (DenseOrthogonaliser, "backend transform"),
@@ -102,6 +109,9 @@ PARTS: dict[type, str] = {
     Convergence: "threshold records kept",
     Sweeps: "tensors environments levels energies",
     GroupNode: "slices caps missing proposals shares capped",
+    Tours: "tensors shared stiffness environments efforts",
+    Stepping: "tours time count unchecked gap length lengths drift reference",
+    Ranks: "held lost is_frozen bytes",
     GuidedMotion: "state survival lost paths",
     RefittedMotion: "state survival lost random=_random",
     IndependentMotion: "slices amplitudes=_amplitudes survival paths",

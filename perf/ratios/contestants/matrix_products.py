@@ -1,4 +1,4 @@
-"""Renormalizer on the oscillator chain, in a few harmonic levels for each site."""
+"""Renormalizer on the oscillator chain and on vibronic models, in harmonic levels for each mode."""
 
 import logging
 import math
@@ -9,8 +9,6 @@ import renormalizer as reno  # type: ignore[import-not-found]
 from perf.ratios.timing import Values
 
 logging.disable(logging.WARNING)
-# Renormalizer still uses this alias, which NumPy 2 dropped.
-vars(np).setdefault("product", np.prod)
 
 
 def _chain(count: int, coupling: float, levels: int) -> reno.Model:
@@ -41,3 +39,34 @@ def quench(count: int, coupling: float, levels: int, bond: int, every: float, st
         states.append(states[-1].evolve(hamiltonian, every))
     observed = {"first": reno.Mpo(model, reno.Op("x", 0)), "bond": reno.Mpo(model, reno.Op("x x", [2, 3]))}
     return {name: np.real([s.expectation(operator) for s in states]) for name, operator in observed.items()}
+
+
+def vibronic(
+    modes: dict[str, tuple[float, int]],
+    terms: list[tuple[float, str, list[str]]],
+    order: list[str],
+    every: float,
+    steps: int,
+    bond: int,
+) -> Values:
+    """One-site TDVP from the upper of two levels "s", with a step for each report.
+
+    `modes` have a frequency and a count of levels. Each of the `terms` is a coefficient, the levels' matrix
+    ("I", "sigma_z" or "sigma_x") and the modes that it multiplies.
+    """
+    operators = [reno.Op("p^2", name, frequency / 2) for name, (frequency, _) in modes.items()]
+    for coefficient, matrix, names in terms:
+        factors = ["x^2"] if len(set(names)) < len(names) else ["x"] * len(names)
+        operators.append(reno.Op(" ".join([matrix, *factors]), ["s", *dict.fromkeys(names)], coefficient))
+    bases = [reno.BasisHalfSpin(i) if i == "s" else reno.BasisSHO(i, 1.0, modes[i][1]) for i in order]
+    model, configs = reno.Model(bases, operators), reno.utils.configs
+    start = reno.Mps.hartree_product_state(model, {"s": 1})
+    start.compress_config = configs.CompressConfig(configs.CompressCriteria.fixed, max_bonddim=bond)
+    start.evolve_config = configs.EvolveConfig(configs.EvolveMethod.tdvp_ps)
+    hamiltonian, levels = reno.Mpo(model), reno.Mpo(model, reno.Op("sigma_z", "s"))
+    state, upper, overlaps = start.expand_bond_dimension(hamiltonian, include_ex=False), [1.0], [1.0]
+    for _ in range(steps):
+        state = state.evolve(hamiltonian, every)
+        upper.append((1 - np.real(state.expectation(levels))) / 2)
+        overlaps.append(start.conj().dot(state) * state.coeff)
+    return {"upper": np.array(upper), "autocorrelation": np.array(overlaps)}

@@ -15,4 +15,4 @@ def example_job(example: str, settings: Sequence[str] = ()) -> Job:
 
 def run(example: str, settings: Sequence[str]) -> Values:
     result = example_job(example, settings).run(backend="numpy")
-    return {name: result[name] for name in result} | {"rank": result.meta["rank"]}
+    return {name: result[name] for name in result} | {"rank": result.meta.get("rank")}

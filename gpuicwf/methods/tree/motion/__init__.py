@@ -1,0 +1,1 @@
+"""The tree in time: projector splitting, with ranks and steps that adapt."""
