@@ -17,7 +17,8 @@ from gpuicwf.errors import RunError
 NODES = 24
 # The largest norm allowed in a window's last two Legendre coefficients. Its end is far more accurate.
 _TOLERANCE = 1e-7
-_SETTLED = 1e-9
+# The iteration ends once it changes by this share of that.
+_SETTLED = 1e-2
 _DIVERGED = 1e20
 _MOST_ITERATIONS = 30
 _MOST_HALVINGS = 30
@@ -35,12 +36,16 @@ def _integrals(places: np.ndarray) -> np.ndarray:
 
 @dataclass(eq=False)
 class Collocation:
-    """`energies` is the diagonal of Λ, `operators` lists the O_k, and `amplitudes(times)` is f [time, k]."""
+    """`energies` is the diagonal of Λ, `operators` lists the O_k, and `amplitudes(times)` is f [time, k].
+
+    A window may err by the share `slack` of what the drives do in it, where that is looser than usual.
+    """
 
     backend: Backend
     energies: Array
     operators: Sequence[Array]
     amplitudes: Callable[[np.ndarray], np.ndarray]
+    slack: float = 0.0
 
     def __post_init__(self) -> None:
         self._integrate = self.backend.to_device(_integrals(_POINTS))
@@ -60,7 +65,7 @@ class Collocation:
             dt = total / 2**halvings
             begin = start + done * dt
             slopes, tail = self._window(state, begin, dt)
-            if not tail <= _TOLERANCE:
+            if not tail <= 1:
                 halvings, done, self._longest = halvings + 1, 2 * done, 0.75 * dt
                 if halvings > _MOST_HALVINGS:
                     raise RunError(f"The field is too strong to follow at t = {begin:g}. Check its units.")
@@ -71,13 +76,13 @@ class Collocation:
             states = state[:, None] + slopes @ self.backend.to_device(_integrals(places).T)
             state, reported = states[:, -1], int(reached)
             yield states[:, :-1]
-            if tail < 1e-4 * _TOLERANCE:
+            if tail < 1e-4:
                 self._longest = max(self._longest, 2.5 * dt)
                 if done % 2 == 0 and 2 * dt <= longest:
                     halvings, done = halvings - 1, done // 2
 
     def _window(self, state: Array, begin: float, dt: float) -> tuple[Array, float]:
-        """dt · ċ as [n, node], and the norm of its last Legendre coefficients, which measures the error."""
+        """dt · ċ as [n, node], and the norm of its last Legendre coefficients over what is allowed."""
         backend, xp = self.backend, self.backend.xp
         strengths = backend.to_device(-1j * dt * self.amplitudes(begin + dt * (_POINTS + 1) / 2).T)
         rates = -1j * dt * self.energies[:, None]
@@ -88,9 +93,11 @@ class Collocation:
             updated = sum(backend.matmul(d, nodes) * strengths[k] for k, d in enumerate(self.operators))
             change, drive = float(xp.linalg.norm(updated - drive)) / NODES**0.5, updated
             slopes = rates * nodes + drive
-            tail = float(xp.linalg.norm(slopes @ self._tail))
-            if change < _SETTLED or (change < tail and tail > 10 * _TOLERANCE):
-                return slopes, tail
+            tail, allowed = float(xp.linalg.norm(slopes @ self._tail)), _TOLERANCE
+            if self.slack:
+                allowed = max(allowed, self.slack * min(1.0, float(xp.linalg.norm(drive)) / NODES**0.5))
+            if change < _SETTLED * allowed or (change < tail and tail > 10 * allowed):
+                return slopes, tail / allowed
             if not change < _DIVERGED:
                 break
         return slopes, np.inf

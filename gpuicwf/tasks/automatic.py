@@ -2,11 +2,14 @@
 
 import math
 import warnings
+from functools import partial
 from typing import Any, cast
 
 from gpuicwf.errors import InputError
 from gpuicwf.methods import Auto, Tree
+from gpuicwf.methods.auto.forecasts import dense_seconds
 from gpuicwf.methods.interface import IN_TIME, Work
+from gpuicwf.methods.static.growth import ROUNDS
 from gpuicwf.tasks.interception import first_work
 from gpuicwf.tasks.ladder import climbed
 from gpuicwf.tasks.resuming.checkpoint import OutOfTime
@@ -16,6 +19,8 @@ from gpuicwf.tasks.solving import MOST_REFINEMENTS, Solved, Solving
 _TIGHTER = (4.0, 64.0)
 # A forecast of more seconds is announced before the work.
 _LONG = 3600
+# The default tolerance is not pursued beyond a basis whose algebra takes so many nominal seconds.
+_PATIENCE = 25
 
 
 def automatic(auto: Auto, solving: Solving, carried: dict[Any, Any]) -> tuple[Solved, list[str]]:
@@ -83,14 +88,21 @@ def _first(auto: Auto, solving: Solving, carried: dict[Any, Any], kind: str, wor
     while trial and not context.facts.get("missed_tolerance"):
         estimated = _is_estimated(solved)
         excess = _worst(solved, verb)[1] / auto.tolerance_for(verb, work.system)
-        if estimated and excess <= 1:
+        is_dear = auto.tolerance is None and dense_seconds(context.facts["basis_size"], work) > _PATIENCE
+        if estimated and (excess <= 1 or is_dear):
             break
         tighter, count = tighter * _tightening(excess), count + 1
         trial = auto.trial(kind, work, tighter) if estimated else None
         with solving.replacing():
-            context.journal.once(f"trial {count}", carried.clear)
+            context.journal.once(f"trial {count}", partial(_forget, carried))
             solved = solving.solved(trial or full, f"trial {count}: " if trial else "")
     return solved
+
+
+def _forget(carried: dict[Any, Any]) -> None:
+    """Drop what a trial has handed on, except how far its basis has grown."""
+    for key in carried.keys() - {ROUNDS}:
+        del carried[key]
 
 
 def _tightening(excess: float) -> float:

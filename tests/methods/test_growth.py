@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpuicwf as gw
-from gpuicwf.methods.static.contracted import ContractedRoute
+from gpuicwf.methods.static.contracted_route import ContractedRoute
 from perf.honesty import KINDS, errors
 from tests.problems import driven_position, helium, normal_modes, oscillator_levels, oscillators
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpuicwf.methods.exact.planning import Plan
 from gpuicwf.methods.interface import Method, Work
+from gpuicwf.methods.static.on_grid import MOST_POINTS
 from gpuicwf.methods.thresholds import in_hartree
 from gpuicwf.system.particle import Particle
 from gpuicwf.system.system import System
@@ -43,11 +44,16 @@ def exact_seconds(method: Method, work: Work, free: float) -> float:
 def static_seconds(method: Method, work: Work, free: float) -> float:
     tolerance = in_hartree(method.settings()["tolerance"], work.system) / work.system.energy_scale
     size = min(_static_size(work) * (1e-5 / tolerance) ** 0.25, method.settings()["max_products"])
-    cubes = (100 if work.request.in_time else 30) * size**3 + 16 * work.times * size**2
-    growing = _PRODUCT * size * (1 + _pairings(work.system) / 24) + cubes / RATE
+    growing = _PRODUCT * size * (1 + _pairings(work.system) / 24) + dense_seconds(size, work)
+    growing += 4 * size**2 * _rest_points(work) / RATE
     drives = len(work.system.drives.operators) if work.system.drives else 0
     stepping = _ROUNDS * _steps_in_time(work) * (_STEP + 100 * (1 + drives) * size**2 / RATE)
     return _mean_field_seconds(work) + growing + stepping
+
+
+def dense_seconds(size: float, work: Work) -> float:
+    """The algebra on all rounds of a static basis that reaches this size."""
+    return ((100 if work.request.in_time else 30) * size**3 + 16 * work.times * size**2) / RATE
 
 
 def tree_seconds(method: Method, work: Work, free: float) -> float:
@@ -77,7 +83,16 @@ def _static_size(work: Work) -> float:
     light = sum(particle.mass < _HEAVY * lightest.mass for particle in system.particles.values())
     # Where the grid holds a continuum, the run may fill that as well.
     crowding = max(1.0, _levels_within(system, name, _WINDOW * system.energy_scale) / _USUAL_LEVELS)
-    return 30 * count**2.5 * crowding ** min(light, 2)
+    return 400 * crowding**0.7 if _rest_points(work) else 30 * count**2.5 * crowding ** min(light, 2)
+
+
+def _rest_points(work: Work) -> int:
+    """The joint points of all but a single heavy particle, if a static basis will be built on them, or 0."""
+    *rest, heavy = sorted(work.system.particles.values(), key=lambda particle: particle.mass)
+    if not work.request.in_time or work.request.start is not None or len(rest) < 2:
+        return 0
+    points = math.prod(particle.grid.size for particle in rest)
+    return points * (points <= MOST_POINTS and heavy.mass >= _HEAVY * rest[-1].mass)
 
 
 def _levels_within(system: System, name: str, window: float) -> float:

@@ -6,14 +6,15 @@ do share the states of the rest at each position of the slow particle, so those 
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuicwf.backend import Array
 from gpuicwf.linalg.subspaces import new_directions
 from gpuicwf.methods.hartree import solve_mean_fields
-from gpuicwf.methods.static.contracted import ContractedRoute, Factors, Sites
+from gpuicwf.methods.static.contracted import Factors, Sites
+from gpuicwf.methods.static.contracted_route import ContractedRoute
 from gpuicwf.methods.static.grower import Grower
 from gpuicwf.methods.static.refinement import RefinementWeights, shared_out
 from gpuicwf.methods.static.sampling import configuration_products, draw_points
@@ -22,7 +23,7 @@ from gpuicwf.primitives.hamiltonian import Hamiltonian
 # A particle is slow if its levels lie this much closer than those of any other.
 _SLOW = 0.15
 # The kinetic energy that the sites span at first, in the slow particle's level spacings.
-_FIRST_REACH = 16
+FIRST_REACH = 16
 # At first: points at which the rest is solved, states that are improved there, and states at each site.
 _PLACES, _SURFACES, _LOCAL = 6, 5, 8
 _MOST_SURFACES = 32
@@ -40,8 +41,33 @@ def slow_particle(grower: Grower) -> str | None:
         return None
     if gaps[name] > _SLOW * gaps[others[0]]:
         return None
-    sites = Sites.count(grower.hamiltonian.one_body[name], _FIRST_REACH * gaps[name])
+    sites = Sites.count(grower.hamiltonian.one_body[name], FIRST_REACH * gaps[name])
     return name if sites * _LOCAL <= grower.limits.most else None
+
+
+class Occupancy(NamedTuple):
+    """Where a run goes, on the host: the slow particle's `density` relative to its peak, the probability of
+    the sites' `fast` waves, and the `populations` [site, local state].
+    """
+
+    density: list[float]
+    fast: float
+    populations: np.ndarray
+
+    @classmethod
+    def of(cls, route: ContractedRoute, wanted: RefinementWeights) -> "Occupancy":
+        backend, basis = route.backend, route.basis
+        chosen = np.flatnonzero(wanted.weights > 1e-8 * wanted.weights.max())
+        scales = backend.to_device(np.sqrt(wanted.weights[chosen]))
+        columns = route.vectors[:, backend.to_device(chosen)] * scales
+        amplitudes, sites = basis.amplitudes(columns).reshape(len(basis.local), -1), basis.factors.sites
+        reduced = amplitudes @ amplitudes.conj().T
+        density = backend.to_host((reduced @ sites.functions * sites.functions).real.sum(axis=0))
+        return cls(
+            np.maximum(density / density.max(), 1e-7).tolist(),
+            float((sites.fast @ reduced * sites.fast).real.sum()),
+            backend.to_host((abs(basis.by_site(columns)) ** 2).sum(axis=2)),
+        )
 
 
 class BySites:
@@ -49,7 +75,7 @@ class BySites:
 
     def __init__(self, whole: Grower, slow: str, route_on: Callable[[Any], Any]) -> None:
         self.hamiltonian, self.slow, self.backend = whole.hamiltonian, slow, whole.backend
-        self.route_on, self._reach = route_on, _FIRST_REACH * whole.corrections.gaps[slow]
+        self.route_on, self._reach = route_on, FIRST_REACH * whole.corrections.gaps[slow]
         self._places, self._surfaces, self._local = _PLACES, _SURFACES, float(_LOCAL)
         self._density = [1.0] * self.hamiltonian.one_body[slow].size
         rest = self.hamiltonian.without(slow)
@@ -93,17 +119,10 @@ class BySites:
     def refined(
         self, route: ContractedRoute, wanted: RefinementWeights, typical: float, effort: int
     ) -> ContractedRoute:
-        backend, xp, basis = self.backend, self.backend.xp, route.basis
-        chosen = np.flatnonzero(wanted.weights > 1e-8 * wanted.weights.max())
-        scales = backend.to_device(np.sqrt(wanted.weights[chosen]))
-        columns = route.vectors[:, backend.to_device(chosen)] * scales
-        amplitudes, sites = basis.amplitudes(columns).reshape(len(basis.local), -1), basis.factors.sites
-        reduced = amplitudes @ amplitudes.conj().T
-        if float((sites.fast @ reduced * sites.fast).real.sum()) * self._reach > self.grower.limits.tolerance:
+        occupancy = Occupancy.of(route, wanted)
+        if occupancy.fast * self._reach > self.grower.limits.tolerance:
             self._reach *= 1.4
-        density = backend.to_host((reduced @ sites.functions * sites.functions).real.sum(axis=0))
-        self._density = np.maximum(density / density.max(), 1e-7).tolist()
-        populations = backend.to_host((xp.abs(basis.by_site(columns)) ** 2).sum(axis=(0, 2)))
+        self._density, populations = occupancy.density, occupancy.populations.sum(axis=0)
         # A surface matters as much as any above it, which it would disturb in passing.
         shares = np.append(np.maximum.accumulate(populations[::-1])[::-1], 0.0)
         self._surfaces = min(_MOST_SURFACES, int((shares > _POPULATED).sum()) + 1)
@@ -112,7 +131,7 @@ class BySites:
         return self.first()
 
     def overlap(self, new: ContractedRoute, old: ContractedRoute) -> Array:
-        return new.vectors.conj().T @ new.basis.overlap(old.basis) @ old.vectors
+        return new.overlap(old)
 
     def _improve(self, shares: np.ndarray, effort: int) -> None:
         """Try `effort` products, divided among the surfaces by `shares`, at several points in turn."""

@@ -2,19 +2,20 @@
 
 import functools
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
 from gpuicwf.context import Context
+from gpuicwf.methods.static.fixed_basis import probed
 from gpuicwf.methods.static.nested import NestedBasis
-from gpuicwf.methods.static.routes import FastRoute
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.elements import ReducedOperator, couplings_of
+from gpuicwf.states.interface import States
 from gpuicwf.states.products import Products
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.operator import Coupling, Operator
@@ -56,6 +57,43 @@ def _waves(own: GridHamiltonian, energy: float) -> list[tuple[np.ndarray, np.nda
     return [(values[:n], waves[:, :n]) for (values, waves), n in zip(solutions, counts, strict=True)]
 
 
+class SiteFactors(Protocol):
+    """The `sites` of the `slow` particle, and an orthonormal *span* of states of the others.
+
+    A state's amplitudes are [site, span], and `order` has the system's particles.
+    """
+
+    @property
+    def backend(self) -> Backend: ...
+
+    @property
+    def slow(self) -> str: ...
+
+    @property
+    def sites(self) -> Sites: ...
+
+    def of_hamiltonian(self, hamiltonian: Hamiltonian) -> SlowRestOperator: ...
+
+    def of_operator(self, operator: Operator) -> SlowRestOperator: ...
+
+    def can_measure(self, operator: Operator) -> bool:
+        """Whether `of_operator` gives this one's means, whatever its symmetry."""
+
+    def overlap(self, earlier: Any) -> Array:
+        """[span, earlier span], with factors from an earlier round."""
+
+    def probabilities(self, name: str, amplitudes: Array) -> Array | None:
+        """[state, point] for a particle of the rest, or None if single states are as quick."""
+
+    def amplitudes(self, state: States) -> Array | None:
+        """Those of one state of any form, or None if overlaps with single states are as quick."""
+
+    def state(self, amplitudes: Array, order: Sequence[str]) -> States: ...
+
+    def probe(self, amplitudes: Array, order: Sequence[str]) -> complex:
+        """The state's overlap with a fixed function."""
+
+
 @dataclass(frozen=True)
 class Factors:
     """The `sites` of `slow`, and orthonormal states of the other particles: the columns `span` in `rest`."""
@@ -64,6 +102,10 @@ class Factors:
     sites: Sites
     rest: NestedBasis
     span: Array
+
+    @property
+    def backend(self) -> Backend:
+        return self.rest.products.backend
 
     def of_hamiltonian(self, hamiltonian: Hamiltonian) -> SlowRestOperator:
         functions, products = self.sites.functions, self.rest.products
@@ -94,18 +136,43 @@ class Factors:
             rest += map(in_span, parts) if partners.factors else [rest[0]] * coupling.rank
         return xp.stack(slow), xp.stack(rest)
 
+    def overlap(self, earlier: "Factors") -> Array:
+        """That of the two spans, where the earlier products of the rest lead these."""
+        return self.span[: len(earlier.span)].conj().T @ earlier.span
+
+    def can_measure(self, operator: Operator) -> bool:
+        return not (operator.pairs or operator.products)
+
+    def probabilities(self, name: str, amplitudes: Array) -> None:
+        return None
+
+    def amplitudes(self, state: States) -> None:
+        return None
+
+    def state(self, amplitudes: Array, order: Sequence[str]) -> ProductStates:
+        """Each product of the rest, times a slice of the slow particle."""
+        backend, own = self.backend, self.rest.products
+        bases = own.bases | {self.slow: self.sites.functions}
+        weights = backend.matmul(self.rest.transform, backend.matmul(self.span, amplitudes.T))
+        slices = own.slices | {self.slow: weights}
+        products = Products(backend, {i: bases[i] for i in order}, {i: slices[i] for i in order}, own.groups)
+        return ProductStates(products, backend.xp.ones((len(own), 1)), (abs(amplitudes) ** 2).sum()[None])
+
+    def probe(self, amplitudes: Array, order: Sequence[str]) -> complex:
+        return probed(self.state(amplitudes, order))
+
 
 @dataclass(frozen=True)
 class ContractedBasis:
     """The orthonormal functions site k ⊗ `local[k, n]`, for n < `counts[k]`. `local` is [site, n, span]."""
 
-    factors: Factors
+    factors: SiteFactors
     local: Array
     counts: np.ndarray
 
     @property
     def backend(self) -> Backend:
-        return self.factors.rest.products.backend
+        return self.factors.backend
 
     def matrix(self, terms: SlowRestOperator, kets: "ContractedBasis | None" = None) -> Array:
         """An operator's elements between this basis and `kets`, by default itself."""
@@ -118,10 +185,10 @@ class ContractedBasis:
         return self.backend.xp.concatenate(blocks, axis=1)
 
     def overlap(self, earlier: "ContractedBasis") -> Array:
-        """The overlaps [function, earlier function], where the earlier products of the rest lead these."""
+        """The overlaps [function, earlier function]."""
         new, old = self.factors, earlier.factors
-        rest = new.span[: len(old.span)].conj().T @ old.span
-        return self.matrix(((new.sites.functions @ old.sites.functions.T)[None], rest[None]), earlier)
+        slow = new.sites.functions @ old.sites.functions.T
+        return self.matrix((slow[None], new.overlap(old)[None]), earlier)
 
     def by_site(self, columns: Array) -> Array:
         """The columns' components as [site, local state, column], padded with zeros."""
@@ -132,22 +199,18 @@ class ContractedBasis:
 
     def amplitudes(self, columns: Array) -> Array:
         """The columns' components as [site, span, column]."""
-        return self.local.transpose(0, 2, 1) @ self.by_site(columns)
+        return self.backend.matmul(self.local.transpose(0, 2, 1), self.by_site(columns))
 
-    def products(self, column: Array, order: Iterable[str]) -> Products:
-        """Products whose plain sum is the state: each one of the rest, times a slice of the slow particle."""
-        factors, products, backend = self.factors, self.factors.rest.products, self.backend
-        orthonormal = backend.matmul(factors.span, self.amplitudes(column[:, None])[:, :, 0].T)
-        bases = products.bases | {factors.slow: factors.sites.functions}
-        slices = products.slices | {factors.slow: backend.matmul(factors.rest.transform, orthonormal)}
-        return Products(backend, {i: bases[i] for i in order}, {i: slices[i] for i in order}, products.groups)
+    def column(self, amplitudes: Array) -> Array:
+        """The part of one state's `amplitudes` [site, span] that lies in the basis."""
+        return (self.local.conj() @ amplitudes[:, :, None]).ravel()[self._kept()]
 
     def _kept(self) -> Array:
         return self.backend.to_device(np.flatnonzero(np.arange(self.local.shape[1]) < self.counts[:, None]))
 
 
 def contract(
-    context: Context, hamiltonian: Hamiltonian, factors: Factors, counts: list[int]
+    context: Context, hamiltonian: Hamiltonian, factors: SiteFactors, counts: list[int]
 ) -> tuple[ContractedBasis, Array]:
     """The basis of the rest's counts[k] lowest states at each site k, and H's matrix in it."""
     backend = context.backend
@@ -160,52 +223,3 @@ def contract(
         basis = ContractedBasis(factors, backend.xp.stack(local), kept)
     with context.stage("matrix elements"):
         return basis, basis.matrix((slow, rest))
-
-
-@dataclass(eq=False)
-class ContractedRoute(FastRoute):
-    """The fast route for runs from the ground state. States come singly, since each has slices of its own."""
-
-    basis: ContractedBasis = field(kw_only=True)
-
-    def _orthonormalised(self, operator: Operator) -> Array:
-        return self.orthogonaliser.matrix(self.basis.matrix(self.basis.factors.of_operator(operator)))
-
-    def _states(self, columns: Array) -> ProductStates:
-        return next(self._split(columns))
-
-    def _split(self, columns: Array) -> Iterator[ProductStates]:
-        for column, coefficients in zip(columns.T, self.orthogonaliser.coefficients(columns).T, strict=True):
-            yield _ContractedState(self, column, coefficients)
-
-
-class _ContractedState(ProductStates):
-    """One state. One-body means come from the route's matrices, so its products are made only on demand."""
-
-    def __init__(self, route: ContractedRoute, column: Array, at_sites: Array) -> None:
-        self.route, self.column, self._at_sites = route, column, at_sites
-
-    @cached_property
-    def products(self) -> Products:
-        return self.route.basis.products(self._at_sites, list(self.route.system.particles))
-
-    @cached_property
-    def coefficients(self) -> Array:
-        return self.route.backend.xp.ones((len(self.route.products), 1))
-
-    @cached_property
-    def norms(self) -> Array:
-        return (abs(self._at_sites) ** 2).sum()[None]
-
-    @property
-    def backend(self) -> Backend:
-        return self.route.backend
-
-    def __getitem__(self, chosen: slice) -> ProductStates:
-        return self if range(1)[chosen] else super().__getitem__(chosen)
-
-    def expect(self, operator: Operator) -> Array:
-        if operator.pairs or operator.products:
-            return super().expect(operator)
-        image = self.route.backend.matmul(self.route.matrix(operator), self.column[:, None])
-        return (self.column.conj() @ image).real + operator.constant * self.norms

@@ -86,12 +86,7 @@ class FixedBasis(ABC):
         """`start` with its phase from the checkpoint, since another machine's eigensolver has its own."""
         if not self.context.journal.is_open or self.request.start is not None:
             return start
-        state, random = self._states(start[:, None]), np.random.default_rng(0)
-        noise = {
-            name: self.backend.to_device(random.standard_normal((1, basis.shape[1])))
-            for name, basis in state.products.bases.items()
-        }
-        now = complex((state.products.projected(noise).overlap(state.products) @ state.coefficients).sum())
+        now = self._probe(start)
         turn = self.context.journal.once("phase", lambda: now) / now
         if abs(abs(turn) - 1) > 1e-3:
             raise InputError(
@@ -99,6 +94,9 @@ class FixedBasis(ABC):
                 "degenerate. Continue on the machine and backend that saved it, or start afresh."
             )
         return start if abs(turn - 1) < 1e-9 else start * (turn / abs(turn))
+
+    def _probe(self, column: Array) -> complex:
+        return probed(self._states(column[:, None]).as_products())
 
     def _mean_energy(self, column: Array) -> Array:
         return (column.conj() * self._apply(column)).real.sum()
@@ -146,7 +144,7 @@ class FixedBasis(ABC):
         pending, count = [column[:, None]], 1
         with self.context.stage("propagating"):
             for block in self._propagate(column, schedule, drives):
-                if count * len(self.products) >= BATCH_ELEMENTS:
+                if count * len(column) >= BATCH_ELEMENTS:
                     yield xp.concatenate(pending, axis=1)
                     pending, count = [], 0
                 pending.append(block)
@@ -154,12 +152,22 @@ class FixedBasis(ABC):
             if count:
                 yield xp.concatenate(pending, axis=1)
 
-    def _split(self, columns: Array) -> Iterator[ProductStates]:
+    def _split(self, columns: Array) -> Iterator[States]:
         yield self._states(columns)
 
-    def _states(self, columns: Array) -> ProductStates:
+    def _states(self, columns: Array) -> States:
         norms = (columns * columns.conj()).real.sum(axis=0)
         return ProductStates(self.products, self.orthogonaliser.coefficients(columns), norms)
+
+
+def probed(state: ProductStates) -> complex:
+    """The overlap of one state with a fixed product."""
+    random, products = np.random.default_rng(0), state.products
+    noise = {
+        name: state.backend.to_device(random.standard_normal((1, basis.shape[1])))
+        for name, basis in products.bases.items()
+    }
+    return complex((products.projected(noise).overlap(products) @ state.coefficients).sum())
 
 
 def orthonormal_hamiltonian(

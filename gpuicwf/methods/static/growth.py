@@ -1,7 +1,7 @@
 """The solver on a growing basis. It grows only once the task is known, since each needs other states."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -16,10 +16,14 @@ from gpuicwf.methods.interface import Request, Response
 from gpuicwf.methods.schedule import Schedule
 from gpuicwf.methods.static import refinement
 from gpuicwf.methods.static.by_sites import BySites, slow_particle
-from gpuicwf.methods.static.contracted import ContractedRoute, Factors, contract
+from gpuicwf.methods.static.contracted import SiteFactors, contract
+from gpuicwf.methods.static.contracted_route import ContractedRoute
+from gpuicwf.methods.static.grid_factors import GridFactors
 from gpuicwf.methods.static.grower import Grower, Limits, LowestGrowth
 from gpuicwf.methods.static.nested import NestedBasis
-from gpuicwf.methods.static.refinement import ByProducts, RefinementWeights, Refiner, TimeGrowth
+from gpuicwf.methods.static.on_grid import OnGrid, suits_the_grid
+from gpuicwf.methods.static.refinement import ByProducts, RefinementWeights, TimeGrowth
+from gpuicwf.methods.static.rest_grid import RestGrid
 from gpuicwf.methods.static.routes import Eigenbasis, FastRoute
 from gpuicwf.methods.static.sampling import configuration_products
 from gpuicwf.methods.static.sectors import sector_products
@@ -35,9 +39,15 @@ _COARSER = 0.7
 # The next system, such as a surface's next position, inherits this share of them.
 _INHERITED = 0.25
 _EXCITATIONS = 4
+# On the rest's grid, steps may err by this share of what the drives do. Their ends err a hundred times less.
+_SLACK = 3e-4
+# The entry of `Request.carried` that a run with a tighter tolerance may go on from.
+ROUNDS = "rounds"
 
 # What a route is built from: a basis, or a contracted one's factors and its states at each site.
-GrownBasis = NestedBasis | tuple[Factors, list[int]]
+GrownBasis = NestedBasis | tuple[SiteFactors, list[int]]
+# A run's weights on a route, given the lowest gap.
+Weigh = Callable[[FastRoute, float], RefinementWeights]
 
 
 @dataclass(eq=False)
@@ -59,17 +69,20 @@ class GrowingSolver:
         if self.request.start is None and not schedule.operators:
             return self._route(None).evolve(schedule)
         checked = refinement.check_times(schedule)
-        return self._route(lambda route, gap: refinement.run_weights(route, checked, gap)).evolve(schedule)
+        route = self._route(lambda own, gap: refinement.run_weights(own, checked, gap), schedule.operators)
+        return route.evolve(schedule)
 
     def respond(self, dipole: Operator, kick: float, until: float, highest: float) -> Response:
-        route = self._route(lambda route, _: refinement.kick_weights(route, dipole, kick, until, highest))
+        route = self._route(
+            lambda own, _: refinement.kick_weights(own, dipole, kick, until, highest), [dipole]
+        )
         return route.respond(dipole, kick, until, highest)
 
     @cached_property
     def _hamiltonian(self) -> Hamiltonian:
         return tables(self.context, self.system, self.threshold)
 
-    def _route(self, weigh: Callable[[FastRoute, float], RefinementWeights] | None) -> FastRoute:
+    def _route(self, weigh: Weigh | None, drives: Sequence[Operator] = ()) -> FastRoute:
         """The route on a basis grown for the lowest states, or for a run in time as `weigh` directs."""
         shared, carried = self.request.shared, self.request.carried
         if "coarser" in carried and carried["tolerance"] != self.setting:
@@ -87,7 +100,7 @@ class GrowingSolver:
             with self.context.within("growing"):
                 if weigh is None:
                     return self._for_lowest(grower)
-                built.append(self._for_run(grower, weigh))
+                built.append(self._for_run(grower, weigh, drives))
                 return built[0].grown
 
         grown = self.context.journal.once("grown", grow)
@@ -103,21 +116,38 @@ class GrowingSolver:
         self._report(grower, growth.estimate, len(grower.basis))
         return grower.basis
 
-    def _for_run(self, grower: Grower, weigh: Callable[[FastRoute, float], RefinementWeights]) -> FastRoute:
-        journal = self.context.journal
-        refiner: Refiner = ByProducts(grower, self._route_on)
-        if self.request.start is None and (slow := slow_particle(grower)):
-            refiner = BySites(grower, slow, self._route_on)
-        elif self.request.start is None:
-            ground = partial(journal.loop, "rounds for the lowest", LowestGrowth(grower, 1), grower)
-            journal.once("ground state", ground, changing=grower)
-        growth = TimeGrowth(refiner, lambda route: weigh(route, grower.corrections.gap))
-        journal.loop("rounds in time", growth, refiner)
+    def _for_run(self, grower: Grower, weigh: Weigh, drives: Sequence[Operator]) -> FastRoute:
+        journal, slow = self.context.journal, slow_particle(grower) if self.request.start is None else None
+
+        def weights(route: FastRoute) -> RefinementWeights:
+            return weigh(route, grower.corrections.gap)
+
+        if slow and suits_the_grid(rest := RestGrid(self.context.backend, self.system, slow)):
+            growth = self._on_the_grid(grower, rest.symmetrised(drives), weights)
+        else:
+            if self.request.start is None and not slow:
+                ground = partial(journal.loop, "rounds for the lowest", LowestGrowth(grower, 1), grower)
+                journal.once("ground state", ground, changing=grower)
+            refiner = BySites(grower, slow, self._route_on) if slow else ByProducts(grower, self._route_on)
+            journal.loop("rounds in time", growth := TimeGrowth(refiner, weights), refiner)
         route, earlier = growth.routes
         self.request.shared["coarser"] = earlier
         self._carry(earlier.grown)
-        self._report(refiner.grower, growth.history.estimate, len(route.energies))
+        self._report(growth.refiner.grower, growth.history.estimate, len(route.energies))
         return route
+
+    def _on_the_grid(
+        self, grower: Grower, rest: RestGrid, weights: Callable[[FastRoute], RefinementWeights]
+    ) -> TimeGrowth:
+        """A run that follows a looser one adds a round at least, and repeats none that is still in memory."""
+        shared, carried = self.request.shared, self.request.carried
+        threshold, growth = shared.pop("growth", (None, None))
+        if threshold != self.threshold or ROUNDS not in carried:
+            growth = TimeGrowth(OnGrid(grower, rest, self._route_on), weights)
+        growth.refiner.grower.limits, growth.least = self.limits, carried.get(ROUNDS, 0) + 1
+        self.context.journal.loop("rounds on the grid", growth, growth.refiner)
+        shared["growth"], carried[ROUNDS] = (self.threshold, growth), len(growth.history.efforts)
+        return growth
 
     def _carry(self, basis: GrownBasis) -> None:
         self.request.carried.update(coarser=basis, tolerance=self.setting, threshold=self.threshold)
@@ -166,8 +196,11 @@ class GrowingSolver:
             )
             return FastRoute(*common, *solved, grown)
         basis, matrix = contract(context, self._hamiltonian, *grown)
-        solved = Eigenbasis.of(context, request, basis.factors.rest.products, None, matrix, scale)
-        return ContractedRoute(*common, *solved, grown, basis=basis)
+        # Each state has products of its own, or none.
+        products = NestedBasis.empty(self._hamiltonian).products
+        solved = Eigenbasis.of(context, request, products, None, matrix, scale)
+        slack = _SLACK if isinstance(basis.factors, GridFactors) else 0.0
+        return ContractedRoute(*common, *solved, grown, slack, basis=basis)
 
     def _report(self, grower: Grower, estimate: float, size: int) -> None:
         context = self.context

@@ -15,6 +15,8 @@ from gpuicwf.states.elements import terms_of
 from gpuicwf.system.operator import Operator
 
 _MOST_SOURCES = 24
+# Among more columns than this, the main ones are found from a random sketch.
+_SKETCHED = 384
 # An operator's size is its spread in the lowest of so many states, unless that is far below the others'.
 _LOW_STATES = 16
 _LEAST_PER_ROUND = 32
@@ -34,12 +36,14 @@ class RefinementWeights:
 
     `weights` [state], on the host, are their shares in the error. Each of the `operators` acts on its
     `sources` [state, column], scaled to the energy that drives them. `relevance` weighs excitation energies.
+    The run may reach `quanta` times its usual excitation, as a pulse does that goes on acting.
     """
 
     weights: np.ndarray
     operators: Sequence[Operator]
     sources: Sequence[Array]
     relevance: Callable[[np.ndarray], np.ndarray] = np.ones_like
+    quanta: int = 2
 
 
 class Refiner(Protocol):
@@ -65,10 +69,11 @@ class TimeGrowth:
     """Rounds of growth for a run in time. `history.estimate` is the mean error of the populated levels.
 
     `routes` are the last two, the best first, and `bases` are what a checkpoint keeps of them.
+    Only a limit ends the growth before it has made the `least` number of bases.
     """
 
     def __init__(self, refiner: Refiner, weigh: Callable[[FastRoute], RefinementWeights]) -> None:
-        self.refiner, self.weigh = refiner, weigh
+        self.refiner, self.weigh, self.least = refiner, weigh, 0
         self.history = History([refiner.head_start], [0.0])
         self.bases: list[Any] = []
         self.routes: list[FastRoute] = []
@@ -82,7 +87,8 @@ class TimeGrowth:
             return True
         self.routes = self.routes or list(map(refiner.route_on, self.bases))
         earlier, tolerance, backend = self.routes[0], grower.limits.tolerance, grower.backend
-        if history.estimate <= tolerance or grower.gives_up(history.estimate, len(earlier.energies)):
+        is_met = history.estimate <= tolerance and len(history.efforts) >= self.least
+        if is_met or grower.gives_up(history.estimate, len(earlier.energies)):
             return False
         del self.routes[1]
         wanted, energies = self.weigh(earlier), backend.to_host(earlier.energies)
@@ -127,6 +133,10 @@ def _principal(route: FastRoute, operator: Operator, columns: Array, floor: floa
     if columns.shape[1] > 4 * len(columns):
         # A train of pulses is checked at far more times than there are states.
         columns = xp.linalg.qr(columns.conj().T)[1].conj().T
+    if min(columns.shape) > _SKETCHED:
+        noise = np.random.default_rng(0).standard_normal((4 * _MOST_SOURCES, len(columns)))
+        rows = route.backend.to_device(noise) @ columns @ columns.conj().T @ columns
+        columns = columns @ route.backend.orthonormalised(rows)[0].conj().T
     weights, mixing = xp.linalg.eigh(columns.conj().T @ columns)
     return columns @ mixing[:, max(int((weights * variance <= floor).sum()), len(weights) - _MOST_SOURCES) :]
 
@@ -150,7 +160,8 @@ def kick_weights(
     total = max(weights.sum(), 1e-2 * strengths.sum(), 1e-300)
     drive = kick * (strengths @ gaps) / (strengths.sum() + 1e-300) / np.sqrt(len(path) * total)
     weights[0] = total
-    return RefinementWeights(weights / total, [dipole], [xp.stack(path, axis=1) * float(drive)], relevance)
+    source = xp.stack(path, axis=1) * float(drive)
+    return RefinementWeights(weights / total, [dipole], [source], relevance, quanta=1)
 
 
 def check_times(schedule: Schedule) -> Schedule:

@@ -64,6 +64,8 @@ class FastRoute(FixedBasis):
     vectors: Array
     # The `GrownBasis` from which the route can be built again, if it has one.
     grown: Any = None
+    # That of the `Collocation`.
+    slack: float = 0.0
 
     def _lowest(self, count: int) -> tuple[Array, Array]:
         columns = self.backend.xp.eye(len(self.vectors), count) if self.request.in_time else self.vectors
@@ -75,10 +77,10 @@ class FastRoute(FixedBasis):
     def _propagate(self, column: Array, schedule: Schedule, drives: list[Array]) -> Iterator[Array]:
         # Measured from the state's own energy, the amplitudes that matter turn slowly.
         energies = self.energies - self._mean_energy(column)
-        integrator = Collocation(self.backend, energies, drives, schedule.amplitudes) if drives else None
+        integrator = Collocation(self.backend, energies, drives, schedule.amplitudes, self.slack)
         longest = NODES * schedule.step if schedule.step else np.inf
         for leg in schedule.legs:
-            if integrator and leg.driven:
+            if drives and leg.driven:
                 blocks = integrator.run(column, leg.start, leg.stops, longest)
             else:
                 blocks = self._free(column, energies, leg)

@@ -29,9 +29,12 @@ from gpuicwf.methods.moving.trajectories import Trajectories
 from gpuicwf.methods.split_steps import SplitSteps
 from gpuicwf.methods.static.by_sites import BySites
 from gpuicwf.methods.static.contracted import Factors, Sites
+from gpuicwf.methods.static.grid_factors import GridFactors, SiteState
 from gpuicwf.methods.static.grower import Grower, History, LowestGrowth
 from gpuicwf.methods.static.nested import NestedBasis
+from gpuicwf.methods.static.on_grid import OnGrid
 from gpuicwf.methods.static.refinement import ByProducts, TimeGrowth
+from gpuicwf.methods.static.rest_grid import RestGrid
 from gpuicwf.methods.static.routes import Eigenbasis
 from gpuicwf.methods.tree.convergence import Convergence
 from gpuicwf.methods.tree.group import GroupNode
@@ -81,6 +84,9 @@ FORMS: dict[str, tuple[type, str]] = {
     "eigenbasis": (Eigenbasis, "products orthogonaliser energies vectors"),
     "nested basis": (NestedBasis, "products transform matrix"),
     "site factors": (Factors, "slow sites rest span"),
+    "rest grid": (RestGrid, "backend system slow alike"),
+    "grid factors": (GridFactors, "rest sites span"),
+    "state at sites": (SiteState, "factors amplitudes order"),
     "sites": (Sites, "functions fast"),
     "history": (History, "efforts values"),
     "pair gate": (
@@ -106,6 +112,8 @@ PARTS: dict[type, str] = {
     ByProducts: "grower",
     # The point comes first, since the grower's basis belongs to the Hamiltonian there.
     BySites: "point grower density=_density reach=_reach places=_places surfaces=_surfaces local=_local",
+    OnGrid: "grower span elements=_elements density=_density reach=_reach goal=_goal centre=_centre "
+    "ceiling=_ceiling levels=_levels seeded=_seeded",
     Convergence: "threshold records kept",
     Sweeps: "tensors environments levels energies",
     GroupNode: "slices caps missing proposals shares capped",
