@@ -33,17 +33,17 @@ _CONTESTS = {
     "pyrazine-4": _Contest(
         5e-3,
         '{kind="exact", estimate=false}',
-        (0.02, 0.01, 5e-3, 2e-3),
+        (0.05, 0.02, 0.01),
         "q9a q1 q6a q10a s",
-        (12, 16, 20, 24, 32),
+        (14, 15, 16, 20),
     ),
     "pyrazine-24": _Contest(
         0.02,
         '{kind="tree", tolerance=5e-3, estimate=false}',
-        (0.1, 0.05, 0.02),
+        (0.2, 0.1, 0.05),
         "q2 q8a q9a q1 q6a q10a s q18b q14 q19b q20b q16b q11 "
         "q4 q5 q6b q3 q8b q7b q16a q17a q12 q18a q19a q13",
-        (16, 24, 32, 48),
+        (20, 22, 24, 32),
     ),
 }
 

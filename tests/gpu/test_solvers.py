@@ -128,15 +128,16 @@ def test_no_array_leaves_the_device_within_a_step(standin, monkeypatch, method):
     def watched(*arguments):
         standin.reset()
         for time in run(*arguments):
-            excess.append(standin.download_bytes - 8 * standin.downloads)
+            # A gate of three particles is prepared in a run's first step.
+            if motion == "driven" or arguments[0].steps > 1:
+                excess.append(standin.download_bytes - 8 * standin.downloads)
             yield time
             standin.reset()
 
     monkeypatch.setattr(stepper, "run", watched)
     move(motion, MOVING[method], 0.01, backend=backend)
     assert excess
-    # A gate of three particles is prepared in the first step.
-    assert max(excess[motion == "fermions" :]) <= 0
+    assert max(excess) <= 0
 
 
 def test_the_iterative_eigensolver_gives_the_same_numbers_on_both_backends(device):

@@ -40,6 +40,8 @@ _BAND = 40
 _COPIES = 8
 # A ground state's error for each bond, in weights times the energy scale. Its motion's share of the error.
 _GROUND, _UNREST = 3, 0.1
+# To differ from a coarser run's, it is made better by this factor at most.
+_BETTER = 30
 # In radians of the energy scale.
 _SHORT_RUN = 8
 # Rounding hides a smaller weight.
@@ -180,20 +182,23 @@ class MotionSolver:
 
     def _at_rest(self, shape: Shape, course: Course) -> Network:
         """The ground state, with the slices that matter to the run and the phase of the call's first one."""
-        context, system, quota = self._context, self._system, course.quota
+        context, system, quota, carried = self._context, self._system, course.quota, self._request.carried
 
-        def solved() -> Network:
+        def solved() -> tuple[Network, float]:
             inner = Context(context.backend, lambda *_: context.advance(None), context.journal)
             tolerance = _GROUND * quota.weight * max(1, shape.root) * system.energy_scale
+            # A coarser run may have done better than it had to, and the two must differ.
+            tolerance = min(tolerance, max(carried.get("ground error", math.inf) / 4, tolerance / _BETTER))
             request = Request(shared={"deadline": (2 * time.monotonic() + course.deadline) / 3})
             levels = LevelSolver(
                 Search(tolerance, quota.most, seed=quota.seed, estimate=False), inner, system, request
             )
-            return levels.lowest(shape, _UNREST * course.state)[1].network
+            ground = levels.lowest(shape, _UNREST * course.state)[1].network
+            return ground, inner.estimates.get("energy", tolerance)
 
         with context.stage("ground state"):
-            ground = context.journal.once("ground state", solved)
-        turn = overlap(ground, self._request.carried.setdefault("ground", ground))[0, 0] + 1e-300
+            ground, carried["ground error"] = context.journal.once("ground state", solved)
+        turn = overlap(ground, carried.setdefault("ground", ground))[0, 0] + 1e-300
         return ground.with_root(ground.tensors[-1] * (turn / abs(turn)))
 
     def _propagate(
