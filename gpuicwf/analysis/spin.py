@@ -26,6 +26,8 @@ _LARGEST_SHARE = 1e-2
 _TIED = 1e-9
 # Projecting multiplies the terms of a sum of products. Beyond so many, measuring them outlasts the run.
 _MOST_TERMS = 8000
+# So few are worth projecting, however slight the mixture.
+_FEW_TERMS = 200
 
 
 class Spins(NamedTuple):
@@ -114,7 +116,9 @@ class SpinStates:
         error = context.estimates.get("energy")
         allowed = np.clip(_USUAL_SHARE if error is None else error / scale, _PURE, _LARGEST_SHARE)
         exchanged = math.comb(sum(map(len, self.spins)), len(self.spins.up)) * self.states.footprint()[0]
-        wanted = _PURE if self.states.keeps_size_in_spin and exchanged <= _MOST_TERMS else allowed
+        wanted = (
+            _PURE if exchanged <= (_MOST_TERMS if self.states.keeps_size_in_spin else _FEW_TERMS) else allowed
+        )
         if np.abs(np.triu(self._sum(1), 1)).max() ** 2 <= _PURE and self.is_pure(share=wanted):
             return
         weights = self._weights()

@@ -36,13 +36,17 @@ def lanczos(
             small[k + 1, k] = beta = xp.vdot(image, image).real ** 0.5 + _TINY
             image *= 1 / beta
             rows.append(image)
-        # The last vector costs nothing. Its own energy is a guess, so all its weight counts as error.
+        # The last vector costs nothing, though its own energy is a guess.
         small[size, size] = small[size - 1, size - 1]
         values, vectors = xp.linalg.eigh(small[: size + 1, : size + 1])
         for halvings in range(_MOST_HALVINGS):
             share = 0.8**halvings
-            weights = vectors @ (xp.exp(-1j * share * time / span * values) * vectors[0])
-            if (error := float(abs(weights[-1]))) <= share * accuracy or size < MOST_VECTORS:
+            phases = xp.exp(-0.5j * share * time / span * values)
+            halfway = phases * vectors[0]
+            weights = vectors @ (phases * halfway)
+            # All that flows into it counts as error. In a stiff problem that is far more than stays there.
+            error = share * float(beta * (abs(weights[-2]) / size + abs(vectors[-2] @ halfway)))
+            if error <= share * accuracy or size < MOST_VECTORS:
                 break
         if not np.isfinite(error):
             raise RunError("The state stopped being finite. Look for extreme values in the system.")
@@ -61,7 +65,8 @@ def lanczos(
         del rows
         found = lanczos(backend, apply, found, (1 - share) * time, (1 - share) * accuracy, size)[0]
         return found, round(size / share)
-    return found, size - (size > 1 and float(abs(weights[-2] / norm)) < accuracy)
+    # One vector fewer errs more by about the ratio of the last two weights.
+    return found, size - (size > 1 and error * max(2.0, size / float(beta)) < accuracy)
 
 
 def krogstad(

@@ -9,6 +9,7 @@ from gpuicwf.backend.cases import CASES
 from gpuicwf.methods.moving import gates
 from gpuicwf.methods.moving.bohmian import RungeKutta
 from gpuicwf.methods.moving.stepper import GaussStepper
+from gpuicwf.methods.tree.motion import tours
 
 PARTICLES = {"r": gw.Particle(grid=(-7, 7, 24), charge=-1), "R": gw.Particle(grid=(-3, 3, 20), mass=9)}
 SYSTEM = gw.System(
@@ -95,15 +96,16 @@ def test_a_truncated_gate_gives_the_same_numbers_on_both_backends(device, monkey
     monkeypatch.setattr(gates, "_FEW_FACTORS", 1)
     system = gw.System(dict.fromkeys("ab", gw.Particle(grid=[(-6, 6, 33)] * 2)), "1/sqrt((a.x - b.x)**2 + 1)")
     start = {"a": "exp(-(a.x - 1)**2 - a.y**2)", "b": "exp(-b.x**2 - b.y**2)"}
-    asked = {"until": 0.2, "densities": ["a"], "method": gw.Relaxed(samples=4, estimate=False)}
+    asked = {"until": 0.2, "densities": ["a"], "method": gw.Dynamic(samples=4, estimate=False)}
     found, expected = (gw.evolve(system, start, **asked, backend=name) for name in ("cupy", "numpy"))
     # This gate is applied in single precision.
     assert found.density_a == pytest.approx(expected.density_a, abs=1e-5)
 
 
 def test_long_lines_in_single_precision_follow_the_normal_modes(device, monkeypatch):
-    precisions, table = set(), gates.Table
-    monkeypatch.setattr(gates, "Table", lambda *parts: precisions.add(parts[2].dtype.name) or table(*parts))
+    precisions, flow = set(), tours.lanczos
+    monkeypatch.setattr(tours, "lanczos", lambda *parts: precisions.add(parts[2].dtype.name) or flow(*parts))
+    monkeypatch.setattr(tours, "_LARGE_FLOW", 0)
     system = gw.System(dict.fromkeys("ab", gw.Particle(grid=(-8, 8, 420))), "(a**2 + b**2 + a*b)/2")
     start = {"a": "exp(-(a - 1)**2/2)", "b": "exp(-b**2/2)"}
     asked = {"until": 1, "observe": {"a": "a"}, "method": gw.Relaxed(samples=40, estimate=False)}

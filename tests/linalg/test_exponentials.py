@@ -23,6 +23,13 @@ def test_lanczos_meets_its_accuracy_at_any_time_and_in_any_unit(size, time, unit
     assert np.linalg.norm(found - exact) < 3e-8 * np.linalg.norm(exact)
 
 
+def test_lanczos_is_not_misled_by_a_faint_part_of_very_high_energy():
+    energies = np.concatenate([[0, 1], np.linspace(500, 3000, 50)])
+    start = np.concatenate([[1, 0.5], np.full(50, 1e-3)]).astype(complex)
+    found, _ = lanczos(Backend(), lambda v: energies * v, start, 0.03, 1e-4, 2)
+    assert np.linalg.norm(found - np.exp(-0.03j * energies) * start) < 3e-4
+
+
 def test_krogstad_takes_the_stiff_part_exactly_and_meets_its_accuracy():
     (matrix, start), frequencies, calls = problem(40), np.linspace(0, 3, 40) ** 6, []
     coupling = matrix / np.sqrt(np.outer(1 + frequencies, 1 + frequencies))

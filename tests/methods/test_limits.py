@@ -47,10 +47,12 @@ def test_a_moving_basis_refuses_its_exchanges_before_it_seeks_the_ground_state(c
 
 
 def test_the_default_gives_each_method_its_reason():
+    particle = gw.Particle((-20, 20, 200), count=40, statistics="fermions", absorber=4)
+    system = gw.System({"x": particle}, "sum(x**2/2) + sum_pairs(exp(-(x - x')**2))")
     with pytest.raises(
-        gw.InputError, match=r"For exact: .*GiB.*For static: .*absorber.*For relaxed: Writing out"
+        gw.InputError, match=r"For exact: .*GiB.*For static: .*absorber.*For tree: The smallest"
     ):
-        gw.evolve(trap(12, "fermions", absorber=2), until=1, progress=no_work)
+        gw.evolve(system, until=1, progress=no_work)
 
 
 @pytest.mark.parametrize(
@@ -90,7 +92,9 @@ def test_a_crowd_is_refused_before_its_pairs_are_written_out(command, tmp_path, 
     (path := tmp_path / "job.toml").write_text(
         '[particles.x]\ngrid = [-5, 5, 32]\ncount = 200\nstatistics = "bosons"\n'
         '[hamiltonian]\npotential = "sum_pairs((x - x\')**2)"\n[task]\nkind = "evolve"\nuntil = 1\n'
+        '[method]\nkind = "relaxed"\n'
     )
-    monkeypatch.setattr(gw.System, "_terms", None)
+    terms = gw.System._terms.fget
+    monkeypatch.setattr(gw.System, "_terms", property(lambda own: None if own._hidden else terms(own)))
     assert main([command, str(path)]) == 2
     assert "permanent of 200 bosons" in capsys.readouterr().err

@@ -6,7 +6,7 @@ import pytest
 import gpuicwf as gw
 from gpuicwf.backend import Backend
 from gpuicwf.jobs import check_job, load_job
-from gpuicwf.methods.tree import method as tree_method
+from gpuicwf.methods.tree import levels as tree_levels
 from perf import tree_honesty
 from tests import problems
 
@@ -346,7 +346,7 @@ def test_a_tolerance_that_cannot_fit_is_refused_after_a_first_look_unless_the_ru
 
 @LOOSE
 def test_without_a_tolerance_the_effort_is_bounded(monkeypatch):
-    monkeypatch.setattr(tree_method, "_USUAL_FLOPS", 1e9)
+    monkeypatch.setattr(tree_levels, "_USUAL_FLOPS", 1e9)
     result = gw.eigenstates(hydrogen(6), method=gw.Tree())
     assert "Give a tolerance to have it met" in result.meta["warnings"][0]
 

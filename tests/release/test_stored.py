@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info
 
 import gpuicwf as gw
 from gpuicwf.cli import main
@@ -64,6 +65,9 @@ def run_of(stem):
 @pytest.mark.parametrize("stem", CHECKPOINTS)
 def test_a_checkpoint_is_continued(stem, tmp_path):
     (name, run), whole, rest = run_of(stem), Counter(), Counter()
+    kernels = {pool.get("architecture") for pool in threadpool_info()}
+    if stem.startswith("release-1/evolve-assorted") and "Haswell" not in kernels:
+        pytest.skip("Release 0.1.0 digested derived numbers, whose last bits depend on the BLAS kernel.")
     path = shutil.copy(DATA / f"{stem}.checkpoint", tmp_path)
     found = run(checkpoint=path, resume=True, progress=rest)
     assert_same(found, wanted := run(progress=whole), AGREEMENT.get(name, USUAL_AGREEMENT))

@@ -58,7 +58,9 @@ def test_with_an_absorber_the_continuum_absorbs_as_in_a_large_box():
 def test_the_static_method_refuses_an_absorber_only_in_time():
     system = gw.System({"x": OPEN}, "x**2/2")
     assert gw.eigenstates(system, method=gw.Static()).energy == pytest.approx([0.5])
-    with pytest.raises(gw.InputError, match=r"absorber of x\. These can: dynamic, relaxed, hermitian, exact"):
+    with pytest.raises(
+        gw.InputError, match=r"absorber of x\. These can: tree, dynamic, relaxed, hermitian, exact"
+    ):
         gw.evolve(system, until=1, method=gw.Static())
-    with pytest.raises(gw.InputError, match="These can: exact"):
+    with pytest.raises(gw.InputError, match="These can: tree, exact"):
         gw.spectrum(system, 1e-3, 10, (0, 1, 3), method=gw.Static())

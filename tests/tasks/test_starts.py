@@ -90,7 +90,8 @@ def test_starts_that_cannot_be_made_are_refused():
         ("either a level or a surface", fermions, {"a": {"surface": 0, "level": 0}, "b": "1"}),
         ("Surfaces count from 0", fermions, {"a": {"surface": 41}, "b": "1"}),
         ("joint positions .* memory", star, {"r": {"surface": 0}, **wide}),
-        ("permanent of 12 bosons", crowd, wide),
     ]:
         with pytest.raises(gw.InputError, match=message):
             gw.evolve(system, given, until=1)
+    with pytest.raises(gw.InputError, match="permanent of 12 bosons"):
+        gw.evolve(crowd, wide, until=1, method=gw.Relaxed())

@@ -17,7 +17,7 @@ from gpuicwf.system.system import System
 class PairSolver(MotionSolver):
     """From a plain sum. Exchanges commute with H, so they wait until a state is reported.
 
-    `report_full` is called if the course's ranks are too few.
+    `report_full`, if any, is called when the course's ranks are too few.
     """
 
     def __init__(
@@ -27,7 +27,7 @@ class PairSolver(MotionSolver):
         request: Request,
         course: Course,
         start: ProductStates,
-        report_full: Callable[[], None],
+        report_full: Callable[[], None] | None,
     ) -> None:
         super().__init__(context, system.without_groups(), replace(request, start=start), course)
         self._groups, self._report_full = system.groups, report_full
@@ -48,5 +48,5 @@ class PairSolver(MotionSolver):
         self._context.record(basis_size=self._context.facts["rank"])
         for key in ("tree", "array_bytes"):
             del self._context.facts[key]
-        if held:
+        if held and self._report_full:
             self._report_full()

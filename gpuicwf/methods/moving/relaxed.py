@@ -164,13 +164,12 @@ class Relaxed(Moving):
         start = _unexchanged(states) if deferred else plain_sum(states)
         sizing = Sizing(most, negligible, level, self.cutoff, self.seed, context)
         if terms is None:
-            slices = Quota((negligible or _FAINTEST * accuracy) ** 2, 2 + level, most, self.seed)
-            course = Course(slices, _PAIR_STEPS * accuracy, self._level, lambda _: threshold)
-            threshold, report = (
-                checked_threshold(context, system, self._threshold(system)),
-                sizing.report_full,
+            threshold = checked_threshold(context, system, self._threshold(system))
+            quota = Quota((negligible or _FAINTEST * accuracy) ** 2, 2 + level, most, self.seed)
+            course = Course(quota, _PAIR_STEPS * accuracy, self._level, lambda _: threshold)
+            return PairSolver(
+                context, system, request, course, start, sizing.report_full if negligible else None
             )
-            return PairSolver(context, system, request, course, start, report if negligible else lambda: None)
         with context.stage("first fit"):
             motion = RefittedMotion(terms, start, sizing)
         stepper = partial(GaussStepper, motion, accuracy=accuracy, extra_steps=level)

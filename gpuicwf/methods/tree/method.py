@@ -107,11 +107,8 @@ class Tree(Method):
         return MotionSolver(context, system, request, self._course(system, request.shared["deadline"]))
 
     def _course(self, system: System, deadline: float) -> Course:
-        tolerance, most, sites = (
-            relative_tolerance(self) / self._tighter,
-            self.max_rank or 2**31,
-            sites_of(system, True),
-        )
+        tolerance, most = relative_tolerance(self) / self._tighter, self.max_rank or 2**31
+        sites = sites_of(system, apart=True)
         if not self._level:
             most = max(int(_FIRST_RANKS * most), *(Guess(0, 1).of(site, interacts=True) for site in sites))
             deadline -= (1 - _FIRST_SECONDS) * (self.max_seconds or 0)

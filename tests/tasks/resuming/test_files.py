@@ -188,11 +188,11 @@ def test_the_command_keeps_its_checkpoint_until_the_result_is_saved(job, monkeyp
 
 
 def test_the_file_names_no_class_module_or_private_attribute(path):
-    interrupt(partial(swing, method=gw.Relaxed(samples=3)), 25, checkpoint=path)
+    interrupt(partial(swing, method=gw.Relaxed(samples=3)), 25, checkpoint=path, checkpoint_every=0)
     with zipfile.ZipFile(path) as file:
         record = json.loads(file.read("record.json"))
     words = set(re.findall(r'"([^" ]+)"', json.dumps(record["entries"])))
-    assert {"form", "slices", "dt"} <= words
+    assert {"form", "tensors", "length"} <= words
     assert [word for word in words if re.match(r"_|gpuicwf|[A-Z][a-z]", word)] == []
 
 

@@ -213,7 +213,7 @@ class MotionSolver:
         with context.stage("propagating"):
             tours = Tours(terms, start, advance)
             # Rounding changes H by a share of its size, and so turns the phase.
-            size = abs(tours.energy(np.zeros(0))) + terms.model.scale * len(terms.shape.sites)
+            size = abs(float(tours.energy())) + terms.model.scale * len(terms.shape.sites)
             tours.is_rough = _SINGLE * (size * schedule.until + _FLOWS) < course.state
             ranks = Ranks(tours, course.quota)
             steps = Stepping(
@@ -246,7 +246,7 @@ class MotionSolver:
         carried[f"{name} {course.level}"] = steps.lengths
         context.record(rank=pace["rank"], lost_norm=ranks.lost, steps=steps.count)
         context.record(array_bytes=ranks.bytes + 16.0 * _COPIES * pace["size"])
-        context.facts["energy_drift"] = steps.drift
+        context.facts["energy_drift"] = None if terms.absorbs else float(steps.tours.drift)
         self._report(pace["size"], pace["held"])
 
     def _report(self, size: int, held: list[Any] | None) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class Precision(NamedTuple):
 class Stepping:
     """Carries `tours` through a schedule. The next have a `length`, and `unchecked` steps precede a check.
 
-    `lengths` is like `Precision.coarser`. `drift` is the energy's, from a `reference` of the same drives.
+    `lengths` is like `Precision.coarser`.
     """
 
     def __init__(self, tours: Tours, ranks: Ranks, schedule: Schedule, precision: Precision) -> None:
@@ -60,8 +60,6 @@ class Stepping:
         self.time, self.count, self.unchecked, self.gap = 0.0, 0, 0, 0
         self.length = _FIRST / tours.terms.model.scale
         self.lengths: list[tuple[float, float]] = []
-        self.drift: float | None = None
-        self.reference: tuple[list[float], float] | None = None
         self._until, self._ends = float(schedule.legs[-1].stops[-1]), [own.stops[-1] for own in schedule.legs]
         self._coarser = np.array([(0.0, math.inf), *precision.coarser]).T
 
@@ -97,8 +95,8 @@ class Stepping:
             if starved < _STARVED or attempt == 1:
                 break
             least = [len(tensor) for tensor in tours.tensors]
-        if not self.unchecked or ends[-1] >= self._until:
-            self._note_energy(tours, self._amplitudes(leg, [ends[0], ends[len(ends) // 2], ends[-1]]))
+        if tours.amplitudes is not None and (not self.unchecked or ends[-1] >= self._until):
+            tours.note_drift()
         self.tours, self.time, self.count = tours, ends[-1], self.count + len(ends) // 2
         self.lengths += [(ends[0], nominal)] * (not self.lengths or self.lengths[-1][1] != nominal)
         self._adapt(leg, ends[1] - ends[0], nominal, min(factor, 1.0) if starved else factor, bool(starved))
@@ -190,21 +188,6 @@ class Stepping:
             if ends[k + 1] in stops:
                 reached.append((ends[k + 1], tours.network()))
         return reached
-
-    def _note_energy(self, tours: Tours, amplitudes: np.ndarray) -> None:
-        """Where the drives are steady and nothing is absorbed."""
-        if tours.terms.model.system.absorbers or not _are_equal(amplitudes[0], amplitudes[1]):
-            self.reference = None
-            return
-        if not self.reference or not _are_equal(self.reference[0], amplitudes[0]):
-            self.reference = amplitudes[0].tolist(), self.tours.energy(amplitudes[0])
-        self.drift = max(
-            self.drift or 0.0, abs(tours.energy(np.array(self.reference[0])) - self.reference[1])
-        )
-
-
-def _are_equal(first: Any, second: np.ndarray) -> bool:
-    return len(first) == len(second) and np.allclose(first, second, rtol=1e-12, atol=0)
 
 
 def _distance(first: Network, second: Network) -> float:

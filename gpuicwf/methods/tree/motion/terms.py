@@ -40,6 +40,7 @@ class Terms:
                 self.particles[site] = ParticleFlow(
                     OnPoints(model.symbols[site], leaves[site]), model.own[site], damping
                 )
+        self.absorbs = any(particle.absorber for particle in model.system.few.particles.values())
         self._drives = np.zeros((0, 0))
         if clock in leaves:
             words, coefficients = leaves[clock]

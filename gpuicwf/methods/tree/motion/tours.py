@@ -35,7 +35,8 @@ class Tours:
     """Between tours the centre is at the root, and each other node has the `environments` of its own side.
 
     `shared` has the groups' slices, and `efforts` the size of each flow's last Krylov space. If the run
-    `is_rough`, large flows work in single precision. The state itself never does.
+    `is_rough`, large flows work in single precision. The state itself never does. Under the drives'
+    `amplitudes` the energy is `expected` to stay, and `drift` is the most that it has been seen to stray.
     """
 
     def __init__(self, terms: Terms, start: Network, advance: Callable[[], None]) -> None:
@@ -45,6 +46,9 @@ class Tours:
         self.shared = {k: Shared(own.astype(complex), start.spaces[k]) for k, own in start.slices.items()}
         self.environments: list[Array] = [None] * len(self.tensors)
         self.stiffness = dict.fromkeys(range(len(self.shape.sites)), Stiffness())
+        self.amplitudes: list[float] | None = None
+        self.expected: Array = 0.0
+        self.drift: Array = 0.0
         self.efforts: dict[str, int] = {}
         self.seen: dict[int, Seen] = {}
         for node in range(self.shape.root):
@@ -93,19 +97,34 @@ class Tours:
         work = array.size * max(own.size // len(own) for own in far) if self.is_rough else 0
         return array.astype(np.complex64) if work > _LARGE_FLOW else array
 
-    def energy(self, amplitudes: np.ndarray) -> float:
-        """Less the model's constant, where the drives have these amplitudes."""
-        root, outer, xp = self.shape.root, self.terms.beyond_root(amplitudes), self.backend.xp
+    def energy(self) -> Array:
+        """Less the model's constant, under the drives of the last tour."""
+        root, xp = self.shape.root, self.backend.xp
         if self.shape.is_leaf(root):
             means = self.side(root).environment(self.rows(root))[0, :, 0]
-            return float(((means[1] + means[2:] @ outer[0, 2:, 0]) / (means[0] + 1e-300)).real)
-        matrix, (_, *far) = self.tensors[root][0], self.far(root)
-        image = across_bond(self.backend, far[1], self.terms.root.environment(2, [outer, *far]))(matrix)
-        return float((xp.vdot(matrix, image) / (xp.vdot(matrix, matrix) + 1e-300)).real)
+            return ((means[1] + means[2:] @ self.environments[root][0, 2:, 0]) / (means[0] + 1e-300)).real
+        matrix, far = self.tensors[root][0], self.far(root)
+        image = across_bond(self.backend, far[2], self.terms.root.environment(2, far))(matrix)
+        return (xp.vdot(matrix, image) / (xp.vdot(matrix, matrix) + 1e-300)).real
 
     def tour(self, pace: Pace, amplitudes: np.ndarray, parents_first: bool) -> None:
+        """H stands still in a tour, so the drives do all their work between two of them."""
+        beyond, is_measured = self.terms.beyond_root(amplitudes), not self.terms.absorbs
+        if is_measured and (self.amplitudes is None or not _are_equal(self.amplitudes, amplitudes)):
+            change = 0.0 if self.amplitudes is None else self.note_drift()
+            self.environments[-1], self.amplitudes = beyond, amplitudes.tolist()
+            self.expected = self.energy() - change
+        self.environments[-1] = beyond
+        self._go_round(pace, parents_first)
+
+    def note_drift(self) -> Array:
+        """Returns the energy's change that the drives' work does not explain."""
+        change = self.energy() - self.expected
+        self.drift = self.backend.xp.maximum(abs(change), self.drift)
+        return change
+
+    def _go_round(self, pace: Pace, parents_first: bool) -> None:
         shape, root = self.shape, self.shape.root
-        self.environments[root] = self.terms.beyond_root(amplitudes)
         if shape.is_leaf(root):
             return self._forward(root, pace)
         for node, is_down in self._way(parents_first):
@@ -216,8 +235,14 @@ class Tours:
 
     def look_around(self, amplitudes: np.ndarray) -> None:
         """Note what is `seen` of each bond, without moving anything."""
-        self.environments[-1] = self.terms.beyond_root(amplitudes)
         twin = self.fork()
+        twin.environments[-1] = self.terms.beyond_root(amplitudes)
         for node, is_down in twin._way(True) if self.shape.children else ():
             (twin._down if is_down else twin._up)(node, None, True)
         self.seen = twin.seen
+        if self.amplitudes is None:
+            self.environments[-1] = twin.environments[-1]
+
+
+def _are_equal(first: list[float], second: np.ndarray) -> bool:
+    return len(first) == len(second) and np.allclose(first, second, rtol=1e-13, atol=0)
