@@ -119,7 +119,8 @@ def _phis(backend: Backend, angles: Array) -> tuple[Array, ...]:
     xp, z = backend.xp, -1j * angles
     is_small = abs(angles) < (0.02 if angles.itemsize > 4 else 0.3)
     inverse = 1j / xp.where(is_small, 1.0, angles)
-    direct = (((xp.exp(z) - 1) * inverse - 1) * inverse - 0.5) * inverse
+    # NumPy's real sine and cosine are vectorised, and its complex exponential is not.
+    direct = (((xp.cos(angles) - 1 - 1j * xp.sin(angles)) * inverse - 1) * inverse - 0.5) * inverse
     third = xp.where(is_small, 1 / 6 + z * (1 / 24 + z * (1 / 120 + z * (1 / 720 + z / 5040))), direct)
     second = 0.5 + z * third
     first = 1 + z * second
