@@ -107,6 +107,6 @@ def chain_quench(repeats: int) -> Iterator[Row]:
     error = exact.quench_error(6, 0.2, 0.5 * np.arange(21))
     ladder = [{"levels": levels, "bond": bond} for levels, bond in ((5, 3), (5, 4), (6, 6))]
     theirs = theirs_within("matrix_products.quench", chain, ladder, error, goal, repeats)
-    methods = [f"relaxed samples={count} accuracy=0.05" for count in (16, 24, 40)]
-    relaxed = ours("chain-quench", methods, error, goal, repeats, ["particles.x.grid=[-4.5, 5, 16]"])
-    yield Row("Renormalizer", "`chain-quench` to 0.01, ours on 16 points", theirs, relaxed, goal)
+    methods = [f"tree tolerance={tolerance}" for tolerance in (0.1, 0.03, 0.01)]
+    tree = ours("chain-quench", methods, error, goal, repeats, ["particles.x.grid=[-4.5, 5, 16]"])
+    yield Row("Renormalizer", "`chain-quench` to 0.01, ours on 16 points", theirs, tree, goal)

@@ -5,10 +5,13 @@ import math
 
 import numpy as np
 import renormalizer as reno  # type: ignore[import-not-found]
+from threadpoolctl import threadpool_limits
 
 from perf.ratios.timing import Values
 
 logging.disable(logging.WARNING)
+# Its NumPy and SciPy take turns on small matrices, which is several times slower on two threads than on one.
+threadpool_limits(1)
 
 
 def _chain(count: int, coupling: float, levels: int) -> reno.Model:
