@@ -123,7 +123,10 @@ def run_of(example: str, changes: Sequence[str]) -> Run:
     """The job by `auto`, with its own tolerance if it has one."""
     with tempfile.TemporaryDirectory() as folder:
         job = load_job(write_example(example, Path(folder, "job.toml")), changes)
-    tolerance = job.tables.get("method", {}).get("tolerance") if job.task == "eigenstates" else None
+    method = job.tables.get("method", {})
+    # In time, another method's tolerance means something else.
+    is_alike = job.task == "eigenstates" or method.get("kind") in ("auto", "tree")
+    tolerance = method.get("tolerance") if is_alike else None
     return Run.of(VERBS[job.task], job.system, job.arguments | {"method": gw.Auto(tolerance=tolerance)})
 
 

@@ -30,6 +30,8 @@ _LARGEST = 10**100
 # In time: the interpreter's seconds for a node and for a group in each tour, and a junction's flops for each
 # product of its slices. The tours while the steps lengthen, and all of a call's runs in units of the last.
 _VISIT, _GROUP_VISIT, _JUNCTION, _RAMP, _RUNS = 6e-4, 6e-3, 1500, 20, 1.8
+# Pairs' tables have many channels, and make a junction so many times dearer than one channel does.
+_TABLES = 300
 
 
 class Needs(NamedTuple):
@@ -133,9 +135,10 @@ def in_time(work: Work, tolerance: float, most: int, share: float) -> tuple[floa
     operators = [few.potential, *(few.drives.operators if few.drives and work.driven else ())]
     has_tables, digits = any(own.pairs for own in operators), -math.log10(tolerance)
     interacts = has_tables or any(len(term.factors) > 1 for own in operators for term in own.products)
-    # A spectrum follows two kicks, each with a faint signal.
-    kicks = 2 if work.request.start is None and not work.driven and work.times > 256 else 1
-    digits *= 1 + (kicks - 1) / 2
+    is_at_rest, in_field = work.request.start is None, bool(work.driven and few.drives and few.drives.is_field)
+    # A spectrum follows two kicks. The ground state's response to those, or to a field, is faint.
+    kicks = 2 if is_at_rest and not work.driven and work.times > 256 else 1
+    digits *= 1.5 if kicks > 1 or (is_at_rest and in_field) else 1
     radians = work.until * system.energy_scale
     rank = min(most, _product(system, sites), round(share * (2 + 3 * digits) * (1 + radians / 100) ** 0.7))
     rank = rank if interacts and len(sites) > 1 else 1
@@ -160,7 +163,6 @@ def in_time(work: Work, tolerance: float, most: int, share: float) -> tuple[floa
         size = max(size, 16.0 * grid.size * rows * (MOST_VECTORS + rows))
         seconds += flops / work.rate + (_GROUP_VISIT if members > 1 else _VISIT)
     seconds += guessed(system, 1, guess, 1).flops * rank / work.rate * bool(system.groups)
-    seconds += max(0, len(sites) - 2) * (
-        _VISIT + _JUNCTION * rank**3 * min(rank, 10 + 20 * has_tables) / work.rate
-    )
+    junction = _JUNCTION * rank**3 * (_TABLES if has_tables else min(rank, 10))
+    seconds += max(0, len(sites) - 2) * (_VISIT + junction / work.rate)
     return size + 16.0 * MOST_VECTORS * rank**3 * (len(sites) > 2), _RUNS * kicks * tours * seconds

@@ -235,10 +235,8 @@ class MotionSolver:
                     for now, own in reached:
                         phase = cmath.exp(-1j * terms.model.constant * now)
                         yield TreeStates(own.with_root(phase * own.tensors[-1]), order)
-                    if is_plain:
-                        left = (
-                            (time.monotonic() - began) * (schedule.until - steps.time) / (steps.time - before)
-                        )
+                    if is_plain and (taken := steps.time - before):
+                        left = (time.monotonic() - began) * (schedule.until - steps.time) / taken
                         ranks.is_frozen = time.monotonic() + 1.2 * left > course.deadline
                     if ranks.held and not pace["held"]:
                         pace["held"] = [before, ranks.held]
