@@ -105,6 +105,29 @@ def test_driven_groups_follow_the_exact_grid(count, statistics, absorber):
 
 
 @LOOSE
+@pytest.mark.parametrize("tree", [None, ["x"]])
+@pytest.mark.parametrize(("statistics", "absorber"), [("bosons", 0), ("fermions", 2.5)])
+def test_two_identical_packets_collide_as_on_the_exact_grid(statistics, absorber, tree):
+    start = {"x1": "exp(-(x1 - 1.5)**2/2 - 1j*x1)", "x2": "exp(-(x2 + 1)**2)"}
+    asked = {"until": 3, "every": 0.5, "observe": {"a": "x1**2", "b": "x2**2"}, "occupations": ["x"]}
+    run = partial(gw.evolve, like(2, statistics, absorber=absorber), start, **asked, autocorrelation=True)
+    found, exact = both(run, 3e-3, tree=tree)
+    assert found.a == pytest.approx(found.b, abs=1e-10)
+    assert_close(found, exact.a, "a", 3e-3 * np.ptp(exact.a))
+    for name in ("norm", "autocorrelation"):
+        assert_close(found, exact[name], name, 3e-3)
+    assert found.occupation_x[:, :3] == pytest.approx(exact.occupation_x[:, :3], abs=6e-3)
+    assert found.meta["tree"] == ["x1"]
+
+
+def test_a_well_that_starts_and_stops_carries_its_atom(tmp_path):
+    """A step that is rejected where a leg begins has taken no time."""
+    path = write_example("tweezer", tmp_path / "job.toml")
+    found, exact = (run_job(path, [f'method={{kind="{kind}"}}']) for kind in ("tree", "exact"))
+    assert_close(found, exact["mean"], "mean", 1e-3 * np.ptp(exact["mean"]))
+
+
+@LOOSE
 def test_two_electrons_keep_their_own_absorbers():
     particles = {name: gw.Particle(LINE, charge=-1, absorber=width) for name, width in (("a", 0), ("b", 4))}
     system = gw.System(particles, "(a**2 + b**2)/8 + exp(-(a - b)**2)")

@@ -17,7 +17,7 @@ from gpuicwf.methods.moving.fitting import Sum, Target, extended, own_weights, r
 from gpuicwf.methods.moving.gates import Gate
 from gpuicwf.methods.moving.motion import CoherentMotion, SplitHamiltonian
 from gpuicwf.methods.moving.options import Moving, plain_sum
-from gpuicwf.methods.moving.pair import PairSolver
+from gpuicwf.methods.moving.pair import RelaxedPair
 from gpuicwf.methods.moving.solver import MovingSolver
 from gpuicwf.methods.moving.stepper import GaussStepper
 from gpuicwf.methods.thresholds import checked_threshold
@@ -167,9 +167,8 @@ class Relaxed(Moving):
             threshold = checked_threshold(context, system, self._threshold(system))
             quota = Quota((negligible or _FAINTEST * accuracy) ** 2, 2 + level, most, self.seed)
             course = Course(quota, _PAIR_STEPS * accuracy, self._level, lambda _: threshold)
-            return PairSolver(
-                context, system, request, course, start, sizing.report_full if negligible else None
-            )
+            request = dataclasses.replace(request, start=start)
+            return RelaxedPair(context, system, request, course, sizing.report_full if negligible else None)
         with context.stage("first fit"):
             motion = RefittedMotion(terms, start, sizing)
         stepper = partial(GaussStepper, motion, accuracy=accuracy, extra_steps=level)

@@ -24,6 +24,7 @@ from gpuicwf.methods.tree import layout
 from gpuicwf.methods.tree.forecast import Guess, guessed, in_time
 from gpuicwf.methods.tree.levels import LevelSolver, Search
 from gpuicwf.methods.tree.model import sites_of
+from gpuicwf.methods.tree.motion.pair import PairSolver
 from gpuicwf.methods.tree.motion.ranks import Quota
 from gpuicwf.methods.tree.motion.solver import Course, MotionSolver
 from gpuicwf.system.features import FEATURES, Feature
@@ -104,7 +105,14 @@ class Tree(Method):
         levels = LevelSolver(Search(**self.settings()), context, system, request)
         if not request.in_time:
             return levels
-        return MotionSolver(context, system, request, self._course(system, request.shared["deadline"]))
+        kind = PairSolver if self._moves_apart(system, request) else MotionSolver
+        moved = system.without_groups() if kind is PairSolver else system
+        return kind(context, system, request, self._course(moved, request.shared["deadline"]))
+
+    def _moves_apart(self, system: System, request: Request) -> bool:
+        """Whether two identical particles get a leaf each. For packets, that allows ten times the step."""
+        is_free = self.tree is None and request.start is not None and request.start.as_tree() is None
+        return is_free and len(system.particles) == 2 and bool(system.groups)
 
     def _course(self, system: System, deadline: float) -> Course:
         tolerance, most = relative_tolerance(self) / self._tighter, self.max_rank or 2**31
@@ -128,6 +136,8 @@ class Tree(Method):
     def cost(self, work: Work, demanded: float, trial: Context | None) -> Cost:
         system, count, most = work.system, work.request.count, self.max_rank or 2**31
         if work.request.in_time:
+            if self._moves_apart(system, work.request):
+                work = dataclasses.replace(work, system=system.without_groups())
             needs = [in_time(work, relative_tolerance(self), most, share) for share in (0.5, 1, 2.5)]
             sizes, seconds = Range(*(own[0] for own in needs)), Range(*(own[1] for own in needs))
             seconds = seconds.map(lambda own: min(own, self.max_seconds or math.inf), 2)
