@@ -37,7 +37,9 @@ _NEGLIGIBLE = 0.1
 _STEPS = 0.5
 _THRESHOLD = 1e-4
 # For two particles, as shares of the accuracy: the least amplitude of a product, and the error of the means.
-_FAINTEST, _PAIR_STEPS = 0.02, 0.15
+_FAINTEST, _PAIR_STEPS = 0.02, 0.1
+# A collision can fill several products in one step, and without a tolerance no finer run would follow.
+_PAIR_SPARES = 5
 
 
 @dataclass(frozen=True)
@@ -165,7 +167,8 @@ class Relaxed(Moving):
         sizing = Sizing(most, negligible, level, self.cutoff, self.seed, context)
         if terms is None:
             threshold = checked_threshold(context, system, self._threshold(system))
-            quota = Quota((negligible or _FAINTEST * accuracy) ** 2, 2 + level, most, self.seed)
+            spares = _SPARE + level if negligible else _PAIR_SPARES
+            quota = Quota((negligible or _FAINTEST * accuracy) ** 2, spares, most, self.seed)
             course = Course(quota, _PAIR_STEPS * accuracy, self._level, lambda _: threshold)
             request = dataclasses.replace(request, start=start)
             return RelaxedPair(context, system, request, course, sizing.report_full if negligible else None)
