@@ -1,8 +1,10 @@
 """A system's Hamiltonian as the tree needs it: a polynomial in operators on the particles of each leaf."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -53,7 +55,18 @@ class OwnEnergy(LocalOperator):
         return self
 
     def apply(self, slices: Array, points: slice = slice(None)) -> Array:
-        return self.hamiltonian.apply(slices)[None, :, points]
+        own = self._single if slices.dtype == np.complex64 else self.hamiltonian
+        return own.apply(slices)[None, :, points]
+
+    @cached_property
+    def _single(self) -> GridHamiltonian:
+        own = self.hamiltonian
+        if own.matrices or own.phases or float(abs(own.potential).max()) > np.finfo(np.float32).max ** 0.5:
+            return own
+        single = copy.copy(own)
+        single.dtype, single.potential = np.dtype(np.float32), own.potential.astype(np.float32)
+        single.kinetic = [matrix.astype(np.float32) for matrix in own.kinetic]
+        return single
 
 
 class Model:

@@ -113,6 +113,8 @@ class OnPoints:
         is_worth = is_lasting and len(tables) > _FEW_CHANNELS and self.fits_by_points(count)
         potentials = self.by_points(far) if is_worth else None
         others = [(operator, own @ far) for operator, own in self._others]
+        if far.dtype == np.complex64:
+            others = [(operator, matrix.astype(far.dtype)) for operator, matrix in others]
 
         def apply(tensors: Array) -> Array:
             if potentials is not None:
