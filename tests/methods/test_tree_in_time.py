@@ -169,6 +169,14 @@ def test_any_methods_eigenstate_only_turns_its_phase(method, statistics, tmp_pat
         assert found.autocorrelation[-1] == pytest.approx(np.exp(-2j * levels.energy[1]), abs=1e-3)
 
 
+@LOOSE
+@pytest.mark.parametrize("method", [gw.Tree(max_rank=2), gw.Relaxed(samples=2)])
+def test_a_start_of_higher_rank_does_not_count_as_the_runs(method):
+    system = chain(2, 0.8)[0]
+    start = gw.eigenstates(system, method=gw.Exact()).wavefunction()
+    assert gw.evolve(system, start, until=1, method=method).meta["rank"] == 2
+
+
 def test_a_kept_state_goes_on_as_the_whole_run_does():
     system, start, mean = chain()
     first = gw.evolve(system, start, until=2, every=1, keep=True, observe={"a": "x1"}, method=gw.Tree())

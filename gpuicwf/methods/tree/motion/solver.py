@@ -227,11 +227,14 @@ class MotionSolver:
                     yield TreeStates(start, order)
                 while not steps.is_done:
                     context.journal.safe_point()
-                    began, before, network = time.monotonic(), steps.time, steps.tours.network()
-                    pace |= {"rank": max(pace["rank"], network.rank), "size": max(pace["size"], network.size)}
-                    is_plain = bool(steps.unchecked)
-                    with context.within(f"rank {network.rank}"):
+                    began, before, is_plain = time.monotonic(), steps.time, bool(steps.unchecked)
+                    with context.within(f"rank {steps.tours.network().rank}"):
                         reached = steps.advance()
+                    # The start may have had more slices than the run allows.
+                    if steps.count:
+                        network = steps.tours.network()
+                        pace["rank"] = max(pace["rank"], network.rank)
+                        pace["size"] = max(pace["size"], network.size)
                     for now, own in reached:
                         phase = cmath.exp(-1j * terms.model.constant * now)
                         yield TreeStates(own.with_root(phase * own.tensors[-1]), order)
