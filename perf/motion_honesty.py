@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import gpuicwf as gw
+from perf.motion import breathing
 from perf.tree_honesty import force, well
 
 TOLERANCES = (2e-2, 5e-3, 1e-3)
@@ -130,9 +131,8 @@ def condensates(random: np.random.Generator) -> Problem:
     size, spring, times = round(10 ** random.uniform(1, 3)), random.uniform(-0.2, 0.6), _times(random)
     like = gw.Particle(grid={"kind": "oscillator", "count": 24}, count=size, statistics="bosons")
     system = gw.System({"x": like}, f"sum(x**2/2) + (t > 0)*{spring / size}*sum_pairs((x - x')**2)")
-    inner = (1 + 2 * spring) ** 0.5
-    phases = inner * np.arange(0, times["until"] * (1 + 1e-9), times["every"])
-    spread = (1 + (size - 1) * (np.cos(phases) ** 2 + (np.sin(phases) / inner) ** 2)) / (2 * size)
+    reported = np.arange(0, times["until"] * (1 + 1e-9), times["every"])
+    spread = breathing(size, 1, (1, 1), (1, (1 + 2 * spring) ** 0.5))(reported)
     return Problem(system, {"observe": {"spread": f"sum(x**2)/{size}"}} | times, exact={"spread": spread})
 
 

@@ -13,10 +13,8 @@ from gpuicwf.methods.static.growth import ROUNDS
 from gpuicwf.tasks.interception import first_work
 from gpuicwf.tasks.ladder import climbed
 from gpuicwf.tasks.resuming.checkpoint import OutOfTime
-from gpuicwf.tasks.solving import MOST_REFINEMENTS, Solved, Solving
+from gpuicwf.tasks.solving import MISSES_DEFAULT, MOST_REFINEMENTS, TIGHTER, Solved, Solving
 
-# A run that misses the tolerance is repeated with settings that are tighter by a factor between these.
-_TIGHTER = (4.0, 64.0)
 # A forecast of more seconds is announced before the work.
 _LONG = 3600
 # The default tolerance is not pursued beyond a basis whose algebra takes so many nominal seconds.
@@ -69,9 +67,7 @@ def _held_to_tolerance(
 
     notes, (name, error) = [], _worst(solved, verb)
     if error > tolerance and auto.tolerance is None:
-        notes.append(
-            f"By its estimate, {name} misses the default tolerance. Give a tolerance to have it met."
-        )
+        notes.append(MISSES_DEFAULT.format(name))
     elif error > tolerance:
         context.facts["missed_tolerance"], relative = True, " in relative terms" * (verb in IN_TIME)
         context.warn(
@@ -106,7 +102,7 @@ def _forget(carried: dict[Any, Any]) -> None:
 
 
 def _tightening(excess: float) -> float:
-    return min(max(2 * excess, _TIGHTER[0]), _TIGHTER[1])
+    return min(max(2 * excess, TIGHTER[0]), TIGHTER[1])
 
 
 def _is_estimated(trial: Solved) -> bool:

@@ -11,10 +11,8 @@ from gpuicwf.methods.tree.motion.ranks import MEMORY, RANK, TIME
 from gpuicwf.results.outcome import Outcome
 from gpuicwf.tasks.accuracy import Accuracy, distance
 from gpuicwf.tasks.resuming.checkpoint import OutOfTime
-from gpuicwf.tasks.solving import MOST_REFINEMENTS, Solved, Solving
+from gpuicwf.tasks.solving import MISSES_DEFAULT, MOST_REFINEMENTS, TIGHTER, Solved, Solving
 
-# A rung is tighter than the last by a factor between these.
-_TIGHTER = (4.0, 64.0)
 # A finer run is begun only if so many times the last one's seconds are left.
 _SLOWER = 1.5
 # A run whose growth was held learns its error only from one of at most this share of its rank.
@@ -55,9 +53,7 @@ def climbed(solving: Solving, method: Tree, insists: bool = True) -> tuple[Solve
     solved, cause = Solved(method, last.outcome, accuracy, estimates), last.held[1] if last.held else cause
     context.facts["missed_tolerance"] = bool(complaint and (insists or cause))
     if complaint and not context.facts["missed_tolerance"]:
-        return solved, [
-            f"By its estimate, {name} misses the default tolerance. Give a tolerance to have it met."
-        ]
+        return solved, [MISSES_DEFAULT.format(name)]
     if complaint:
         complaint += f" At t = {last.held[0]:.4g}, {cause} stopped the tree's growth." if last.held else ""
         complaint += f" The result can be trusted up to t = {trusted:.4g}." if end else ""
@@ -73,7 +69,7 @@ def climbed(solving: Solving, method: Tree, insists: bool = True) -> tuple[Solve
 
 def _rungs(solving: Solving, method: Tree) -> tuple[list[_Rung], str]:
     """The last two runs, and whether time has stopped them. The context has what the last one said."""
-    context, rungs, tighter = solving.context, list[_Rung](), _TIGHTER[0]
+    context, rungs, tighter = solving.context, list[_Rung](), TIGHTER[0]
     deadline = time.monotonic() + (method.max_seconds or math.inf)
 
     def note(outcome: Outcome, began: float) -> None:
@@ -95,13 +91,11 @@ def _rungs(solving: Solving, method: Tree) -> tuple[list[_Rung], str]:
         if found is None:
             return rungs, TIME
         note(found, began)
-        excess, work = (
-            _judged(solving, rungs)[2][1] / relative_tolerance(method),
-            context.facts["basis_size"] * context.facts["steps"],
-        )
+        excess = _judged(solving, rungs)[2][1] / relative_tolerance(method)
+        work = context.facts["basis_size"] * context.facts["steps"]
         if excess <= 1 or rungs[-1].held or (isinstance(method.tolerance, Relative) and work > _USUAL_WORK):
             break
-        tighter = min(max(excess**1.5, _TIGHTER[0]), _TIGHTER[1])
+        tighter = min(max(excess**1.5, TIGHTER[0]), TIGHTER[1])
         method = tightened(method, tighter)
     return rungs, ""
 

@@ -17,6 +17,9 @@ from gpuicwf.tasks.resuming.checkpoint import OutOfTime
 from gpuicwf.tasks.time_limit import TimeLimit
 
 MOST_REFINEMENTS = 4
+# A run that misses the tolerance is repeated with settings that are tighter by a factor between these.
+TIGHTER = (4.0, 64.0)
+MISSES_DEFAULT = "By its estimate, {} misses the default tolerance. Give a tolerance to have it met."
 # Arrays that nobody asked for, and that are not worth a second run.
 _LABELS = {"spin_squared"}
 

@@ -25,14 +25,9 @@ def moments(backend: Backend, factors: Array, bras: Array, kets: Array) -> Array
     total = xp.zeros((len(factors), len(bras), len(kets)), dtype=complex)
     for rows, points in _blocks(len(bras), len(kets), len(left)):
         pairs = left[points, rows, None] * right[points, None, :]
-        block = _real_times(factors[:, points], pairs.reshape(len(pairs), -1))
+        block = backend.matmul(factors[:, points], pairs.reshape(len(pairs), -1))
         total[:, rows] += block.reshape(len(factors), -1, len(kets))
     return total.reshape(len(factors), -1)
-
-
-def _real_times(real: Array, values: Array) -> Array:
-    """real @ values in one real GEMM, for contiguous complex values."""
-    return (real @ values.view(real.dtype)).view(values.dtype)
 
 
 def _blocks(bras: int, kets: int, points: int) -> list[tuple[slice, slice]]:
@@ -112,7 +107,7 @@ class Sum:
         result = xp.empty((weights.shape[1], kets.shape[1]), dtype=complex)
         for rows, points in _blocks(weights.shape[1], *kets.shape):
             chosen = xp.ascontiguousarray(weights[:, rows].reshape(len(factors), -1), dtype=complex)
-            fields = _real_times(factors[:, points].T, chosen)
+            fields = self.state.backend.matmul(factors[:, points].T, chosen)
             result[rows, points] = (fields.reshape(len(fields), -1, len(kets)) @ columns[points])[:, :, 0].T
         return result
 

@@ -135,10 +135,8 @@ def in_time(work: Work, tolerance: float, most: int, share: float) -> tuple[floa
     operators = [few.potential, *(few.drives.operators if few.drives and work.driven else ())]
     has_tables, digits = any(own.pairs for own in operators), -math.log10(tolerance)
     interacts = has_tables or any(len(term.factors) > 1 for own in operators for term in own.products)
-    is_at_rest, in_field = (
-        work.request.start is None,
-        bool(work.driven and few.drives and few.drives.is_field),
-    )
+    is_at_rest = work.request.start is None
+    in_field = bool(work.driven and few.drives and few.drives.is_field)
     # A spectrum follows two kicks. The ground state's response to those, or to a field, is faint.
     kicks = 2 if is_at_rest and not work.driven and work.times > 256 else 1
     digits *= 1.5 if kicks > 1 or (is_at_rest and in_field) else 1

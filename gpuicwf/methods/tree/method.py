@@ -102,6 +102,7 @@ class Tree(Method):
             layout.given_shape(system, sites_of(system), self.tree)
 
     def solver(self, context: Context, system: System, request: Request) -> Solver:
+        # A run in time needs its check of the size, and its deadline, too.
         levels = LevelSolver(Search(**self.settings()), context, system, request)
         if not request.in_time:
             return levels

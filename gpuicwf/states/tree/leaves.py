@@ -188,8 +188,8 @@ class GroupTerms:
             coefficients = (leaf.coefficients[2:] if couples else leaf.coefficients[1:2])[:, chosen]
             uses = np.arange(index.size)
             scatter = Gather(self.backend, Entries(index.ravel(), uses, 1.0 + 0 * uses), len(places))
-            on_device = map(self.backend.to_device, (coefficients, index))
-            self.words.append(Words(kind, couples, index, next(on_device), next(on_device), scatter))
+            to_device = self.backend.to_device
+            self.words.append(Words(kind, couples, index, to_device(coefficients), to_device(index), scatter))
         self.kinds = {words.kind for words in self.words}
 
     def summed(self, coefficients: Array, factors: Sequence[Array]) -> Array:

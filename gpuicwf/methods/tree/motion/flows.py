@@ -107,11 +107,8 @@ class RootBond:
 
 class JunctionFlow:
     def __init__(self, backend: Backend, core: np.ndarray) -> None:
-        self._backend, self.junction, self._pairwise = (
-            backend,
-            Junction(backend, core),
-            Pairwise(backend, core),
-        )
+        self._backend = backend
+        self.junction, self._pairwise = Junction(backend, core), Pairwise(backend, core)
 
     def environment(self, leg: int, far: Sequence[Array], rows: Array) -> Array:
         if self._pairwise.is_quicker([len(rows if k == leg else own) for k, own in enumerate(far)]):

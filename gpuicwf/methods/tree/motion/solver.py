@@ -101,10 +101,8 @@ class MotionSolver:
     def respond(self, dipole: Operator, kick: float, until: float, highest: float) -> Response:
         context, system, scale = self._context, self._system, self._system.energy_scale
         band = min(_BAND * scale * (1 + self._course.level / 4), system.tabulator.fastest or math.inf)
-        schedule, signal = (
-            Schedule.of(response_times(until, highest, band)),
-            linear_signal(self._course.state),
-        )
+        schedule = Schedule.of(response_times(until, highest, band))
+        signal = linear_signal(self._course.state)
         terms, course = self._terms(schedule), self._course.over(until * scale).scaled(signal, signal)
         ground = TreeStates(self._at_rest(terms.shape, course), list(system.particles))
 

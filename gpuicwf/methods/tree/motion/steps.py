@@ -106,11 +106,8 @@ class Stepping:
         self, start: Tours, leg: Leg, ends: list[float]
     ) -> tuple[Tours, list[tuple[float, Network]], float]:
         """The tours at the last of the `ends`, the states to report, and by what the length could change."""
-        tours, reached, allowed = (
-            start.fork(),
-            list[tuple[float, Network]](),
-            self._allowed(ends[1] - ends[0]),
-        )
+        tours, allowed = start.fork(), self._allowed(ends[1] - ends[0])
+        reached: list[tuple[float, Network]] = []
         for first in range(0, len(ends) - 1, 2):
             reached += self._step(tours, leg, ends[first : first + 3], allowed, reports=True)
         if self.unchecked:

@@ -172,25 +172,25 @@ class Tours:
         self.tensors[parent] = rows.reshape(-1, *centre.shape[1:]).transpose(
             (1, 0, 2) if leg == 1 else (1, 2, 0)
         )
-        is_idle = pace is None or (has_bond and self._cancels(node, min(matrix.shape)))
-        if pace and not is_idle and has_bond:
+        if has_bond and self._cancels(node, min(matrix.shape)):
+            pace = None
+        if pace and has_bond:
             matrix = self._backward(node, self.environments[node], far, matrix, pace)
         self.tensors[node] = (matrix @ self.rows(node)).reshape(-1, *own.shape[1:])
         self.environments[node] = far
-        if pace and not is_idle:
+        if pace:
             self._forward(node, pace)
 
     def _up(self, node: int, pace: Pace | None, has_bond: bool) -> None:
         parent, far = self.shape.parents[node], self.environments[node]
-        is_idle = pace is None or (
-            has_bond and self._cancels(node, min(len(far), self.tensors[node][0].size))
-        )
-        if pace and not is_idle:
+        if has_bond and self._cancels(node, min(len(far), self.tensors[node][0].size)):
+            pace = None
+        if pace:
             self._forward(node, pace)
         rows, matrix = self.backend.orthonormalised(self.rows(node))
         self.tensors[node] = rows.reshape(-1, *self.tensors[node].shape[1:])
         self.environments[node] = self.environment(node, 0, rows)
-        if pace and not is_idle and has_bond:
+        if pace and has_bond:
             matrix = self._backward(node, self.environments[node], far, matrix, pace)
         self.seen[node], tensor = Seen(far, matrix), self.tensors[parent]
         if self.shape.leg_of(node) == 1:
