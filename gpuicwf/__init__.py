@@ -24,10 +24,11 @@ if TYPE_CHECKING:
     from gpuicwf.results.result import Result, load
     from gpuicwf.system.particle import Particle
     from gpuicwf.system.system import System
-    from gpuicwf.tasks.eigenstates import eigenstates, surfaces
+    from gpuicwf.tasks.eigenstates import eigenstates
     from gpuicwf.tasks.ensembles.scans import compare, scan
     from gpuicwf.tasks.evolve import evolve
     from gpuicwf.tasks.spectrum import spectrum
+    from gpuicwf.tasks.surfaces import surfaces
 
 __all__ = [
     "CIS",

@@ -73,8 +73,18 @@ def absorption(times: np.ndarray, change: np.ndarray, kick: float, frequencies: 
 
     `change` is the dipole's Δd at evenly spaced `times`. With the mask M, the integrand is zero at both ends.
     """
-    share = times / times[-1]
-    masked = change * (1 - 3 * share**2 + 2 * share**3) * times[1]
-    chunks = np.array_split(frequencies, 1 + len(frequencies) * len(times) // _CHUNK_ELEMENTS)
-    integral = np.concatenate([np.sin(np.outer(chunk, times)) @ masked for chunk in chunks])
+    integral = fourier(times, change * fading(times) * times[1], frequencies).imag
     return 4 * np.pi * frequencies / (SPEED_OF_LIGHT * kick) * integral
+
+
+def fading(times: np.ndarray) -> np.ndarray:
+    """The mask M = 1 − 3s² + 2s³, at the share s of a run."""
+    share = times / times[-1]
+    return 1 - 3 * share**2 + 2 * share**3
+
+
+def fourier(times: np.ndarray, values: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    """Σ_t exp(iωt) values[t] as [frequency, …], for any times and frequencies."""
+    chunks = np.array_split(frequencies, 1 + len(frequencies) * len(times) // _CHUNK_ELEMENTS)
+    angles = (np.outer(chunk, times) for chunk in chunks)
+    return np.concatenate([np.cos(own) @ values + 1j * (np.sin(own) @ values) for own in angles])

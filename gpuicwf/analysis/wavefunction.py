@@ -9,7 +9,9 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 
 from gpuicwf import checks
+from gpuicwf.analysis.densities import Density
 from gpuicwf.analysis.magnetic import Gauge, between_points, gauges_of
+from gpuicwf.analysis.measurement import listed_particles
 from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.backend.tensors import along_axes
 from gpuicwf.context import require_memory
@@ -80,7 +82,7 @@ class Wavefunction:
 
     def points(self, particle: str) -> np.ndarray:
         """The grid points of `particle`, in 2D and 3D with a last axis for the coordinates."""
-        grid = self._grids[self._name(particle)]
+        grid = self._grids[(self._system.members_of(particle) or [self._name(particle)])[0]]
         return self._shaped(np.stack(grid.coordinates, axis=1), grid.shape)
 
     @_guarded
@@ -90,16 +92,15 @@ class Wavefunction:
 
     @_guarded
     def density(self, particle: str, other: str | None = None) -> np.ndarray:
-        """The density of `particle` on its grid, or its joint density with `other`, whose axes come last."""
-        names = [self._name(name) for name in [particle] + [other] * (other is not None)]
-        grids = [self._grids[name] for name in names]
-        if other == particle:
-            raise InputError(f"A two-body density needs two different particles, not {particle} twice.")
+        """The density of `particle` on its grid, or its joint density with `other`, whose axes come last.
+
+        A name with a count gives the sum over its members, and given twice over all their ordered pairs.
+        """
+        names = listed_particles(self._system, [particle] + [other] * (other is not None), "the wavefunction")
+        grids = [self._grids[self._system.members_of(name)[0]] for name in names]
         self._require_memory(math.prod(grid.size for grid in grids), "The density", "Use fewer points.")
-        state = self._state
-        found = state.probabilities(particle) if other is None else state.pair_probabilities(particle, other)
-        shape = [count for grid in grids for count in grid.shape]
-        return (self._backend.to_host(found).ravel() / self._system.volumes(names)).reshape(shape)
+        found = self._backend.to_host(Density(self._system, names).of(self._state))
+        return found.reshape([count for grid in grids for count in grid.shape])
 
     @_guarded
     def amplitudes(self) -> np.ndarray:

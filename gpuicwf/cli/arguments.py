@@ -59,6 +59,7 @@ def parser() -> ArgumentParser:
     _add_path(plot, "path", "RESULT", "a .nc, .json or .csv file")
     _add_path(plot, "-o --output", "FILE", f"{_PICTURES}; by default RESULT.png")
     plot.add_argument("--only", metavar="NAME,...", help="the arrays to draw")
+    plot.add_argument("--log", metavar="NAME,...", help="more arrays to draw on a logarithmic scale")
     _add_units(plot)
 
     example = add(commands.example, "list the example jobs, or write one", "Write an example job.")

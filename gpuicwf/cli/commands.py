@@ -31,15 +31,15 @@ def compare(methods: str, reference: str | None, **flags: Any) -> None:
     invocation.carry_out(compute, [], several=True)
 
 
-def plot(path: Path, output: Path | None, only: str | None, units: str | None) -> None:
+def plot(path: Path, output: Path | None, only: str | None, log: str | None, units: str | None) -> None:
     from gpuicwf.cli.invocation import check_picture, draw
     from gpuicwf.results.result import load
 
     result = load(path)
     picture = output or path.with_suffix(".png")
     check_picture(picture, path)
-    names = None if only is None else [name.strip() for name in only.split(",")]
-    draw(result if units is None else result.to_units(units), picture, names)
+    names = (None if own is None else [name.strip() for name in own.split(",")] for own in (only, log))
+    draw(result if units is None else result.to_units(units), picture, *names)
     print(f"Wrote {picture}.")
 
 

@@ -50,9 +50,10 @@ class Invocation:
             check_writable(self.output)
         if self.picture is not None:
             check_picture(self.picture, self.path)
-            if self.picture.suffix.lower() == ".gif" and not job.arguments.get("densities"):
+            moves = any(map(job.arguments.get, ("densities", "momenta", "density_matrices")))
+            if self.picture.suffix.lower() == ".gif" and not (moves and job.task == "evolve"):
                 raise InputError(
-                    "A .gif animates densities, and the job has none. Add task.densities, or use .png."
+                    "A .gif animates densities, and the job has none in time. Add task.densities or use .png."
                 )
         if self.states is not None:
             self._check_states(job, self.states)
@@ -147,8 +148,8 @@ def check_picture(picture: Path, source: Path) -> None:
     picture_format(picture, STILL + MOVING)
 
 
-def draw(result: Result, picture: Path, only: list[str] | None = None) -> None:
-    (result.animate if picture.suffix.lower() in MOVING else result.plot)(picture, only=only)
+def draw(result: Result, picture: Path, only: list[str] | None = None, log: list[str] | None = None) -> None:
+    (result.animate if picture.suffix.lower() in MOVING else result.plot)(picture, only=only, log=log)
 
 
 def _save_or_rescue(result: Result, output: Path) -> str | None:

@@ -35,8 +35,8 @@ class Job:
 
     `tables` holds the file's content with the overrides applied. `task` names the verb, which is called with
     `system` and the keywords `arguments`; in a scan these are the first point's. `axes` lists the scanned
-    keys with their values, and `repeats` is the number of seeds at each point. `output` has the `units` and
-    `members` of [output], and `notes` name the parts of the job that the call does not use.
+    keys with their values, and `repeats` is the number of seeds at each point. `output` has the keys of
+    [output], and `notes` name the parts of the job that the call does not use.
     """
 
     tables: dict[str, Any]

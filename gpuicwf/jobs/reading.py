@@ -35,7 +35,8 @@ _SIGNED_NUMBER = re.compile(rf"[+-]?{NUMBER}")
 _TOML_NUMBER = re.compile(r"[+-]?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][+-]?[0-9]+)?")
 
 # The tables whose keys belong to the job format. A * stands for a name of the user's.
-_FORMAT_TABLES = "hamiltonian method output task task.populations particles.* parameters.* task.initial.*"
+_FORMAT_TABLES = """hamiltonian method output task task.populations task.orbitals task.harmonics task.flux
+    task.autocorrelation particles.* parameters.* task.initial.*"""
 _CHOICES = ("kind", "products", "route", "velocities", "statistics", "interpolation", "initial")
 
 # The keys that lead from the top of a job to a value.

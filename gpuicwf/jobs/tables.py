@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from gpuicwf import checks
-from gpuicwf.errors import InputError
+from gpuicwf.errors import InputError, shown
 from gpuicwf.formula.quantities import count, grid_of, quantity, resolve_parameters
 from gpuicwf.formula.text import Sourced
 from gpuicwf.jobs.overrides import with_overrides
@@ -14,7 +14,7 @@ from gpuicwf.jobs.reading import check_keys, chosen_kind, keys_of, leaves, table
 from gpuicwf.methods import METHODS
 from gpuicwf.methods.interface import IN_TIME
 from gpuicwf.results.conversion import Units
-from gpuicwf.results.units import UNSTATED, atomic_unit, scanned_unit, usual_dimension
+from gpuicwf.results.units import ENERGY, UNSTATED, atomic_unit, scanned_unit, usual_dimension
 from gpuicwf.system.grids.grid import Grid
 from gpuicwf.system.particle import Particle, read_inertia, uses_index
 from gpuicwf.system.system import System
@@ -36,6 +36,14 @@ _ELSEWHERE = {
     "resume": "Use --resume.",
 }
 _NOT_TASK_KEYS = ("system", "observe", "method", *keys_of(Options)[0])
+# The arrays that a task's keys may add, with their atomic units.
+_ADDED = {
+    "gaps": {"gap": ENERGY},
+    "energy": {"energy": ENERGY, "field": UNSTATED},
+    "harmonics": {"field": UNSTATED},
+    "flux": {"kinetic_energy": ENERGY},
+    "autocorrelation": {"frequency": ENERGY},
+}
 _FIXED_MOVING_KINDS = ("dynamic", "hermitian")
 # The arrays of each task whose dimension is known beforehand.
 _ARRAYS = {
@@ -200,6 +208,9 @@ def _resolved(key: str, value: Any, annotation: Any, parameters: Mapping[str, fl
 class Output(NamedTuple):
     units: Units | None
     members: bool
+    # What a picture of the result shows, which it reads from the result's record.
+    only: Any = None
+    log: Any = None
 
 
 def read_output(
@@ -212,9 +223,20 @@ def read_output(
     if units is not None:
         # An unusable unit is refused now, and not at the end of the run.
         present = {name: atomic_unit(usual_dimension(name)) for name in _ARRAYS.get(task, ())}
+        for key in _ADDED.keys() & table(tables, "task").keys():
+            present |= _ADDED[key]
         present |= dict.fromkeys(observe, UNSTATED)
         for name, axis in zip(dimension_names(axes, set(present)), axes, strict=True):
             if axis.coordinate() is not None:
                 present[name] = scanned_unit(axis.key, axis.values)
         units.chosen(present, observe)
-    return Output(units, checks.flag(given.get("members", False), "output.members"))
+    for key, names in ((key, given[key]) for key in ("only", "log") if key in given):
+        is_flag = key == "log" and isinstance(names, bool)
+        if not is_flag and not all(
+            isinstance(i, str) for i in (names if isinstance(names, list) else [names])
+        ):
+            raise InputError(
+                f'output.{key} lists arrays of the result, as in ["energy"], not {shown(names)}.'
+            )
+    members = checks.flag(given.get("members", False), "output.members")
+    return Output(units, members, given.get("only"), given.get("log"))

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from gpuicwf.analysis.transitions import MATRIX
 from gpuicwf.errors import InputError, shown, unknown
-from gpuicwf.formula.quantities import from_atomic
 from gpuicwf.formula.units import DIMENSIONS, SPEED_OF_LIGHT, Unit, dimension_name, read_unit, same
 from gpuicwf.results.dataset import ERROR, ESTIMATES, MEMBERS, STD, Dataset, is_coordinate, quantities
-from gpuicwf.results.units import PURE, TIME, UNSTATED, length_to_the
+from gpuicwf.results.units import HALF, PER, PURE, TIME, UNSTATED, length_to_the
 
 _GENERAL = ("energy", "time", "length", "area")
 
@@ -52,11 +52,15 @@ class Units:
                     f"{dimension_name(read_unit(text).dimension)}. Choose another unit."
                 )
         general = {name: self._for(name, text) for name, text in present.items()}
-        return {name: text for name, text in general.items() if text} | self._named
+        matrices = {i + MATRIX: text for i, text in self._named.items() if i in observables}
+        followers = {i: text for i, text in matrices.items() if i in present and i not in observables}
+        return {name: text for name, text in general.items() if text} | followers | self._named
 
     def _for(self, name: str, present: str) -> str | None:
         if present in (PURE, UNSTATED, "s") or present.lower() == "debye":
             return None
+        if present.startswith(PER):
+            return PER + self._general["energy"] if "energy" in self._general else None
         energy, length = DIMENSIONS["energy"] if name == "frequency" else _unit(present).dimension
         if (measures := dimension_name((energy, length))) in self._general:
             return self._general[measures]
@@ -81,6 +85,12 @@ class Units:
 def _unit(text: str) -> Unit:
     if text in (PURE, UNSTATED, TIME):
         return Unit(text, 1.0, DIMENSIONS["time"] if text == TIME else (0, 0))
+    if text.endswith(HALF):
+        base, _, twice = text.removesuffix(HALF).partition("^")
+        return Unit(text, read_unit(base).size ** (int(twice) / 2), (0, int(twice) / 2))
+    if text.startswith(PER):
+        _, size, (energy, length) = _unit(text.removeprefix(PER))
+        return Unit(text, 1 / size, (-energy, -length))
     return read_unit(text)
 
 
@@ -93,4 +103,4 @@ def _converted(name: str, values: Any, old: str, new: str) -> Any:
     if _is_wavelength(name, old) != _is_wavelength(name, new):
         with np.errstate(divide="ignore"):
             values = 2 * math.pi * SPEED_OF_LIGHT / values
-    return from_atomic(values, new)
+    return values / _unit(new).size

@@ -16,6 +16,8 @@ ESTIMATES = ("error_estimate", "grid_error")
 STD, MEMBERS, ERROR = "_std", "_members", "_error"
 # After the name of an uneven axis, its quadrature weights.
 WEIGHTS = ".weight"
+# The first axes of spectra that span decades. After such a spectrum's name, its error at each point.
+LOGARITHMIC, BY_LINE = ("order", "kinetic_energy"), ".error"
 
 _TYPE_OF_KIND = {"b": np.int64, "i": np.int64, "u": np.int64, "f": np.float64, "c": np.complex128}
 

@@ -88,7 +88,7 @@ class Outcome:
     # Arrays that two runs do not share, such as trajectories, so that comparing them estimates nothing.
     unshared: list[str] = field(default_factory=list)
 
-    def add(self, name: str, values: Any, dimension: Dimension | None, *axes: str) -> None:
+    def add(self, name: str, values: Any, dimension: Dimension | str | None, *axes: str) -> None:
         self.arrays[name] = Quantity(np.asarray(values), axes, dimension)
 
     @property

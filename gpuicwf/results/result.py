@@ -102,23 +102,29 @@ class Result(Dataset):
         named = [f"{name}={unit}" for name, unit in by_name.items()]
         return Result._of(Units([*units, *named]).applied(self))
 
-    def plot(self, path: str | os.PathLike[str] | None = None, *, only: Names = None) -> "Figure":
+    def plot(
+        self, path: str | os.PathLike[str] | None = None, *, only: Names = None, log: Names | bool = None
+    ) -> "Figure":
         """A Matplotlib figure with a panel for each array, or for those named in `only`.
 
-        With `path`, it is also written to that .png, .pdf or .svg file.
+        With `path`, it is also written to that .png, .pdf or .svg file. Harmonics, the spectra of fluxes,
+        occupations and the densities of an ionising run have a logarithmic scale. `log` names more arrays
+        for one, or is True for all densities and False for none at all.
         """
         from gpuicwf.results.plots.figure import plot
 
-        return plot(self, path, only)
+        return plot(self, path, only, log)
 
-    def animate(self, path: str | os.PathLike[str] | None = None, *, only: Names = None) -> "FuncAnimation":
+    def animate(
+        self, path: str | os.PathLike[str] | None = None, *, only: Names = None, log: Names | bool = None
+    ) -> "FuncAnimation":
         """A Matplotlib animation of the densities, or of those named in `only`, which plays in a notebook.
 
-        With `path`, it is also written to that .gif file.
+        With `path`, it is also written to that .gif file. `log` is as for `plot`.
         """
         from gpuicwf.results.plots.figure import animate
 
-        return animate(self, path, only)
+        return animate(self, path, only, log)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the arrays and `meta` to `path`, a .nc, .json or .csv file that `gpuicwf.load` reads back."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuicwf.results import dataset, plain
 from gpuicwf.results.dataset import ERROR, MEMBERS, Dataset
-from gpuicwf.results.units import ENERGY, LENGTH, PURE, TIME, UNSTATED
+from gpuicwf.results.units import ENERGY, LENGTH, PER, PURE, TIME, UNSTATED
 
 _MOST_ROWS = 21
 _THINNED_ROWS = 11
@@ -154,7 +154,11 @@ def _title(result: Dataset, name: str, suffix: str = "") -> str:
 def _other_unit(result: Dataset, name: str, style: str = " {}") -> str:
     """An array's unit formatted by `style`, or an empty text if the unit is atomic."""
     unit = result.units.get(name, PURE)
-    return "" if unit.partition("^")[0] in (ENERGY, LENGTH, TIME, PURE, UNSTATED) else style.format(unit)
+    return (
+        ""
+        if unit.removeprefix(PER).partition("^")[0] in (ENERGY, LENGTH, TIME, PURE, UNSTATED)
+        else style.format(unit)
+    )
 
 
 def _width(column: Column) -> int:

@@ -13,6 +13,10 @@ from gpuicwf.formula.units import PURE as DIMENSIONLESS
 
 # UNSTATED is the atomic unit of a dimension that only the user knows.
 ENERGY, LENGTH, TIME, PURE, UNSTATED = "hartree", "bohr", "ħ/hartree", "1", "a.u."
+# Before a unit of energy, a density in energy.
+PER = "per "
+# After a power of length, as an amplitude has.
+HALF = "/2"
 
 _OF_DIMENSION = {"energy": ENERGY, "length": LENGTH, "time": TIME}
 # For an array that comes without a unit: in a result that a user has made, or a file that states none.
@@ -26,16 +30,16 @@ _USUAL = {
 
 
 class Quantity(NamedTuple):
-    """Values in atomic units, the names of their axes, and their physical dimension if that is known."""
+    """Values in atomic units, the names of their axes, and their physical dimension or unit, if known."""
 
     values: np.ndarray
     axes: tuple[str, ...]
-    dimension: Dimension | None
+    dimension: Dimension | str | None
 
 
-def atomic_unit(dimension: Dimension | None) -> str:
-    if dimension is None:
-        return UNSTATED
+def atomic_unit(dimension: Dimension | str | None) -> str:
+    if dimension is None or isinstance(dimension, str):
+        return dimension or UNSTATED
     energy, length = dimension
     return _OF_DIMENSION.get(dimension_name(dimension), UNSTATED) if energy else length_to_the(length)
 
@@ -59,8 +63,10 @@ def scanned_unit(key: str, values: Sequence[Any]) -> str:
 
 
 def length_to_the(power: float | None, unit: str = LENGTH) -> str:
-    if power is None or power != round(power) or abs(power) > 9:
+    if power is None or 2 * power != round(2 * power) or abs(power) > 9:
         return UNSTATED
+    if power != round(power):
+        return f"{unit}^{round(2 * power)}{HALF}"
     if (unit, power) == ("cm", -1):
         return "cm/cm^2"  # cm^-1 is a wavenumber, and so an energy
     return PURE if power == 0 else unit if power == 1 else f"{unit}^{round(power)}"

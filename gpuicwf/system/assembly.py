@@ -1,6 +1,6 @@
 """Terms of every kind, to one `Operator`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,6 +41,15 @@ class Assembler(Matrices):
             {name: self.flux(name, range(len(self.tabulator.grids[name].axes))).collapsed()} for name in rings
         )
         return hermitian_part(Product(1.0, part) for part in parts)
+
+    def kinetic_energy(self, counts: Mapping[str, int]) -> Operator:
+        """What the Hamiltonian has besides its potential, with each particle taken so many times."""
+        grids = {name: self.tabulator.grids[name] for name in counts}
+        return hermitian_part(
+            Product(counts[name], {name: self.kinetic(name, range(len(grid.axes))).collapsed()})
+            for name, grid in grids.items()
+            if not grid.is_discrete
+        )
 
     def hermitian_part(
         self, terms: Sequence[Term], may_be_complex: bool = False

@@ -85,6 +85,12 @@ class Matrices:
             terms.append(potential @ potential + (momentum @ potential + potential @ momentum) * -1.0)
         return functools.reduce(operator.add, terms) * (0.5 / self.masses[name])
 
+    def kinetic(self, name: str, axes: Sequence[int]) -> Local:
+        """(p − qA)²/2m along some axes, without a ring's `flux`."""
+        grid = self.tabulator.grids[name]
+        parts = (self._gauged(name, k, grid.axes[k].kinetic(self.masses[name])) for k in axes)
+        return functools.reduce(operator.add, parts)
+
     def _is_weak(self, name: str, nodes: Sequence[Node]) -> bool:
         """Whether the operators are those of p f p, which is taken as ∫ φ_j′ f φ_k′ dx.
 
@@ -157,11 +163,8 @@ class Matrices:
             return self._momentum(name, self._axis(name, node))
         if node.kind == "kinetic":
             axes = [grid.coordinate_names(name).index(child.text) for child in node.children]
-            parts = [self._gauged(name, k, grid.axes[k].kinetic(self.masses[name])) for k in axes]
-            parts += (
-                [self.flux(name, axes)] if name in self.magnetic and not self.magnetic[name].phases else []
-            )
-            return functools.reduce(operator.add, parts)
+            is_ring = name in self.magnetic and not self.magnetic[name].phases
+            return self.kinetic(name, axes) + self.flux(name, axes) if is_ring else self.kinetic(name, axes)
         if node.kind == "transition":
             matrix, (row, column) = (
                 np.zeros((grid.size,) * 2),

@@ -146,16 +146,21 @@ class Particle:
 
     def damping(self) -> np.ndarray:
         """Γ in the absorbing potential −iΓ: the form of Manolopoulos, J. Chem. Phys. 117, 9552 (2002)."""
-        total = np.zeros(self.grid.size)
-        for axis, x in zip(self.grid.axes, self.grid.coordinates, strict=True) if self.absorber else ():
+        return self.damping_by_end().sum(axis=0)
+
+    def damping_by_end(self) -> np.ndarray:
+        """Its parts as [end, point]: the lower and the upper layer of each axis."""
+        parts = np.zeros((len(self.grid.axes), 2, self.grid.size))
+        for k, axis in enumerate(self.grid.axes if self.absorber else ()):
+            x = self.grid.coordinates[k]
             # Its pole lies one spacing outside the grid.
             width = self.absorber + axis.spacing
             # The origin of a radius is no end.
-            before = np.inf if isinstance(axis, RadialAxis) else x - axis.first
-            depth = (self.absorber - np.minimum(before, axis.last - x)).clip(0) / width
+            before = x - (-np.inf if isinstance(axis, RadialAxis) else axis.first)
+            depth = (self.absorber - np.array([before, axis.last - x])).clip(0) / width
             shape = (4 / (1 - depth) ** 2 + 4 / (1 + depth) ** 2 - 8) / _ELLIPTIC**2
-            total += (2 * np.pi / width) ** 2 / (2 * self.mass) * shape
-        return total
+            parts[k] = (2 * np.pi / width) ** 2 / (2 * self.mass) * shape
+        return parts.reshape(-1, self.grid.size)
 
 
 def uses_index(given: Any) -> bool:

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 
 from gpuicwf.results.result import Result
-from gpuicwf.tasks.eigenstates import eigenstates, surfaces
+from gpuicwf.tasks.eigenstates import eigenstates
 from gpuicwf.tasks.ensembles.scans import compare, scan
 from gpuicwf.tasks.evolve import evolve
 from gpuicwf.tasks.spectrum import spectrum
+from gpuicwf.tasks.surfaces import surfaces
 
 VERBS: dict[str, Callable[..., Result]] = {
     "eigenstates": eigenstates,

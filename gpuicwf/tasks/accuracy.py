@@ -8,7 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from gpuicwf.analysis.densities import MOMENTUM
+from gpuicwf.analysis.density_matrix import ENTROPY
+from gpuicwf.analysis.flux import ABSORBED, END
+from gpuicwf.analysis.measurement import NATURAL_ORBITAL, difference
 from gpuicwf.analysis.moments import size_of
+from gpuicwf.analysis.transitions import STRENGTH
 from gpuicwf.errors import InputError
 from gpuicwf.results.dataset import WEIGHTS
 from gpuicwf.results.outcome import Outcome
@@ -21,7 +26,10 @@ _ALARMING_SIZE = 1e-3
 _CONSTANT = 3
 # Without a state, an observable's spread is taken as this share of that over the whole grid.
 _OCCUPIED = 0.2
-_PROBABILITIES = ("norm", "absorbed", "population", "autocorrelation", "spin_squared")
+_PROBABILITIES = ("norm", "absorbed", "population", "autocorrelation", "spin_squared", STRENGTH)
+_DISTRIBUTIONS = ("density_", MOMENTUM)
+# A line's error is taken as the largest within this share of the spectrum's range.
+_NEARBY = 0.02
 
 
 class Accuracy:
@@ -55,16 +63,23 @@ class Accuracy:
 
     def is_alarming(self, name: str, error: float) -> bool:
         values, axes, _ = self._outcome.arrays[name]
+        if NATURAL_ORBITAL in axes:
+            return False
         signal = np.ptp(np.abs(values)) if "time" in axes else np.abs(values).max()
         return bool(error > _ALARMING_SHARE * signal and error > _ALARMING_SIZE * self.size(name))
 
     def relative(self, name: str, error: float) -> float:
         """`error` as a tolerance in time counts it: see `Auto`."""
         values, axes, _ = self._outcome.arrays[name]
+        if NATURAL_ORBITAL in axes:
+            # Where occupations meet, no accuracy fixes the orbitals.
+            return 0.0
+        if name == "energy":
+            return error / max(float(np.ptp(values)), self.size(name))
         if name in self._observe:
             moved = float(np.ptp(values))
             return error / (moved if moved > _CONSTANT * error else self.size(name) or np.inf)
-        if self._other and (name == "absorption" or name.startswith("density_")):
+        if self._other and ("time" not in axes or name.startswith(_DISTRIBUTIONS)):
             summed = tuple(k for k, axis in enumerate(axes) if axis != "time")
             arrays = self._outcome.arrays
             each = (
@@ -89,7 +104,7 @@ class Accuracy:
         if "time" not in (arrays := self._outcome.arrays) or self.worst(estimates)[1] <= tolerance:
             return 0.0
         errors = np.zeros(len(times := arrays["time"].values))
-        for name in self._outcome.measured:
+        for name in (name for name in self._outcome.measured if "time" in arrays[name].axes):
             changes = self._change(name).reshape(len(times), -1).max(axis=1)
             errors = np.maximum(errors, self.relative(name, estimates[name]) * changes / (changes.max() or 1))
         return float(times[max(0, int((errors > tolerance).argmax()) - 1)])
@@ -102,13 +117,29 @@ class Accuracy:
                 operator = self._system.operator(self._observe[name], name)
                 size = float(size_of(operator, self._probabilities).spread[0])
                 return size if self._outcome.wavefunction else _OCCUPIED * size
-        elif name in _PROBABILITIES:
+        elif name in _PROBABILITIES or name.startswith((ABSORBED, ENTROPY)):
             return 1.0
-        return float(np.abs(self._outcome.arrays[name].values).max())
+        (values, axes, _), arrays = self._outcome.arrays[name], self._outcome.arrays
+        if name == "energy" and "time" in axes:
+            return self._system.energy_scale
+        # A flux that would not remove the whole state in the run counts as one that would.
+        return max(float(np.abs(values).max()), 1 / arrays["time"].values[-1] if axes == ("time", END) else 0)
+
+    def by_line(self, name: str, estimate: float) -> np.ndarray:
+        """The error at each point of a spectrum that spans decades, and is the square of an amplitude."""
+        from scipy.ndimage import maximum_filter1d
+
+        roots = np.sqrt(np.abs(self._outcome.arrays[name].values))
+        errors: Any = estimate / (2 * roots.max() + 1e-300)
+        if self._other:
+            change = self._share * np.abs(roots - np.sqrt(np.abs(self._other.arrays[name].values)))
+            errors = maximum_filter1d(change, 1 + 2 * math.ceil(_NEARBY * len(roots)), axis=0)
+        return errors * (2 * roots + errors)
 
     def _change(self, name: str) -> np.ndarray:
         assert self._other is not None
-        return self._share * np.abs(self._outcome.arrays[name].values - self._other.arrays[name].values)
+        values, axes, _ = self._outcome.arrays[name]
+        return self._share * difference(axes, values, self._other.arrays[name].values)
 
     def _gap(self, residual: float) -> float:
         """The least distance between levels that are told apart, or failing that the zero-point energy."""

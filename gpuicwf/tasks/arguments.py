@@ -47,6 +47,18 @@ def points(system: System, given: Any, what: str, dimension: str) -> np.ndarray:
     return even_points(*read_span((*ends, count(given[2], system.parameters, what)), what, least=1))
 
 
+def table(given: Any, what: str, main: str, defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """A table with the key `main` and any of the `defaults`. Another value stands for that of `main`."""
+    if not isinstance(given, Mapping):
+        return {main: given, **defaults}
+    for key in given:
+        if key != main and key not in defaults:
+            raise unknown(f"key in {what}:", key, [main, *defaults])
+    if main not in given:
+        raise InputError(f"Missing from {what}: {main}.")
+    return {**defaults, **given}
+
+
 def populations(system: System, given: Any) -> tuple[str, int]:
     """The particle, and how many of its surfaces."""
     for key in given if isinstance(given, Mapping) else ():

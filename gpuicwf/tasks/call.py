@@ -16,6 +16,7 @@ from gpuicwf.methods.auto.candidates import ENERGY_SHARE
 from gpuicwf.methods.interface import IN_TIME
 from gpuicwf.methods.limits import check_request, replaced_oscillators
 from gpuicwf.methods.thresholds import RELATIVE, Relative
+from gpuicwf.results.dataset import BY_LINE, LOGARITHMIC
 from gpuicwf.results.outcome import Coarseness
 from gpuicwf.results.result import Result
 from gpuicwf.results.units import atomic_unit
@@ -85,6 +86,11 @@ class Call:
             else:
                 solved, notes = solving.solved(self.method), []
         outcome, verdict = solved.outcome, Verdict.taken_from(self.context)
+        for name, array in [entry for entry in outcome.arrays.items() if entry[0] in solved.estimates]:
+            if array.axes[0] in LOGARITHMIC:
+                errors = solved.accuracy.by_line(name, solved.estimates[name])
+                outcome.add(name + BY_LINE, errors, array.dimension, *array.axes)
+                outcome.unshared.append(name + BY_LINE)
         if warning := verdict.warning(solved.estimates, self.context.warnings):
             self.context.warn(warning)
         for message in () if self.system.is_trial else self.context.warnings:

@@ -1,18 +1,14 @@
 """The verb `evolve`."""
 
 import dataclasses
-import math
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
-
 from gpuicwf import checks
 from gpuicwf.analysis.grid_error.arrays import in_time, observables_of
 from gpuicwf.analysis.grid_error.marginals import Marginals
-from gpuicwf.analysis.occupations import NaturalOccupations
 from gpuicwf.backend import Backend
 from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.context import Context, Progress, require_memory
@@ -30,12 +26,13 @@ from gpuicwf.tasks.call import Call
 from gpuicwf.tasks.eigenstates import eigenstates
 from gpuicwf.tasks.ensembles.ensemble import is_ensemble, repeated, with_options
 from gpuicwf.tasks.initial import identified, initial_state, misfits_of, portable
-from gpuicwf.tasks.recording import Recording, Reports, Wanted
+from gpuicwf.tasks.measuring import require_wavefunction
+from gpuicwf.tasks.recording import Recording, Wanted
 from gpuicwf.tasks.refining import has_open_grids, with_chosen_grids
+from gpuicwf.tasks.reports import Reports
 from gpuicwf.tasks.resuming.checkpoint import EVERY
+from gpuicwf.tasks.timetable import note_on_the_last_interval, timetable
 
-# The state is checked this often at least, since it may touch an edge and return between two reports.
-_LEAST_CHECKS = 16
 _JUST_AFTER = 1e-14
 
 
@@ -50,8 +47,15 @@ def evolve(
     densities: Sequence[str | Sequence[str]] = (),
     populations: Mapping[str, Any] | None = None,
     occupations: Sequence[str] = (),
+    entropies: Sequence[str] = (),
+    momenta: Sequence[str] = (),
+    density_matrices: Sequence[str] = (),
+    orbitals: Sequence[str] | Mapping[str, Any] = (),
+    energy: bool = False,
+    harmonics: float | str | Mapping[str, Any] | None = None,
+    flux: Sequence[str] | Mapping[str, Any] = (),
     trajectories: bool = False,
-    autocorrelation: bool = False,
+    autocorrelation: bool | Mapping[str, Any] = False,
     keep: bool = False,
     observe: Mapping[str, Any] | None = None,
     method: Method | None = None,
@@ -74,61 +78,63 @@ def evolve(
     The reported times are 0, `every`, 2·`every`, … and `until`; without `every`, only the two ends. `step`
     bounds the time step, which is otherwise chosen for you. A time may be text with a unit, as in "5 fs".
 
-    `observe` maps names to observables, written like a potential, whose means are reported. `densities` lists
-    particles and pairs of them, for `density_NAME[time, points]`. `populations` is {"of": particle, "count":
-    surfaces}, for the adiabatic `population[time, surface]` and `coherence` (Eq. 57 and 58). `occupations`
-    lists particles and families, for `occupation_NAME[time, orbital]`: their one-body density matrix's
-    eigenvalues. `trajectories` adds the paths of a method that has them, and `autocorrelation` adds
-    ⟨Ψ(0)|Ψ(t)⟩. `result.wavefunction()` is the last state, and with `keep` it takes the index of any time.
+    `observe` maps names to observables, written like a potential, whose means are reported. `densities`,
+    `momenta`, `density_matrices`, `occupations`, `entropies` and `orbitals` are as for `eigenstates`, with
+    the time in place of the state. `populations` is {"of": particle, "count": surfaces}, for the adiabatic
+    `population[time, surface]` and `coherence` (Eq. 57 and 58). `energy` adds ⟨H(t)⟩ and any `field`.
 
-    `method` is by default Auto().
+    `harmonics` is the carrier's frequency or wavelength, or {"frequency": that, "highest": order}, for
+    `harmonics[order]` and the dipole's `acceleration`. `flux` lists particles with an absorber, for the rate
+    `flux_NAME[time, end]` and its integral `absorbed_NAME`. As {"of": particles, "energies": (first, last,
+    count)} it adds `flux_spectrum_NAME[kinetic_energy, end]`. `autocorrelation` adds ⟨Ψ(0)|Ψ(t)⟩, and as
+    {"frequencies": (first, last, count)} also `autocorrelation_spectrum[frequency]`.
+
+    `trajectories` adds the paths of a method that has them. `result.wavefunction()` is the last state, and
+    with `keep` it takes the index of any time. `method` is by default Auto().
     """
     initial = portable(initial)
     if is_ensemble(repeats, members, executor, folder):
         return repeated(evolve, locals())
     if has_open_grids(system):
         return with_chosen_grids(evolve, locals())
-    call = Call("evolve", locals())
+    call = Call("evolve", keywords := dict(locals()))
     at_first, wanted = call.system, _wanted(call.method, trajectories, autocorrelation, keep)
     longest = None if step is None else arguments.duration(at_first, step, "step")
-    system, given = _for_the_run(call, initial, arguments.duration(at_first, until, "until"), longest)
+    last = arguments.duration(at_first, until, "until")
+    spacing = last if every is None else arguments.duration(at_first, every, "every")
+    system, given = _for_the_run(call, initial, last, longest)
     call.system = system
-    natural = NaturalOccupations(system, occupations)
-    if natural.names and not call.method.has_wavefunction:
-        raise InputError(
-            f"The method {call.method.kind!r} has no wavefunction, which occupations needs. Use another."
-        )
-    reports = Reports(system, observe, densities, populations, natural, wanted.names(system))
-    times = _times(system, until, every, reports.numbers_per_time)
-    parts = math.ceil(_LEAST_CHECKS / (len(times) - 1))
-    check_times = np.append(np.linspace(times[:-1], times[1:], parts, endpoint=False).T.ravel(), times[-1])
-    schedule = Schedule.of(check_times, system.drives, longest)
+    reports = Reports(system, keywords, call.method, last, wanted.names(system))
+    table = timetable(last, spacing, reports.numbers_per_time, reports.band)
+    call.notes += note_on_the_last_interval(table)
+    schedule, count = Schedule.of(table.times, system.drives, longest), len(table.reported)
     if schedule.operators and system.field and not any(p.charge for p in system.particles.values()):
         raise InputError("The system has a field and no charged particle to feel it. Give one a charge.")
-    request = Request(in_time=True, kept=len(times) * wanted.keep)
-    _check_limits(call, request, not isinstance(given, str), len(times) * wanted.trajectories)
+    request = Request(in_time=True, kept=count * wanted.keep)
+    _check_limits(call, request, not isinstance(given, str), count * wanted.trajectories)
     with call.context.backend.memory_guard():
         request = dataclasses.replace(request, start=initial_state(call.context, at_first, given))
-        reports.prepare(call.context)
+        reports.prepare(call.context, table)
 
     def compute(context: Context, method: Method) -> Outcome:
-        recording = Recording(context, reports, wanted, check_times, parts)
+        recording = Recording(context, reports, wanted)
         marginals = Marginals(system) if call.verdict(context) else None
         outcome = recording.of(method.solver(context, system, request), schedule, marginals)
         if marginals and marginals.rows and (verdict := call.verdict(context)):
             with context.stage("grid error"):
-                observables = observables_of(reports.operators, observe)
-                start = misfits_of(system, initial)
-                in_time(verdict, marginals, times[-1], start, outcome.values, observables, reports.densities)
+                observables, shows = observables_of(reports.operators, observe), reports.measurements.shows
+                in_time(
+                    verdict, marginals, last, misfits_of(system, initial), outcome.values, observables, shows
+                )
+                for signal in reports.signals:
+                    verdict.add_of_the_ends(signal.box_errors(recording.samples))
         if context is call.context:
             recording.add_trajectories(outcome)
         return outcome
 
-    listed = [names[0] if len(names) == 1 else names for names in reports.densities.values()]
     task = {"initial": identified(system, initial), "until": until, "every": every, "step": step}
-    task["densities"] = listed
-    optional = {"populations": populations, "occupations": natural.names, **wanted._asdict()}
-    task |= {key: value for key, value in optional.items() if value}
+    optional = wanted._asdict() | ({"autocorrelation": autocorrelation} if wanted.autocorrelation else {})
+    task |= {"densities": [], **reports.listed, **{key: value for key, value in optional.items() if value}}
     return call.run(compute, task, observe, request.carried)
 
 
@@ -162,20 +168,11 @@ def _check_limits(call: Call, request: Request, start_is_given: bool, traced_tim
 
 
 def _wanted(method: Method, trajectories: Any, autocorrelation: Any, keep: Any) -> Wanted:
+    autocorrelation = isinstance(autocorrelation, Mapping) or autocorrelation
     wanted = Wanted(*map(checks.flag, (trajectories, autocorrelation, keep), Wanted._fields))
     if wanted.trajectories and not method.has_trajectories:
         able = ", ".join(kind for kind, known in METHODS.items() if known.has_trajectories)
         raise InputError(f"The method {method.kind!r} has no trajectories. These have: {able}.")
-    if not method.has_wavefunction and (wanted.autocorrelation or wanted.keep):
-        key = "autocorrelation" if wanted.autocorrelation else "keep"
-        raise InputError(f"The method {method.kind!r} has no wavefunction, which {key} needs. Use another.")
+    require_wavefunction(method, "autocorrelation", wanted.autocorrelation)
+    require_wavefunction(method, "keep", wanted.keep)
     return wanted
-
-
-def _times(system: System, until: Any, every: Any, numbers_per_time: int) -> np.ndarray:
-    last = arguments.duration(system, until, "until")
-    spacing = last if every is None else arguments.duration(system, every, "every")
-    needed = 40.0 * last / spacing * (numbers_per_time + 10)
-    what = f"Reporting {last / spacing:.3g} times"
-    require_memory(needed, free_host_bytes(), what, "Raise `every`, or ask for fewer densities.")
-    return np.append(spacing * np.arange(max(1, math.ceil(last / spacing - 1e-9))), last)

@@ -1,152 +1,24 @@
 """One run of `evolve`: which of a solver's states are checked, measured and kept, and under which names."""
 
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuicwf import checks
 from gpuicwf.analysis.grid_error.marginals import Marginals
 from gpuicwf.analysis.grid_limits import GridLimits
-from gpuicwf.analysis.observables import Populations, coherence_dimension, density_dimension
-from gpuicwf.analysis.occupations import AXIS, NaturalOccupations
-from gpuicwf.backend import Array
 from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.context import Context, require_memory
-from gpuicwf.errors import InputError, RunError, shown
-from gpuicwf.formula.units import DIMENSIONS, PURE
+from gpuicwf.errors import RunError
 from gpuicwf.methods.interface import Solver
 from gpuicwf.methods.schedule import Schedule
-from gpuicwf.results.dataset import WEIGHTS
 from gpuicwf.results.outcome import Outcome, StoredStates
 from gpuicwf.states.interface import States
-from gpuicwf.system.operator import Operator
 from gpuicwf.system.system import System
-from gpuicwf.tasks import arguments
+from gpuicwf.tasks.reports import Reports
 
 _GRID_CHECKS = 64
 _LANDMARKS = 4
-
-
-class Reports:
-    """What is measured at each reported time. `prepare` does the heavy work, once for all runs of a call."""
-
-    def __init__(
-        self,
-        system: System,
-        observe: Any,
-        densities: Any,
-        populations: Any,
-        natural: NaturalOccupations,
-        taken: list[str],
-    ) -> None:
-        self.system, self._natural = system, natural
-        self.densities = _densities(system, densities)
-        self._absorbs = any(particle.absorber for particle in system.particles.values())
-        self._taken = [*taken, *natural.taken, *self.densities, *["absorbed"] * self._absorbs]
-        self.operators = arguments.observables(system, observe, self._taken)
-        self._surfaces = None if populations is None else arguments.populations(system, populations)
-        self._populations: Populations | None = None
-        # What follows the potential in time.
-        self._changing = {
-            name: observe[name] for name in self.operators if system.changes_the_meaning_of(observe[name])
-        }
-        self._surfaces_change = bool(self._surfaces and system.changes_for(self._surfaces[0]))
-        # The dimension and further axes of each array that is neither a density nor one probability.
-        self._described: dict[str, tuple[Any, ...]] = {i: (o.dimension,) for i, o in self.operators.items()}
-        self._described |= dict.fromkeys(natural.species, (PURE, AXIS))
-        if self._surfaces:
-            self._described["population"] = PURE, "surface"
-            self._described["coherence"] = (
-                coherence_dimension(system, self._surfaces[0]),
-                "surface",
-                "surface2",
-            )
-
-    @property
-    def numbers_per_time(self) -> int:
-        particles, count = self.system.particles, self._surfaces[1] if self._surfaces else 0
-        sizes = (math.prod(particles[i].grid.size for i in names) for names in self.densities.values())
-        orbitals = len(self._natural.species) * self._natural.orbitals
-        return 1 + len(self.operators) + orbitals + sum(sizes) + count * (1 + count)
-
-    def prepare(self, context: Context) -> None:
-        volumes = {label: self.system.volumes(names) for label, names in self.densities.items()}
-        self._volumes = {label: context.backend.to_device(own) for label, own in volumes.items()}
-        if self._surfaces:
-            self._populations = Populations(context, self.system, *self._surfaces)
-
-    def measure(self, context: Context, states: States, times: np.ndarray) -> dict[str, Array]:
-        if not self._changing and not self._surfaces_change:
-            return self._measure(context, states, self.operators, self._populations)
-        rows = []
-        for index, now in enumerate(map(self.system.at, times.tolist())):
-            operators = self.operators | arguments.observables(now, self._changing)
-            populations = self._populations
-            if self._surfaces and self._surfaces_change:
-                populations = Populations(context, now, *self._surfaces)
-            rows.append(self._measure(context, states[index : index + 1], operators, populations))
-        return {name: context.backend.xp.concatenate([row[name] for row in rows]) for name in rows[0]}
-
-    def _measure(
-        self,
-        context: Context,
-        states: States,
-        operators: Mapping[str, Operator],
-        populations: Populations | None,
-    ) -> dict[str, Array]:
-        found = {"norm": states.norm()}
-        if self._absorbs:
-            found["absorbed"] = 1 - found["norm"]
-        found |= {name: states.expect(operator) for name, operator in operators.items()}
-        found |= self._natural.measure(states)
-        if populations:
-            found["population"], found["coherence"] = populations.measure(context, states)
-        for label, names in self.densities.items():
-            shares = states.probabilities(*names) if len(names) == 1 else states.pair_probabilities(*names)
-            found[label] = shares / self._volumes[label].reshape(shares.shape[1:])
-        return found
-
-    def fill(self, outcome: Outcome, columns: Mapping[str, np.ndarray]) -> None:
-        taken = {*columns, *self._taken, "time", "surface", "surface2", "meta"}
-        for label, values in columns.items():
-            if label not in self.densities:
-                dimension, *more = self._described.get(label, (PURE,))
-                outcome.add(label, values, dimension, "time", *more)
-                continue
-            axes = {}
-            for name in self.densities[label]:
-                own = self.system.particles[name]
-                for given, axis, unit in zip(
-                    own.grid.coordinate_names(name), own.grid.axes, own.dimensions, strict=True
-                ):
-                    axes[coordinate := f"{given}_grid" if given in taken else given] = axis.count
-                    outcome.add(coordinate, axis.points, unit, coordinate)
-                    if not axis.even and not axis.discrete:
-                        outcome.add(weights := coordinate + WEIGHTS, axis.weights, unit, coordinate)
-                        outcome.unshared.append(weights)
-            dimension = density_dimension(self.system, self.densities[label])
-            outcome.add(label, values.reshape(-1, *axes.values()), dimension, "time", *axes)
-
-
-def _densities(system: System, given: Any) -> dict[str, tuple[str, ...]]:
-    """Each density's name in the result, and its one or two particles."""
-    if not checks.is_list(given) and not isinstance(given, str):
-        raise InputError(f"densities must be a list of particles, not {shown(given)}.")
-    found: dict[str, tuple[str, ...]] = {}
-    for entry in [given] if isinstance(given, str) else given:
-        names = tuple(
-            system.particle_name(i, "densities") for i in (entry if checks.is_list(entry) else [entry])
-        )
-        if not 1 <= len(names) <= 2 or len(set(names)) < len(names):
-            raise InputError(
-                f"An entry of densities is one particle or two different ones, not {shown(entry)}."
-            )
-        label = "_".join(["density", *names])
-        if found.setdefault(label, names) != names:
-            raise InputError(f"Two of the densities would both be named {label}. Rename a particle.")
-    return found
 
 
 class Wanted(NamedTuple):
@@ -161,15 +33,14 @@ class Wanted(NamedTuple):
 
 
 class Recording:
-    """The solver gives a state at each of the check `times`, of which every `parts`-th is reported."""
+    """The solver gives a state at each time of the reports' timetable. `samples` are the signals'."""
 
-    def __init__(
-        self, context: Context, reports: Reports, wanted: Wanted, times: np.ndarray, parts: int
-    ) -> None:
+    def __init__(self, context: Context, reports: Reports, wanted: Wanted) -> None:
         self.context, self.reports, self.wanted = context, reports, wanted
-        self.times, self.parts = times, parts
-        self._count, self._done = len(times[::parts]), 0
+        self.times, self._reported = reports.timetable.times, reports.timetable.reported
+        self._count, self._done = len(self._reported), 0
         self._columns: dict[str, list[np.ndarray]] = {}
+        self._samples: dict[str, list[np.ndarray]] = {}
         self._paths: dict[str, list[np.ndarray]] = {}
         self._first: States | None = None
         self._landmarks: list[States] = []
@@ -183,15 +54,20 @@ class Recording:
             journal.following("recording", self, limits),
             journal.following("reports", self._columns, self._paths, on_host=True),
             journal.following("marginals", marginals.rows if marginals else {}, on_host=True),
+            journal.following("signals", self._samples, on_host=True),
         ):
             self._follow(solver, schedule.after(self._done), limits, marginals)
         limits.report()
         outcome = Outcome(
             wavefunction=StoredStates(system, self._count, -1, self._states), landmarks=self._landmarks
         )
-        outcome.add("time", self.times[:: self.parts], DIMENSIONS["time"], "time")
-        self.reports.fill(outcome, {name: np.concatenate(parts) for name, parts in self._columns.items()})
+        columns = {name: np.concatenate(parts) for name, parts in self._columns.items()}
+        self.reports.fill(self.context, outcome, columns, self.samples)
         return outcome
+
+    @property
+    def samples(self) -> dict[str, np.ndarray]:
+        return {name: np.concatenate(parts) for name, parts in self._samples.items()}
 
     def _follow(
         self, solver: Solver, schedule: Schedule, limits: GridLimits, marginals: Marginals | None
@@ -208,9 +84,14 @@ class Recording:
             if marginals and (first := -done % every) < len(batch):
                 with self.context.stage("grid error"):
                     marginals.add(batch[first::every])
-            if (first := -done % self.parts) < len(batch):
-                with self.context.stage("observables"):
-                    self._report(solver, batch[first :: self.parts], (done + first) // self.parts)
+            if self.wanted.autocorrelation:
+                self._first = self._first or batch.single(0)
+            with self.context.stage("observables"):
+                self._sample(batch, slice(done, done + len(batch)))
+                first, stop = np.searchsorted(self._reported, [done, done + len(batch)]).tolist()
+                for part in _even_parts(self._reported[first:stop] - done):
+                    self._report(solver, some := batch[part], first)
+                    first += len(some)
             if batch.has_wavefunction:
                 self._landmarks += [batch.single(k - done) for k in marks if 0 <= k - done < len(batch)]
             self._done += len(batch)
@@ -231,13 +112,21 @@ class Recording:
                 *axes,
             )
 
+    def _sample(self, states: States, at: slice) -> None:
+        for signal in self.reports.signals:
+            for name, values in signal.sample(states, self._first or states, at).items():
+                own, known = (
+                    np.array(self.context.backend.to_host(values)),
+                    self._samples.setdefault(name, []),
+                )
+                if name in signal.summed and known:
+                    own += known.pop()
+                known.append(own)
+
     def _report(self, solver: Any, states: States, index: int) -> None:
         to_host, count = self.context.backend.to_host, self._count
-        found = self.reports.measure(
-            self.context, states, self.times[:: self.parts][index : index + len(states)]
-        )
-        if self.wanted.autocorrelation:
-            self._first = self._first or states.single(0)
+        found = self.reports.measure(self.context, states, index)
+        if self.wanted.autocorrelation and self._first:
             found["autocorrelation"] = states.overlaps(self._first).astype(complex)
         for name, values in found.items():
             self._columns.setdefault(name, []).append(np.array(to_host(values)))
@@ -251,3 +140,9 @@ class Recording:
             self.context.require_memory(needed, what, "Raise `every`, or leave out `keep`.")
         for k in range(0 if self.wanted.keep else count - 1 - index, len(states)):
             self._states[index + k] = states.single(k) if states.has_wavefunction else None
+
+
+def _even_parts(indices: np.ndarray) -> list[slice]:
+    """Slices that pick these ascending indices: one if they are evenly spaced, and else one for each."""
+    own, gaps = indices.tolist(), set(np.diff(indices).tolist())
+    return [slice(own[0], own[-1] + 1, *gaps)] if len(gaps) == 1 else [slice(k, k + 1) for k in own]

@@ -1,6 +1,7 @@
 """Where `surfaces` holds its particles: along a path of one, or on a mesh in one or two coordinates."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from gpuicwf import checks
 from gpuicwf.errors import InputError, shown
 from gpuicwf.formula.quantities import quantity
+from gpuicwf.formula.ranges import AXIS_NAMES
 from gpuicwf.results.units import Quantity
 from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
@@ -27,6 +29,23 @@ class SurfacePoints(NamedTuple):
     shape: tuple[int, ...]
     arrays: dict[str, Quantity]
     scanned: list[str]
+
+    def directions(self, index: int) -> list[dict[str, tuple[float, ...]]]:
+        """For each axis of the result, the unit vector along which the particles move as it grows."""
+        point = self.points[index]
+        if self.scanned:
+            labels = {
+                i: [i] if len(x) == 1 else [f"{i}.{a}" for a in AXIS_NAMES[: len(x)]]
+                for i, x in point.items()
+            }
+            return [{i: tuple(1.0 * (j == own) for j in labels[i]) for i in point} for own in self.scanned]
+        ((name, own),) = point.items()
+        if len(own) == 1:
+            return [{name: (1.0,)}]
+        ends = [self.points[k][name] for k in (max(index - 1, 0), min(index + 1, len(self.points) - 1))]
+        if not (length := math.dist(*ends)):
+            raise InputError(f"couplings follow the path of {name}, which stands still at {own}. Move it on.")
+        return [{name: tuple((b - a) / length for a, b in zip(*ends, strict=True))}]
 
 
 def surface_points(system: System, clamp: Any, positions: Any) -> SurfacePoints:

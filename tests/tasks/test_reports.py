@@ -153,7 +153,7 @@ REFUSED = {
     "Did you mean 'count'": {"populations": {"of": "r", "counts": 2}},
     "populations must be a table": {"populations": "r"},
     "exceeds the 48 states": {"populations": {"of": "r", "count": 49}},
-    "two different ones": {"densities": [["r", "r"]]},
+    "two different particles or a family": {"densities": [["r", "r"]]},
     "is taken": {"autocorrelation": True, "observe": {"autocorrelation": "r"}},
 }
 

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuicwf.analysis.density_matrix import ENTROPY, OCCUPATION
 from gpuicwf.analysis.grid_error.defects import Defects, defects
 from gpuicwf.analysis.grid_error.marginals import Marginals
 from gpuicwf.analysis.grid_error.verdict import ENDS, FEATURE, OFF_GRID, WAVES, ZERO_POINT, Verdict
 from gpuicwf.analysis.moments import size_of
+from gpuicwf.analysis.transitions import GAP, STRENGTH
 from gpuicwf.system.operator import Operator
 
 Parts = dict[tuple[str, str], Any]
@@ -30,8 +32,12 @@ def of_eigenstates(
     marginals: Marginals,
     found: Mapping[str, np.ndarray],
     observables: Mapping[str, Observable],
+    densities: Mapping[str, Sequence[str]],
 ) -> None:
-    """An energy moves by the defects. They also mix in other states, each by its energy over the gap."""
+    """An energy moves by the defects. They also mix in other states, each by its energy over the gap.
+
+    `densities` has the particles of each array that is one.
+    """
     every, probabilities = defects(marginals), marginals.probabilities()
     energies = {(cause, own.direction.label): e for own in every for cause, e in _energies(own).items()}
     # A constant in the potential must not make an error look small.
@@ -53,15 +59,25 @@ def of_eigenstates(
                 _add(parts, cause, own, (1 + (cause == ENDS)) * mixed * size.spread + strays.get(cause, 0.0))
         verdict.add(name, np.maximum(size.magnitude, np.abs(values)), _at_most(parts, size.span))
     for name, values in found.items():
-        if values.ndim == 2:
-            # Occupations. One changes with the amplitude that is mixed in, times its own fluctuation.
-            totals, parts = values.sum(axis=1, keepdims=True), {}
-            spread = 2 * np.sqrt(np.abs(values * (1 - values / totals)).max(axis=1))
-            for own in every:
-                for cause, energy in _energies(own).items():
-                    mixed = np.minimum(energy * own.softness / own.direction.members, 1.0)
-                    _add(parts, cause, own, mixed * spread + own.beyond * (cause == WAVES))
-            verdict.add(name, totals, parts)
+        if name in ("energy", "spin_squared", *observables):
+            continue
+        if name == GAP:
+            verdict.add(name, verdict.sizes["energy"], energies)
+            continue
+        rows, parts = np.abs(values.reshape(len(values), -1)), {}
+        whole = spread = np.full(len(rows), max(rows.max(), 1.0 * name.startswith((ENTROPY, STRENGTH))))
+        if name.startswith(OCCUPATION):
+            # One changes with the amplitude that is mixed in, times its own fluctuation.
+            whole = rows.sum(axis=1)
+            spread = np.sqrt(np.abs(rows * (1 - rows / whole[:, None])).max(axis=1))
+        shown = {marginals.first_of[own] for own in densities.get(name, ())}
+        for own in every:
+            # A density sees short waves by their amplitude, as they interfere with the rest.
+            short = whole * own.beyond**0.5 if own.direction.name in shown else spread * own.beyond
+            for cause, energy in _energies(own).items():
+                mixed = np.minimum(energy * own.softness / own.direction.members, 1.0)
+                _add(parts, cause, own, 2 * mixed * spread + short * (cause == WAVES))
+        verdict.add(name, whole, parts)
     for name in found.keys() - verdict.errors.keys():
         # No grid breaks a symmetry.
         verdict.add(name, 1.0, {})
@@ -108,6 +124,11 @@ def in_time(
             spread, span = min(own_size.spread.max(), own_size.magnitude.max()), own_size.span
         elif name == "autocorrelation":
             swing = 1.0
+        elif name == "energy":
+            size = max(swing, marginals.system.energy_scale)
+            parts = {(i, own.direction.label): e.max() for own in every for i, e in _energies(own).items()}
+            span = swing = max(swing, sum(parts.values()))
+            spread = 0.0
         elif shown:
             spread = size
         else:

@@ -52,6 +52,12 @@ class Verdict:
             for (cause, label), error in zip(parts, worst.tolist(), strict=True):
                 self.errors[name].setdefault(cause, {})[label] = error
 
+    def add_of_the_ends(self, errors: Mapping[tuple[str, str], float]) -> None:
+        """More errors that a wider grid would lower, by array and coordinate."""
+        for (name, label), error in errors.items():
+            own = self.errors[name].setdefault(ENDS, {})
+            own[label] = own.get(label, 0.0) + error
+
     def total(self, name: str) -> float:
         return sum(sum(own.values()) for own in self.errors[name].values())
 

@@ -1,7 +1,7 @@
 """Whole pictures of a result: a figure with a panel for each array, and an animation of the densities."""
 
-import itertools
 import tempfile
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 from matplotlib.animation import FuncAnimation, PillowWriter
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from gpuicwf import checks
 from gpuicwf.errors import InputError, unknown
-from gpuicwf.results.dataset import Dataset, is_map, quantities, scan_axes, spaced
+from gpuicwf.results.dataset import Dataset, is_map, quantities, spaced
 from gpuicwf.results.files import MOVING, STILL, picture_format, writing
-from gpuicwf.results.plots import panels, style
+from gpuicwf.results.plots import choice, maps, panels, style
 
 _MOST_PANELS = 12
 _STILL_DPI, _MOVIE_DPI = 150, 90
@@ -28,12 +29,14 @@ _FRAMES_PER_SECOND = 10
 Show = Callable[[int], None]
 
 
-def plot(result: Dataset, path: Any, only: Any) -> Figure:
+def plot(result: Dataset, path: Any, only: Any, log: Any) -> Figure:
     kind = None if path is None else picture_format(path, STILL)
-    names = _chosen(only, [name for name in quantities(result) if result.dimensions[name]])
+    every = [name for name in quantities(result) if result.dimensions[name]]
+    only = _of_the_job(result, "only", every) or None if only is None else only
+    names, is_log = _chosen(only, every), _scales(result, log, every)
     if only is None:
         names = [name for name in names if not _is_trivial_norm(result, name)] or names
-    drawers = [draw for name in names for draw in _drawers(result, name)]
+    drawers = [draw for name in names for draw in choice.drawers(result, name, is_log[name])]
     if "reference" in result.meta and "energy" in names and not is_map(result, "energy"):
         drawers.insert(1, partial(_draw_energy_errors, result=result))
     if not drawers:
@@ -67,29 +70,26 @@ def _draw_energy_errors(axes: Axes, result: Dataset) -> None:
     axes.set_ylabel(style.axis_label(result, "energy", f"|energy − {reference}|"), **style.PLAIN)
 
 
-def _drawers(result: Dataset, name: str) -> list[Callable[[Axes], Any]]:
-    """A function for each of an array's panels, which draws it on the axes that it is given."""
-    if "sample" in result.dimensions[name]:
-        return [partial(panels.draw_paths, result=result, name=name)]
-    if is_map(result, name):
-        every = itertools.product(panels.series_of(result, name), range(result[name].shape[-1]))
-        return [partial(panels.draw_surface, result=result, name=name, series=at, state=k) for at, k in every]
-    grid = panels.grid_axes(result, name)
-    if not grid:
-        along = panels.abscissa(result, name)
-        return [partial(panels.draw_curves, result=result, name=name, along=along, fixed={})]
-    last = int(panels.shared_times(result, name)[-1])
-    if len(grid) > 1:
-        snapshot = partial(panels.Snapshot, result=result, name=name, index=last)
-        return [partial(snapshot, series=series) for series in panels.series_of(result, name)]
+def _of_the_job(result: Dataset, key: str, names: Sequence[str]) -> Any:
+    """A setting under [output]. The result is there by now, so a name that it lacks only warns."""
+    given = ((result.meta.get("job") or {}).get("output") or {}).get(key)
+    if given is None or isinstance(given, bool):
+        return given
+    listed = [given] if isinstance(given, str) else given
+    for name in (name for name in listed if name not in names):
+        warnings.warn(str(unknown(f"array in output.{key}:", name, names)), RuntimeWarning, stacklevel=4)
+    return [name for name in listed if name in names]
 
-    def profile(axes: Axes) -> None:
-        panels.draw_curves(axes, result, name, grid[0], {"time": last})
-        axes.set_title(style.value_label(result, "time", last), fontsize="medium", **style.PLAIN)
 
-    if scan_axes(result) or len(result["time"]) < 3:
-        return [profile]
-    return [partial(panels.draw_history, result=result, name=name), profile]
+def _scales(result: Dataset, log: Any, names: Sequence[str]) -> dict[str, bool]:
+    """Whether each array is drawn on a logarithmic scale."""
+    log = _of_the_job(result, "log", names) if log is None else log
+    more = [] if log is None or isinstance(log, bool) else _chosen(log, names)
+    more += [name for name in names if log is True and choice.is_density(result, name)]
+    return {
+        name: name in more or (log is not False and choice.is_usually_logarithmic(result, name))
+        for name in names
+    }
 
 
 class Movie(FuncAnimation):
@@ -97,10 +97,11 @@ class Movie(FuncAnimation):
         return self.to_jshtml()
 
 
-def animate(result: Dataset, path: Any, only: Any) -> FuncAnimation:
+def animate(result: Dataset, path: Any, only: Any, log: Any) -> FuncAnimation:
     if path is not None:
         picture_format(path, MOVING)
-    names = [name for name in quantities(result) if panels.grid_axes(result, name)]
+    names = [name for name in quantities(result) if choice.is_density(result, name) and "time" in result]
+    is_log = _scales(result, log, quantities(result))
     if not names or not (names := _chosen(only, names)):
         raise InputError('The result has no density to animate. Run evolve with densities, as in ["R"].')
     times = panels.shared_times(result, names[0])
@@ -108,10 +109,10 @@ def animate(result: Dataset, path: Any, only: Any) -> FuncAnimation:
     drawers: list[Callable[[Axes], Show]] = []
     for name in names:
         if len(panels.grid_axes(result, name)) == 1:
-            drawers.append(partial(_animated_profile, result, name, frames))
+            drawers.append(partial(_animated_profile, result, name, frames, is_log[name]))
         else:
             series = panels.series_of(result, name)
-            drawers += [partial(_animated_map, result, name, frames, at) for at in series]
+            drawers += [partial(_animated_map, result, name, frames, is_log[name], at) for at in series]
     figure, axes = style.new_figure(result, len(drawers), managed=False)
     shows = [draw(own) for draw, own in zip(drawers, axes, strict=True)]
     _add_caption(figure, result)
@@ -133,26 +134,29 @@ def animate(result: Dataset, path: Any, only: Any) -> FuncAnimation:
     return movie
 
 
-def _animated_profile(result: Dataset, name: str, frames: list[int], axes: Axes) -> Show:
+def _animated_profile(result: Dataset, name: str, frames: list[int], log: bool, axes: Axes) -> Show:
     (along,) = panels.grid_axes(result, name)
     top = 1.05 * float(np.nanmax(result[name]))
 
     def show(index: int) -> None:
         for artist in [*axes.lines, *axes.collections]:
             artist.remove()
-        panels.draw_curves(axes, result, name, along, {"time": index})
+        panels.draw_curves(axes, result, name, along, {"time": index}, log)
         if (legend := axes.get_legend()) is not None:
             legend.set_loc("upper right")
-        axes.set_ylim(0, top)
+        axes.set_ylim(log * top / 10**panels.DECADES, top)
         axes.set_title(style.value_label(result, "time", index), fontsize="medium", **style.PLAIN)
 
     show(frames[-1])
     return show
 
 
-def _animated_map(result: Dataset, name: str, frames: list[int], series: tuple[int, ...], axes: Axes) -> Show:
-    snapshot = panels.Snapshot(axes, result, name, series, frames[0])
-    snapshot.mesh.set_clim(0, max(snapshot.frame(index).max() for index in frames))
+def _animated_map(
+    result: Dataset, name: str, frames: list[int], log: bool, series: tuple[int, ...], axes: Axes
+) -> Show:
+    snapshot = maps.Snapshot(axes, result, name, series, frames[0], log)
+    top = max(snapshot.frame(index).max() for index in frames)
+    snapshot.mesh.set_clim(log * top / 10**panels.DECADES, top)
     return snapshot.show
 
 
@@ -168,7 +172,8 @@ def _chosen(only: Any, names: Sequence[str]) -> list[str]:
 
 def _add_caption(figure: Figure, result: Dataset, remarks: Sequence[str] = ()) -> None:
     """Explain the bands and mention any warnings, since a picture is shown without its table."""
-    banded = any(axes.containers or (axes.lines and axes.collections) for axes in figure.axes)
+    parts = (own for axes in figure.axes if axes.lines for own in (*axes.containers, *axes.collections))
+    banded = any(not isinstance(own, LineCollection) for own in parts)
     lines = [f"Bands and bars: {panels.band_meaning(result)}."] * banded
     lines += ["The tolerance was not reached."] * bool(result.meta.get("missed_tolerance"))
     lines += [f"The run gave {len(found)} warning(s)."] if (found := result.meta.get("warnings")) else []

@@ -1,22 +1,24 @@
-"""Single panels: an array as curves with error bands, as trajectories, or as a density's colour map."""
+"""Single panels: an array as curves with error bands, as a spectrum of sticks, or as trajectories."""
 
-import functools
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import QuadMesh
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from gpuicwf.analysis.flux import END
+from gpuicwf.analysis.measurement import NATURAL_ORBITAL, SECOND_STATE
 from gpuicwf.results import plain
-from gpuicwf.results.dataset import WEIGHTS, Dataset, has_coordinate, positions, scan_axes, spaced, std_of
+from gpuicwf.results.dataset import BY_LINE, Dataset, has_coordinate, positions, scan_axes, spaced, std_of
 from gpuicwf.results.plots import style
 
 _MOST_MARKED = 16
 _MOST_PATHS = 40
 _MOST_SERIES = 6
+# A logarithmic scale reaches down so far from a density's peak, and from that of anything else.
+DECADES, _MORE_DECADES = 8, 14
 
 
 class Curve(NamedTuple):
@@ -43,11 +45,17 @@ def abscissa(result: Dataset, name: str) -> str:
     return max(numeric, key=lambda axis: len(result[axis])) if numeric and own[0] == "state" else own[0]
 
 
-def draw_curves(axes: Axes, result: Dataset, name: str, along: str, fixed: Mapping[str, int]) -> None:
+def draw_curves(
+    axes: Axes, result: Dataset, name: str, along: str, fixed: Mapping[str, int], log: bool = False
+) -> None:
     """Draw an array against the dimension `along`, at the indices in `fixed`."""
     outer = [axis for axis in scan_axes(result) if axis != along]
     inner = [axis for axis in result.dimensions[name] if axis not in (*outer, along, *fixed)]
     curves = list(_curves(result, name, (*outer, *inner, along), len(outer), fixed))
+    drawn = {curve.member for curve in curves if not np.isnan(curve.values).all()}
+    curves = [curve for curve in curves if curve.member in drawn]
+    if log:
+        curves = [Curve(*own[:2], np.where(own.values > 0, own.values, np.nan), None) for own in curves]
     series = list(dict.fromkeys(curve.series for curve in curves))
     members = list(dict.fromkeys(curve.member for curve in curves))
     x = positions(result, along)
@@ -70,9 +78,40 @@ def draw_curves(axes: Axes, result: Dataset, name: str, along: str, fixed: Mappi
     if outer and 1 < len(members) <= len(style.DASHES):
         for member, dashes in zip(members, style.DASHES, strict=False):
             entries[_member_label(inner, member)] = Line2D([], [], color="grey", linestyle=dashes)
-    style.legend(axes, [(line, label) for label, line in entries.items()])
     shown = f"|{name}|" if np.iscomplexobj(result[name]) else None
     _frame(axes, result, along, style.axis_label(result, name, shown))
+    if log:
+        entries |= _logarithmic(axes, result, name, x)
+    style.legend(axes, [(line, label) for label, line in entries.items()])
+
+
+def _logarithmic(axes: Axes, result: Dataset, name: str, x: np.ndarray) -> dict[str, Line2D]:
+    """Change the scale. A band would flood it, so the error becomes a line, whose entry is returned."""
+    values = np.concatenate([[], *(np.ravel(line.get_ydata()) for line in axes.lines)])
+    if not (values := values[values > 0]).size:
+        return {}
+    least = max(values.min(), values.max() / 10 ** (DECADES if grid_axes(result, name) else _MORE_DECADES))
+    axes.set_yscale("log")
+    axes.set_ylim(least / 2, values.max() * 2)
+    if scan_axes(result) or (band := _band(result, name)) is None:
+        return {}
+    errors = result[name + BY_LINE] if name + BY_LINE in result else np.full(len(x), np.nanmax(band))
+    if (errors := errors.reshape(len(x), -1).max(axis=1)).max() < least / 2:
+        return {}
+    return {"estimated error": axes.plot(x, errors, color="grey", linestyle=":", linewidth=1)[0]}
+
+
+def draw_sticks(axes: Axes, result: Dataset, name: str, log: bool) -> None:
+    """Draw each excited state's value against its energy above the ground state."""
+    gaps, values = (result["energy"] - result["energy"][0])[1:], result[name][1:]
+    axes.vlines(gaps, 0, values, color=style.COLOURS[0])
+    band = None if log else _band(result, name)
+    pen = {"color": style.COLOURS[0], "linestyle": "none", "marker": "o", "markersize": 4}
+    _draw(axes, gaps, Curve((), (), values, None if band is None else band[1:]), pen)
+    _frame(axes, result, "energy", style.axis_label(result, name))
+    axes.set_xlabel(style.axis_label(result, "energy", "energy above the ground state"), **style.PLAIN)
+    if log:
+        _logarithmic(axes, result, name, gaps)
 
 
 def draw_paths(axes: Axes, result: Dataset, name: str) -> None:
@@ -151,7 +190,11 @@ def _draw(axes: Axes, x: np.ndarray, curve: Curve, pen: dict[str, Any]) -> Line2
 
 
 def _member_label(dimensions: list[str], index: tuple[int, ...]) -> str:
-    return plain(f"{dimensions[0]}{'s' * (len(index) > 1)} {', '.join(map(str, index))}")
+    if dimensions == [END]:
+        return f"{('lower', 'upper')[index[0] % 2]} end{f' of axis {index[0] // 2}' * (index[0] > 1)}"
+    if len(index) > 1 and dimensions[1] not in ("surface2", SECOND_STATE):
+        return plain(", ".join(f"{axis} {k}" for axis, k in zip(dimensions, index, strict=True)))
+    return plain(f"{dimensions[0].replace('_', ' ')}{'s' * (len(index) > 1)} {', '.join(map(str, index))}")
 
 
 def _frame(axes: Axes, result: Dataset, along: str, ordinate: str) -> None:
@@ -160,14 +203,15 @@ def _frame(axes: Axes, result: Dataset, along: str, ordinate: str) -> None:
     axes.set_ylabel(ordinate, **style.PLAIN)
     axes.ticklabel_format(useOffset=False)
     axes.grid(alpha=0.25)
-    if positions(result, along).dtype.kind == "i":
+    if along != "energy" and positions(result, along).dtype.kind == "i":
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
 def grid_axes(result: Dataset, name: str) -> tuple[str, ...]:
-    """The grid dimensions of a density in time, or () for any other array."""
+    """The grid axes of a density or an orbital, in time or in eigenstates. Other arrays have none."""
     first, *rest = result.dimensions[name][len(scan_axes(result)) :] or ("",)
-    return tuple(rest) if first == "time" and all(has_coordinate(result, a) for a in rest) else ()
+    rest = rest[rest[:1] == [NATURAL_ORBITAL] :]
+    return tuple(rest) if first in ("time", "state") and all(has_coordinate(result, a) for a in rest) else ()
 
 
 def series_of(result: Dataset, name: str) -> list[tuple[int, ...]]:
@@ -181,68 +225,3 @@ def shared_times(result: Dataset, name: str) -> np.ndarray:
     values = np.moveaxis(result[name], len(scan_axes(result)), 0)
     points = int(np.prod(result[name].shape[: len(scan_axes(result))]))
     return np.flatnonzero(np.isfinite(values).reshape(len(values), points, -1).any(axis=2).all(axis=1))
-
-
-def draw_history(axes: Axes, result: Dataset, name: str) -> None:
-    (axis,) = grid_axes(result, name)
-    label = style.axis_label(result, name)
-    _map(axes, result, {"time": result["time"], axis: result[axis]}, result[name].T, label)
-
-
-def draw_surface(axes: Axes, result: Dataset, name: str, series: tuple[int, ...], state: int) -> None:
-    points = {axis: result[axis] for axis in result.dimensions[name][-3:-1]}
-    _map(axes, result, points, result[name][series][..., state].T, style.axis_label(result, name), least=None)
-    labels = [style.value_label(result, *at) for at in zip(scan_axes(result), series, strict=True)]
-    axes.set_title(", ".join([*labels, f"state {state}"]), fontsize="medium", **style.PLAIN)
-
-
-class Snapshot:
-    """The map of a density at one time, integrated over all but its first two axes."""
-
-    def __init__(self, axes: Axes, result: Dataset, name: str, series: tuple[int, ...], index: int) -> None:
-        self._axes, self._result, self._values = axes, result, result[name][series]
-        names = grid_axes(result, name)
-        self._kept = [
-            np.isfinite(np.moveaxis(self._values, k, 0)).reshape(size, -1).any(axis=1)
-            for k, size in enumerate(self._values.shape)
-        ][1:]
-        points = [result[axis][kept] for axis, kept in zip(names, self._kept, strict=True)]
-        rest = zip(names[2:], points[2:], self._kept[2:], strict=True)
-        self._weights = [
-            result[axis + WEIGHTS][series][kept]
-            if axis + WEIGHTS in result
-            else np.full(len(own), own[1] - own[0])
-            for axis, own, kept in rest
-        ]
-        self._labels = [style.value_label(result, *at) for at in zip(scan_axes(result), series, strict=True)]
-        label = style.axis_label(result, name)
-        if len(names) > 2:
-            label = f"{name} over {', '.join(names[2:])} (1/{style.unit_of(result, names[0])}²)"
-        self.mesh = _map(axes, result, dict(zip(names, points, strict=True)), self.frame(index), plain(label))
-        self.show(index)
-
-    def frame(self, index: int) -> np.ndarray:
-        values = self._values[index][np.ix_(*self._kept)]
-        return functools.reduce(np.matmul, self._weights[::-1], values).T
-
-    def show(self, index: int) -> None:
-        self.mesh.set_array(self.frame(index))
-        title = ", ".join([*self._labels, style.value_label(self._result, "time", index)])
-        self._axes.set_title(title, fontsize="medium", **style.PLAIN)
-
-
-def _map(
-    axes: Axes,
-    result: Dataset,
-    points: dict[str, np.ndarray],
-    z: np.ndarray,
-    label: str,
-    least: float | None = 0,
-) -> QuadMesh:
-    """Draw z[y, x] over the first two of the dimensions in `points`."""
-    (x_name, x), (y_name, y), *_ = points.items()
-    mesh = axes.pcolormesh(x, y, z, shading="nearest", cmap=style.COLOUR_MAP, vmin=least, rasterized=True)
-    axes.figure.colorbar(mesh, ax=axes).set_label(label, **style.PLAIN)
-    axes.set_xlabel(style.axis_label(result, x_name), **style.PLAIN)
-    axes.set_ylabel(style.axis_label(result, y_name), **style.PLAIN)
-    return mesh

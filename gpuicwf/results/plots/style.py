@@ -20,7 +20,7 @@ MARKERS = ("o", "s", "^", "D", "v", "P")
 COLOUR_MAP = "viridis"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_RAISED = str.maketrans("-0123456789/", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹ᐟ")
 _MOST_ENTRIES = 12
 _PANEL_INCHES = (5.6, 3.5)
 
@@ -32,7 +32,7 @@ def colour(index: int, count: int) -> Any:
 
 def unit_of(result: Dataset, name: str) -> str:
     unit = result.units.get(name, PURE)
-    return "" if unit == PURE else re.sub(r"\^(-?\d+)", lambda power: power[1].translate(_RAISED), unit)
+    return "" if unit == PURE else re.sub(r"\^(-?\d+(/2)?)", lambda power: power[1].translate(_RAISED), unit)
 
 
 def axis_label(result: Dataset, name: str, shown: str | None = None) -> str:

@@ -15,7 +15,7 @@ from gpuicwf.system.grids.sinc import SincAxis
 from gpuicwf.system.particle import Particle
 from gpuicwf.system.system import System
 from gpuicwf.tasks.resuming.checkpoint_file import Form, Leaf
-from gpuicwf.tasks.resuming.fingerprint import fingerprint
+from gpuicwf.tasks.resuming.fingerprint import chosen, fingerprint
 
 _RELEASE = "0.1.0"
 _SYSTEM = "parameters particles _families _declared groups _grids _fixed _terms field _given"
@@ -48,6 +48,7 @@ _COMMON: dict[str, Any] = {
 }
 _EVOLVE: dict[str, Any] = {"every": None, "step": None, "densities": (), "populations": None}
 _EVOLVE |= dict.fromkeys(["trajectories", "autocorrelation", "keep"], False)
+_POSITIONAL = ("count", "initial")
 _VERBS = {
     "eigenstates": ((1,), {"observe": None} | _COMMON),
     "surfaces": ((1,), {"observe": None} | _COMMON),
@@ -105,8 +106,9 @@ def view(value: Any) -> tuple[str, Any] | None:
 
 
 def member_digest(run: Any, start: Any) -> str:
-    # That release had no such argument.
-    arguments = {key: value for key, value in run.arguments.items() if key != "occupations" or len(value)}
+    # Arguments that later releases added count only if they are set.
+    counted = {*_VERBS[run.verb.__name__][1], *chosen(run.verb, run.arguments)}
+    arguments = {key: value for key, value in run.arguments.items() if key in counted or key in _POSITIONAL}
     return fingerprint((_RELEASE, _Run(run.verb, run.system, arguments, run.method), start), view)
 
 
