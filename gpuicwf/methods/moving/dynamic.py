@@ -16,7 +16,6 @@ from gpuicwf.methods.moving.fitting import Sum, project
 from gpuicwf.methods.moving.motion import SplitHamiltonian
 from gpuicwf.methods.moving.options import Moving, plain_sum
 from gpuicwf.methods.moving.solver import MovingSolver
-from gpuicwf.methods.moving.stepper import GaussStepper
 from gpuicwf.methods.moving.trajectories import Trajectories, draw_places, eigenstate_slices, mirrored_axes
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.features import FEATURES, Feature
@@ -107,8 +106,8 @@ class Dynamic(Bohmian):
         fitted = project(Sum(start), products, self.cutoff)
         motion = GuidedMotion(terms, fitted, paths, self.velocities, self.cutoff)
         if self.route == "paper":
-            return MovingSolver(context, motion, partial(RungeKutta, motion), paths)
-        return MovingSolver(context, motion, partial(GaussStepper, motion, accuracy=self.accuracy), paths)
+            return MovingSolver(context, motion, partial(RungeKutta, motion), request.carried, paths)
+        return self._gauss_solver(context, request, motion, self.accuracy, paths)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,4 +125,4 @@ class Hermitian(Bohmian):
     def solver(self, context: Context, system: System, request: Request) -> MovingSolver:
         terms, _, products, paths = self._initial_conditions(context, system, request, 1)
         motion = IndependentMotion(terms, products.slices, paths)
-        return MovingSolver(context, motion, partial(GaussStepper, motion, accuracy=self.accuracy), paths)
+        return self._gauss_solver(context, request, motion, self.accuracy, paths)

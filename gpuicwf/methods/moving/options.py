@@ -3,14 +3,18 @@
 import dataclasses
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Self
 
 from gpuicwf import checks
 from gpuicwf.context import Context
 from gpuicwf.methods.interface import Cost, Method, Request, Work, counted_cost
 from gpuicwf.methods.moving.gates import gate_of
-from gpuicwf.methods.moving.motion import SplitHamiltonian
+from gpuicwf.methods.moving.motion import Motion, SplitHamiltonian
+from gpuicwf.methods.moving.solver import ONE_STEP_EACH, MovingSolver
 from gpuicwf.methods.moving.stages import stages_of
+from gpuicwf.methods.moving.stepper import GaussStepper
+from gpuicwf.methods.moving.trajectories import Trajectories
 from gpuicwf.methods.static.hard_cores import warn_of_hard_cores
 from gpuicwf.methods.static.method import Static
 from gpuicwf.methods.thresholds import Relative, in_hartree, read_energy, tables
@@ -45,6 +49,19 @@ class Moving(Method):
 
     def _threshold(self, system: System) -> float:
         return in_hartree(self.threshold, system)
+
+    @staticmethod
+    def _gauss_solver(
+        context: Context,
+        request: Request,
+        motion: Motion,
+        accuracy: float,
+        paths: Trajectories | None = None,
+        extra_steps: int = 0,
+    ) -> MovingSolver:
+        extra_steps = extra_steps or int(request.carried.get(ONE_STEP_EACH, False))
+        stepper = partial(GaussStepper, motion, accuracy=accuracy, extra_steps=extra_steps)
+        return MovingSolver(context, motion, stepper, request.carried, paths)
 
     def coarser(self, in_time: bool) -> Self | None:
         coarse = dataclasses.replace(

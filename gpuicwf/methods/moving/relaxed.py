@@ -5,7 +5,6 @@ import dataclasses
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -18,8 +17,6 @@ from gpuicwf.methods.moving.gates import Gate
 from gpuicwf.methods.moving.motion import CoherentMotion, SplitHamiltonian
 from gpuicwf.methods.moving.options import Moving, plain_sum
 from gpuicwf.methods.moving.pair import RelaxedPair
-from gpuicwf.methods.moving.solver import MovingSolver
-from gpuicwf.methods.moving.stepper import GaussStepper
 from gpuicwf.methods.thresholds import checked_threshold
 from gpuicwf.methods.tree.motion.ranks import Quota
 from gpuicwf.methods.tree.motion.solver import Course
@@ -170,18 +167,20 @@ class Relaxed(Moving):
             spares = _SPARE + level if negligible else _PAIR_SPARES
             quota = Quota((negligible or _FAINTEST * accuracy) ** 2, spares, most, self.seed)
             course = Course(quota, _PAIR_STEPS * accuracy, self._level, lambda _: threshold)
+            # From a product the first step may err the most, so the two runs must not share it.
+            course = course._replace(first=1 if self._level else 2)
             request = dataclasses.replace(request, start=start)
             return RelaxedPair(context, system, request, course, sizing.report_full if negligible else None)
         with context.stage("first fit"):
             motion = RefittedMotion(terms, start, sizing)
-        stepper = partial(GaussStepper, motion, accuracy=accuracy, extra_steps=level)
-        return MovingSolver(context, motion, stepper)
+        return self._gauss_solver(context, request, motion, accuracy, extra_steps=level)
 
     def coarser(self, in_time: bool) -> "Relaxed | None":
         if self.tolerance is not None:
             return self._moved(self.tolerance, -1) if self.estimate else None
-        coarse = super().coarser(in_time)
-        return coarse and dataclasses.replace(coarse, samples=math.ceil(2 * self.samples / 3))
+        if coarse := super().coarser(in_time):
+            coarse._set(samples=math.ceil(2 * self.samples / 3), _level=self._level - 1)
+        return coarse
 
     def finer(self) -> "Relaxed | None":
         return None if self.tolerance is None else self._moved(self.tolerance, 1)

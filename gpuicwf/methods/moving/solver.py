@@ -18,6 +18,8 @@ from gpuicwf.methods.schedule import Leg, Schedule
 from gpuicwf.states.interface import States
 from gpuicwf.system.operator import Operator
 
+# Whether a run's steps were as long as its stops allow. The next one needs others, to see their error.
+ONE_STEP_EACH = "one step for each stop"
 _CHECKS = 8
 # Beyond this much absorption the energy need not be conserved.
 _ABSORBED = 1e-7
@@ -95,11 +97,12 @@ class Steps(Protocol):
 
 @dataclass(frozen=True)
 class MovingSolver:
-    """Evolves a `motion` by the steps that `stepper` makes for a schedule."""
+    """Evolves a `motion` by the steps that `stepper` makes for a schedule. Runs hand on `carried`."""
 
     context: Context
     motion: Motion
     stepper: Callable[[Schedule], Steps]
+    carried: dict[Any, Any]
     paths: Trajectories | None = None
 
     def positions(self) -> dict[str, Array]:
@@ -118,6 +121,7 @@ class MovingSolver:
             energy = EnergyAccount(context, self.motion, schedule)
             yield from self._propagate(schedule, stepper, energy)
         context.record(steps=stepper.steps, lost_norm=float(self.motion.lost))
+        self.carried[ONE_STEP_EACH] = stepper.steps < 1.1 * sum(len(leg.stops) for leg in schedule.legs)
         energy.judge()
         if (lost := float(self.motion.lost)) > _ALARMING_LOSS:
             message = f"The basis failed to hold {lost:.2g} of the norm, summed over the run. Raise samples."

@@ -60,6 +60,7 @@ class Course(NamedTuple):
 
     For a run of some duration, `threshold` gives the least singular value of a pair's table. The ranks stop
     growing if the run would outlast the `deadline`. `tree` is the user's, if any.
+    The `first` step is so many times as long as usual.
     """
 
     quota: Quota
@@ -68,6 +69,7 @@ class Course(NamedTuple):
     threshold: Callable[[float], float]
     deadline: float = math.inf
     tree: Any = None
+    first: float = 1.0
 
     def over(self, radians: float) -> "Course":
         """For a run of this phase. A missing slice shifts energies by about its weight, and that adds up."""
@@ -220,6 +222,7 @@ class MotionSolver:
                 schedule,
                 Precision(course.state, not course.level, carried.get(f"{name} {course.level - 1}", ())),
             )
+            steps.length *= course.first
             with context.journal.following("steps", steps, ranks, pace):
                 if not schedule.done:
                     yield TreeStates(start, order)
