@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from perf.gallery.__main__ import FIGURES, main
+from perf.gallery.__main__ import OF_THE_PAPER, main
 from perf.gallery.runs import Runs, method
 
 TINY = ["particles.x.grid=[-5,5,15]", "task.count=1"]
@@ -50,9 +50,9 @@ class Shrunk(Runs):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("name", FIGURES)
+@pytest.mark.parametrize("name", OF_THE_PAPER)
 def test_every_paper_size_job_is_valid_and_its_figure_is_drawn(name, tmp_path):
-    picture = FIGURES[name](Shrunk("paper", tmp_path))
+    picture = OF_THE_PAPER[name](Shrunk("paper", tmp_path))
     picture.save(tmp_path / "picture.png")
     assert picture.findings
     assert (tmp_path / "picture.png").stat().st_size > 3000

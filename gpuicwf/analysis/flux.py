@@ -23,6 +23,8 @@ FLUX, ABSORBED, SPECTRUM = "flux_", "absorbed_", "flux_spectrum_"
 _RAMPS = ((0.2, 0.5), (0.4, 0.7))
 # The drives are integrated on so many times for each sample.
 _FINER = 8
+# Two extrapolations of a potential's tail must agree to this share of it.
+_SAME_TAIL = 0.05
 
 
 class Flux(Signal):
@@ -72,7 +74,7 @@ class _Layer(NamedTuple):
     """One absorber's `points`, and the free motion beyond it in the potential a(t) + b(t) x.
 
     A wave that ends with the momentum p has p + `shift` at each time, and the phase
-    p²t/2m + p `drift` + `phase`.
+    p²t/2m + p `drift` + `phase`. Its kinetic energy will still rise by `tail`.
     """
 
     end: int
@@ -81,6 +83,7 @@ class _Layer(NamedTuple):
     shift: np.ndarray
     drift: np.ndarray
     phase: np.ndarray
+    tail: float
 
 
 class FluxSpectrum(Signal):
@@ -104,7 +107,7 @@ class FluxSpectrum(Signal):
         highest = highest_kinetic_energy(system, [self._first])
         self._check(energies, highest)
         self.band = highest / 2 + 2 * float(energies.max())
-        self._momenta = np.sqrt(2 * self._particle.mass * energies)[:, None] * [-1, 1]
+        self._energies = energies
         axes: dict[str, Any] = {KINETIC_ENERGY: Coordinate(energies, DIMENSIONS["energy"]), END: 2}
         self.spectra[SPECTRUM + name] = ArrayLayout(PER_ENERGY, axes)
         self.summed = tuple(f"{SPECTRUM}{name} {end}" for end in range(2))
@@ -133,7 +136,9 @@ class FluxSpectrum(Signal):
         super().prepare(context, timetable)
         ends = enumerate(self._particle.damping_by_end())
         self._layers = [self._layer(end, damping) for end, damping in ends if damping.any()]
-        self._weights = timetable.weights
+        self._weights, tails = timetable.weights, {own.end: own.tail for own in self._layers}
+        on_entering = self._energies[:, None] - [tails.get(end, 0.0) for end in range(2)]
+        self._momenta = np.sqrt(2 * self._particle.mass * on_entering.clip(0)) * [-1, 1]
         if self._is_alone:
             self._waves_in = [context.backend.to_device(self._waves(own.points)) for own in self._layers]
 
@@ -201,11 +206,11 @@ class FluxSpectrum(Signal):
         table, x, inside = self.timetable, self._axis.points, np.flatnonzero(damping)
         points, edge = slice(inside[0], inside[-1] + 1), inside[0 if end else -1] + np.array([-1, 0, 1])
         times = np.linspace(table.drive_times[0], table.drive_times[-1], _FINER * len(table.even))
-        parts = [
-            own.one_body.get(self._first, np.zeros(len(x)))[edge] + own.constant
-            for own in self._potential.parts
-        ]
-        near = self._potential.strengths(times) @ np.array(parts)
+        each = (
+            own.one_body.get(self._first, np.zeros(len(x))) + own.constant for own in self._potential.parts
+        )
+        parts, strengths = np.array(list(each)), self._potential.strengths(times)
+        near = strengths @ parts[:, edge]
         # A force that lasts is taken to fade outside, as Coulomb's does. Only the field's reaches everywhere.
         slope = (near[:, 2] - near[:, 0]) / (x[edge[2]] - x[edge[0]])
         field = self._system.field(times[-1:])[0, 0] if self._system.field else 0.0
@@ -218,4 +223,21 @@ class FluxSpectrum(Signal):
         shift = impulse(times[-1]) - impulse(times)
         phase = integral(shift**2 / (2 * mass) + near[:, 1] - slope * x[edge[1]])
         moved = impulse(times[-1]) - impulse(table.times), integral(shift / mass)(table.times)
-        return _Layer(end, points, damping[points], *moved, phase(table.times))
+        outwards = inside[:: 1 if end else -1]
+        lasting = (strengths[-1] @ parts + self._particle.charge * field * x)[outwards]
+        # With others, the tail depends on where they are.
+        tail = _tail(x[outwards], lasting) if self._is_alone else 0.0
+        return _Layer(end, points, damping[points], *moved, phase(table.times), tail)
+
+
+def _tail(x: np.ndarray, values: np.ndarray) -> float:
+    """The first of the values less their limit, if they near it as a/(x − b) does, or else 0."""
+    at = np.linspace(0, len(x) - 1, 4).round().astype(int)
+    x, values, limits = x[at], values[at] - values[0], []
+    for k in range(2):
+        gaps, rises = np.diff(x[k : k + 3]), np.diff(values[k : k + 3])
+        if not (abs(rises[0] * gaps[1]) > abs(rises[1] * gaps[0]) * (1 + 1e-6) and rises.prod() > 0):
+            return 0.0
+        flattening = rises[1] * gaps[0] / (rises[0] * gaps[1])
+        limits.append(values[k] + rises.sum() / (1 - flattening))
+    return -limits[1] if abs(limits[0] - limits[1]) <= _SAME_TAIL * abs(limits[1]) else 0.0

@@ -127,7 +127,7 @@ def evolve(
                     verdict, marginals, last, misfits_of(system, initial), outcome.values, observables, shows
                 )
                 for signal in reports.signals:
-                    verdict.add_of_the_ends(signal.box_errors(recording.samples))
+                    verdict.add_of_flights(signal.box_errors(recording.samples))
         if context is call.context:
             recording.add_trajectories(outcome)
         return outcome

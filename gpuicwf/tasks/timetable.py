@@ -36,7 +36,8 @@ def timetable(until: float, every: float, numbers_per_time: int, band: float | N
             "Shorten until, narrow their range, or use a coarser grid."
         )
     even = np.linspace(0, until, intervals * math.ceil(count / intervals) + 1)
-    probes = even[spaced(len(even) - PROBE_REACH, _PROBES)] + _GOLDEN * even[1]
+    # None in the first interval, from whose length the exact method takes its steps.
+    probes = even[1:][spaced(len(even) - 1 - PROBE_REACH, _PROBES)] + _GOLDEN * even[1]
     even, probes = (_snapped(own, reported, 1e3 * _SAME * even[1]) for own in (even, probes))
     times = np.unique(np.concatenate([reported, even, probes]))
     return Timetable(times, *(np.searchsorted(times, own) for own in (reported, even, probes)))

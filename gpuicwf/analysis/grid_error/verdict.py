@@ -18,11 +18,12 @@ _KEY = "grid verdict"
 ZERO_POINT = "zero point"
 
 WAVES, FEATURE, START, KICK = "the state's short waves", "a sharp feature", "the initial state", "the kick"
-ENDS, OFF_GRID, EXCITED = "ends", "start", "excited"
+ENDS, OFF_GRID, EXCITED, FLIGHT = "ends", "start", "excited", "flight"
 _EXTENT = {
     ENDS: "The ends may move {what}. Widen the grid.",
     OFF_GRID: "Part of the initial state lies beyond it, which may move {what}. Widen the grid.",
     EXCITED: "The excited states are reflected there, which may move {what}. Give the particle an absorber.",
+    FLIGHT: "The short flight there limits the resolution, which may move {what}. Widen the grid.",
 }
 
 
@@ -52,11 +53,10 @@ class Verdict:
             for (cause, label), error in zip(parts, worst.tolist(), strict=True):
                 self.errors[name].setdefault(cause, {})[label] = error
 
-    def add_of_the_ends(self, errors: Mapping[tuple[str, str], float]) -> None:
-        """More errors that a wider grid would lower, by array and coordinate."""
+    def add_of_flights(self, errors: Mapping[tuple[str, str], float]) -> None:
+        """Errors from too short a way to an absorber, by array and coordinate."""
         for (name, label), error in errors.items():
-            own = self.errors[name].setdefault(ENDS, {})
-            own[label] = own.get(label, 0.0) + error
+            self.errors[name].setdefault(FLIGHT, {})[label] = error
 
     def total(self, name: str) -> float:
         return sum(sum(own.values()) for own in self.errors[name].values())

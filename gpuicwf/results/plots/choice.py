@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from gpuicwf.analysis.densities import MOMENTUM
 from gpuicwf.analysis.density_matrix import ORBITAL
 from gpuicwf.analysis.measurement import NATURAL_ORBITAL, SECOND_STATE
 from gpuicwf.analysis.transitions import GAP, STRENGTH
@@ -17,6 +18,7 @@ from gpuicwf.results.plots import maps, panels, style
 _MOST_CURVES, _MOST_MAPS = len(style.COLOURS), 4
 # Occupations below this share of the first are not drawn.
 _EMPTY = 1e-10
+_VISIBLE = 1e-4
 
 Drawer = Callable[[Axes], Any]
 
@@ -43,7 +45,8 @@ def drawers(result: Dataset, name: str, log: bool) -> list[Drawer]:
     if "sample" in axes:
         return [partial(panels.draw_paths, result=result, name=name)]
     if panels.grid_axes(result, name):
-        return _on_grids(result, name, log)
+        is_momentum = name.startswith(MOMENTUM) and not log
+        return _on_grids(_cropped(result, name) if is_momentum else result, name, log)
     if axes == ("state", SECOND_STATE) and not scan_axes(result):
         return [partial(maps.draw_matrix, result=result, name=name, log=log)]
     if name == STRENGTH and task.get("oscillator_strengths") and result.dimensions[name] == ("state",):
@@ -94,6 +97,17 @@ def _strongest_pairs(values: np.ndarray) -> np.ndarray:
     sizes = np.triu(np.nanmax(np.abs(values).reshape(-1, *values.shape[-2:]), axis=0, initial=0), 1)
     least = max(np.sort(sizes, axis=None)[::-1][:_MOST_CURVES][-1], 1e-6 * sizes.max())
     return (sizes >= least) & np.triu(np.ones(sizes.shape, bool), 1)
+
+
+def _cropped(result: Dataset, name: str) -> Dataset:
+    """Without the empty margins of a density whose range the user did not choose."""
+    data, is_visible = dict(result), result[name] >= _VISIBLE * np.nanmax(result[name])
+    for axis in panels.grid_axes(result, name):
+        at = np.nonzero(is_visible)[result.dimensions[name].index(axis)]
+        kept = np.arange(max(0, at.min() - 2), min(at.max() + 3, len(result[axis])))
+        having = ((own, axes.index(axis)) for own, axes in result.dimensions.items() if axis in axes)
+        data |= {own: data[own].take(kept, k) for own, k in having}
+    return Dataset(data, result.dimensions, result.meta, units=result.units)
 
 
 def _hiding(result: Dataset, name: str, hidden: np.ndarray) -> Dataset:

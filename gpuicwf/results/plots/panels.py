@@ -81,7 +81,8 @@ def draw_curves(
     shown = f"|{name}|" if np.iscomplexobj(result[name]) else None
     _frame(axes, result, along, style.axis_label(result, name, shown))
     if log:
-        entries |= _logarithmic(axes, result, name, x)
+        is_drawn = np.any([np.isfinite(curve.values) for curve in curves], axis=0)
+        entries |= _logarithmic(axes, result, name, np.where(is_drawn, x, np.nan))
     style.legend(axes, [(line, label) for label, line in entries.items()])
 
 
@@ -153,7 +154,8 @@ def _curves(
 def _band(result: Dataset, name: str) -> np.ndarray | None:
     if result.meta.get("repeats", 1) > 1 or not band_meaning(result):
         return std_of(result, name)
-    estimate = result.meta["error_estimate"].get(name)
+    # That of orbitals is large wherever any two occupations meet, which says nothing of those drawn.
+    estimate = None if NATURAL_ORBITAL in result.dimensions[name] else result.meta["error_estimate"].get(name)
     return None if estimate is None else np.broadcast_to(estimate, result[name].shape)
 
 
