@@ -1,21 +1,27 @@
 """Runs the manual. A page's blocks run in order, in one empty folder and one Python namespace.
 
 `python` blocks are executed and `sh` blocks are given to bash, less the lines that install. A `toml` block
-is a whole job: it is run, under the file name in its first comment if it has one. `text` is not run.
+is a whole job, which is saved under the file name in its first comment. `text` is not run. A page that is
+also a notebook is run as that, by a real kernel.
 """
 
+import inspect
 import os
 import re
 import subprocess
 import sysconfig
 from pathlib import Path
 
+import jupytext
 import pytest
+from nbclient import NotebookClient
 
-from gpuicwf.jobs import run_job
+import gpuicwf as gw
+from gpuicwf.jobs import example_titles, load_job, write_example
+from gpuicwf.methods import METHODS
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^(?P<indent> *)```(?P<language>\w*)\n(?P<code>.*?)^ *```$", re.MULTILINE | re.DOTALL)
 INSTALLS = re.compile(r"pip install|\.ci/")
 LINK = re.compile(r"\]\((?!\w+:)([^)#\s]*)#?([^)\s]*)\)")
@@ -33,13 +39,24 @@ def run_shell(code):
         command, env={**os.environ, "PATH": path}, capture_output=True, text=True, timeout=600
     )
     assert done.returncode == 0, f"{script}\n{done.stderr}"
+    assert "warning:" not in done.stderr
 
 
-def run_toml(code):
-    named = re.match(r"# ([\w-]+\.toml)\n", code)
-    path = Path(named[1] if named else "job.toml")
-    path.write_text(code, encoding="utf-8")
-    run_job(path)
+def save_job(code):
+    heading, _, text = code.partition("\n")
+    (path := Path(heading.removeprefix("# "))).write_text(text, encoding="utf-8")
+    load_job(path)
+    if path.stem in example_titles():
+        assert write_example(path.stem, "shipped.toml").read_text(encoding="utf-8") == text
+
+
+def run_notebook(page):
+    notebook, written = jupytext.read(page.with_suffix(".ipynb")), jupytext.read(page)
+    assert [cell.source for cell in notebook.cells] == [cell.source for cell in written.cells]
+    NotebookClient(notebook, kernel_name="python3").execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert "image/png" in outputs[-1]["data"]
+    assert not any("AccuracyWarning" in output.get("text", "") for output in outputs)
 
 
 def prose(page):
@@ -55,6 +72,13 @@ def anchors(page):
 @pytest.mark.filterwarnings("ignore::gpuicwf.BackendWarning")
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (run_notebook if page.with_suffix(".ipynb").exists() else run_blocks)(page)
+    if page.parent.name == "tutorials":
+        picture = re.search(r"\(\.\./pictures/(.*)\)\n\Z", page.read_text(encoding="utf-8"))[1]
+        assert Path(picture).stat().st_size > 10_000
+
+
+def run_blocks(page):
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
     for block in BLOCK.finditer(text):
         code = re.sub(f"^{block['indent']}", "", block["code"], flags=re.MULTILINE)
@@ -65,9 +89,9 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
             case "sh":
                 run_shell(code)
             case "toml":
-                run_toml(code)
+                save_job(code)
             case language:
-                assert language in ("text", "math"), f"line {line}: mark it python, sh, toml, text or math"
+                assert language == "text", f"line {line}: mark it python, sh, toml or text"
 
 
 @each_page
@@ -80,6 +104,16 @@ def test_relative_links_resolve(page):
     assert broken == []
 
 
-def test_the_readme_links_every_page():
-    linked = {ROOT / path for path, _ in LINK.findall(prose(ROOT / "README.md"))}
-    assert set(PAGES[1:]) - linked == set()
+def test_the_overview_links_every_page():
+    linked = {ROOT / "docs" / path for path, _ in LINK.findall(prose(ROOT / "docs/index.md"))}
+    assert set(PAGES[1:]) - linked == {ROOT / "docs/index.md"}
+
+
+def test_the_references_leave_out_no_public_name_or_key():
+    api, jobs = (prose(ROOT / "docs" / name) for name in ("api.md", "jobs.md"))
+    for module in (gw, gw.models, gw.primitives, gw.jobs):
+        names = {name for name in module.__all__ if callable(getattr(module, name))}
+        assert names - set(re.findall(r"(?:::: gpuicwf[.a-z]*|`gw)\.(\w+)", api)) == set()
+    takers = [gw.Particle, gw.eigenstates, gw.surfaces, gw.spectrum, gw.evolve, *METHODS.values()]
+    keys = {key for own in takers for key in inspect.signature(own).parameters}
+    assert keys - set(re.findall(r"\w+", jobs)) == {"system", "executor", "progress", "checkpoint_every"}

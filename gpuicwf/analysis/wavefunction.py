@@ -70,7 +70,12 @@ class Wavefunction:
 
     All is in atomic units, and a `particle` is given by its name. `positions` map particles to numbers or
     arrays, in 2D and 3D with a last axis for the coordinates. They broadcast against each other, may lie
-    between grid points but not off the grid, and give results their leading axes.
+    between grid points but not off the grid, and give results their leading axes. Only `amplitudes` and
+    `reassemble` form the full grid.
+
+    A slice ψ obeys i dψ/dt = (T + W + η) ψ, where η is the sum of the kinetic and advective potentials. Those
+    and the velocities divide by Ψ, and fade to zero below 1e-10 of its peak. Wherever |Ψ| is below the
+    state's own error, as in the far tails, they are noise.
     """
 
     def __init__(self, system: System, state: States) -> None:
@@ -189,6 +194,7 @@ class Wavefunction:
 
         They are averaged with Gaussians whose standard deviation is `width`, or `width[other particle]`.
         `density` is that from which the positions were drawn, at each of them; the default suits `sample`.
+        With many positions the error falls as `width`². Beyond the outermost, the nearest slice is repeated.
         """
         others, full = self._others(particle), self._full_shape()
         shape, (places,) = flattened(on_grids(self._system, positions, others))

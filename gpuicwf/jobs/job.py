@@ -168,7 +168,7 @@ def load_job(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Job
 def run_job(path: str | os.PathLike[str], overrides: Iterable[str] = (), **options: Any) -> Result:
     """The Result of the job file `path` with `overrides` such as "method.samples=128", as by `gpuicwf run`.
 
-    `options` are the keywords below. Unused parts of the job are listed in meta["notes"].
+    `options` are those that every verb takes. Unused parts of the job are listed in meta["notes"].
     """
     return load_job(path, overrides).run(**options)
 

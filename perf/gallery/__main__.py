@@ -4,11 +4,11 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
-from perf.gallery import berry, h2_response, h2_states, scattering, shin_metiu
+from perf.gallery import berry, examples, h2_response, h2_states, scattering, shin_metiu
 from perf.gallery.drawing import Picture
 from perf.gallery.runs import Runs
 
-FIGURES: dict[str, Callable[[Runs], Picture]] = {
+OF_THE_PAPER: dict[str, Callable[[Runs], Picture]] = {
     "h2-surfaces": h2_states.surfaces,
     "h2-spectrum": h2_response.spectrum,
     "h2-laser": h2_response.laser,
@@ -24,6 +24,7 @@ FIGURES: dict[str, Callable[[Runs], Picture]] = {
     "berry-cone": berry.cone,
     "berry-convergence": berry.convergence,
 }
+FIGURES = examples.FIGURES | OF_THE_PAPER
 
 
 def main() -> None:

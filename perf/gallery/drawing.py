@@ -19,8 +19,6 @@ MEAN_FIELD: dict[str, Any] = {"color": "#0072B2", "linewidth": 1.4, "linestyle":
 EXTENSION: dict[str, Any] = {"color": "#CC79A7", "linewidth": 2.2, "linestyle": ":", "zorder": 5}
 SERIES = (("#0072B2", "o"), ("#D55E00", "s"), ("#009E73", "^"), ("#CC79A7", "D"), ("#E69F00", "v"))
 
-_DOTS_PER_INCH = 110
-
 
 @dataclass
 class Picture:
@@ -29,6 +27,7 @@ class Picture:
     figure: Figure
     findings: dict[str, str] = field(default_factory=dict)
     colours: int = 56
+    dots_per_inch: int = 110
 
     @classmethod
     def titled(cls, title: str, height: float = 5.4, width: float = 7.2) -> "Picture":
@@ -46,7 +45,7 @@ class Picture:
 
     def save(self, path: Path) -> None:
         """With a small palette, which takes a third of the bytes."""
-        self.figure.savefig(buffer := io.BytesIO(), format="png", dpi=_DOTS_PER_INCH)
+        self.figure.savefig(buffer := io.BytesIO(), format="png", dpi=self.dots_per_inch)
         image = Image.open(buffer).convert("RGB")
         image = image.quantize(self.colours, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
         # Averaging tints the background, which is the colour of the corner.

@@ -45,8 +45,8 @@ def drawers(result: Dataset, name: str, log: bool) -> list[Drawer]:
     if "sample" in axes:
         return [partial(panels.draw_paths, result=result, name=name)]
     if panels.grid_axes(result, name):
-        is_momentum = name.startswith(MOMENTUM) and not log
-        return _on_grids(_cropped(result, name) if is_momentum else result, name, log)
+        is_cropped = (name.startswith(MOMENTUM) and not log) or not is_density(result, name)
+        return _on_grids(_cropped(result, name) if is_cropped else result, name, log)
     if axes == ("state", SECOND_STATE) and not scan_axes(result):
         return [partial(maps.draw_matrix, result=result, name=name, log=log)]
     if name == STRENGTH and task.get("oscillator_strengths") and result.dimensions[name] == ("state",):
@@ -100,8 +100,11 @@ def _strongest_pairs(values: np.ndarray) -> np.ndarray:
 
 
 def _cropped(result: Dataset, name: str) -> Dataset:
-    """Without the empty margins of a density whose range the user did not choose."""
-    data, is_visible = dict(result), result[name] >= _VISIBLE * np.nanmax(result[name])
+    """Without empty margins: momenta, and the first state's orbitals, fill little of their range."""
+    sizes = np.abs(result[name])
+    if not is_density(result, name) and own_axes(result, name)[0] == "state":
+        sizes = sizes.take([0], len(scan_axes(result))) ** 2
+    data, is_visible = dict(result), sizes >= _VISIBLE * np.nanmax(sizes)
     for axis in panels.grid_axes(result, name):
         at = np.nonzero(is_visible)[result.dimensions[name].index(axis)]
         kept = np.arange(max(0, at.min() - 2), min(at.max() + 3, len(result[axis])))

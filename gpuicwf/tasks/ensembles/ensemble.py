@@ -37,7 +37,7 @@ error; None reads GPUICWF_STRICT. `progress` is called with the current stage an
 or None if that is unknown. The run saves itself in the file `checkpoint` every `checkpoint_every` seconds (60
 by default), and `resume` continues from there. The members of an ensemble run on `executor`, a Dask client
 or a concurrent.futures executor, or else in this process. `folder` keeps each finished member, so that a
-rerun computes only the missing ones. See docs/checkpoints.md and docs/ensembles.md."""
+rerun computes only the missing ones."""
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ def scan(
     `system` is a System, or a function that builds one. `over` maps each key to a list of values. A key is a
     setting of the method, an argument of the verb, or an argument of that function; the prefix "method.",
     "task." or "parameters." says which. `arguments` are the verb's other keywords, including `repeats`,
-    `members` and those below. Returns one Result with a leading dimension for each key. Without a `method`
+    `members` and the options. Returns one Result with a leading dimension for each key. Without a `method`
     it is Auto(), or Static() if a key is a setting of the method.
     """
     options = Options.taken_from(arguments)
@@ -127,7 +127,7 @@ def compare(
     """Run `verb`, such as `eigenstates`, on `system` by each of `methods`.
 
     `methods` lists methods or their kinds, or maps labels to them. `arguments` are the verb's other keywords,
-    including `repeats`, `members` and those below. Returns one Result with the leading dimension "method",
+    including `repeats`, `members` and the options. Returns one Result with the leading dimension "method",
     the wall times `seconds[method]`, and `NAME_error[method]`: the largest difference from the method
     labelled `reference`, by default the exact one if it is listed and otherwise the first.
     """
