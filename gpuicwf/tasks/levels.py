@@ -14,7 +14,8 @@ from gpuicwf.analysis.grid_limits import GridLimits
 from gpuicwf.analysis.measurement import SECOND_STATE, ArrayLayout, difference
 from gpuicwf.analysis.spin import SpinStates, conserves_spin, spin_groups
 from gpuicwf.analysis.transitions import GAP, Transitions, with_fixed_phases
-from gpuicwf.context import Context
+from gpuicwf.backend.machine import free_host_bytes
+from gpuicwf.context import Context, require_memory
 from gpuicwf.formula.units import DIMENSIONS, PURE
 from gpuicwf.methods.interface import Method, Request
 from gpuicwf.results.outcome import Outcome
@@ -58,6 +59,10 @@ class LevelReports:
         self.listed = self._measurements.listed | self._transitions.listed
         own = joined_layouts([self._measurements.layouts, self._transitions.layouts({}), more])
         self._taken = [*taken, *names_in_use(own)]
+        # Complex numbers, with the working copies.
+        needed = 48.0 * count * sum(layout.size for layout in self._measurements.layouts.values())
+        what, fix = f"Reporting {', '.join(self._measurements.listed)}", "Ask for less, or use fewer points."
+        require_memory(needed, free_host_bytes(), what, fix)
         self._own_operators = system, (operators := arguments.observables(system, self._observe, self._taken))
         self._layouts = own | self._transitions.layouts(operators)
         self._layouts |= {"energy": ArrayLayout(DIMENSIONS["energy"]), "spin_squared": ArrayLayout(PURE)}

@@ -23,9 +23,10 @@ _USUAL_ORBITALS = 4
 
 def _orbitals(system: System, given: Any) -> Measurement:
     table = arguments.table(given, "orbitals", "of", {"count": _USUAL_ORBITALS})
-    return NaturalOrbitals(
-        system, table["of"], arguments.whole(system, table["count"], "The count of orbitals")
-    )
+    count = arguments.whole(system, table["count"], "The count of orbitals")
+    if count > max(_USUAL_ORBITALS, most := max(own.grid.size for own in system.particles.values())):
+        raise InputError(f"The count of orbitals is {count}, and no grid holds more than {most}. Lower it.")
+    return NaturalOrbitals(system, table["of"], count)
 
 
 MEASUREMENTS: dict[str, Callable[[System, Any], Measurement]] = {

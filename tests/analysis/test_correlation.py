@@ -196,6 +196,7 @@ REFUSED = {
     "entropies must be a list of particles": (LINE.system, {"entropies": True}),
     "Did you mean 'count'": (LINE.system, {"orbitals": {"of": "r", "counts": 2}}),
     "count of orbitals": (LINE.system, {"orbitals": {"of": "r", "count": 0}}),
+    "holds more than 48": (LINE.system, {"orbitals": {"of": "r", "count": 49}}),
     "one particle or two": (LINE.system, {"densities": [["r", "R", "r"]]}),
     "is taken": (LINE.system, {"entropies": ["r"], "observe": {"entropy_r": "r"}}),
     "no plane waves": (trap(1, None, grid={"kind": "radial", "last": 6, "count": 20}), {"momenta": ["r"]}),
@@ -211,3 +212,9 @@ def test_bad_requests_are_refused(message):
     system, wanted = REFUSED[message]
     with pytest.raises(gw.InputError, match=message):
         gw.eigenstates(system, **wanted)
+
+
+def test_a_matrix_that_cannot_be_held_is_refused_before_the_work():
+    system = gw.System({"r": gw.Particle(grid=[(-5, 5, 600)] * 2)}, "r.x**2 + r.y**2")
+    with pytest.raises(gw.InputError, match="Reporting density_matrices"):
+        gw.eigenstates(system, density_matrices=["r"])

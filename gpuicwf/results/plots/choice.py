@@ -75,7 +75,8 @@ def _on_grids(result: Dataset, name: str, log: bool) -> list[Drawer]:
     shown = [int(panels.shared_times(result, name)[-1])] if lead == "time" else range(min(count, _MOST_MAPS))
     shown = shown[: 1 if is_orbital else None]
     if len(grid) > 1:
-        orbitals = [(k,) for k in range(min(result[name].shape[-1 - len(grid)], _MOST_MAPS))]
+        each = np.moveaxis(result[name], -1 - len(grid), 0)[:_MOST_MAPS]
+        orbitals = [(k,) for k, own in enumerate(each) if own.any()]
         every = itertools.product(panels.series_of(result, name), shown, orbitals if is_orbital else [()])
         snapshot = partial(maps.Snapshot, result=result, name=name, log=log)
         return [partial(snapshot, series=at, index=index, orbital=k) for at, index, k in every]
