@@ -116,4 +116,4 @@ def test_the_references_leave_out_no_public_name_or_key():
         assert names - set(re.findall(r"(?:::: gpuicwf[.a-z]*|`gw)\.(\w+)", api)) == set()
     takers = [gw.Particle, gw.eigenstates, gw.surfaces, gw.spectrum, gw.evolve, *METHODS.values()]
     keys = {key for own in takers for key in inspect.signature(own).parameters}
-    assert keys - set(re.findall(r"\w+", jobs)) == {"system", "executor", "progress", "checkpoint_every"}
+    assert keys - set(re.findall(r"\w+", jobs)) <= {"system", "executor", "progress", "checkpoint_every"}

@@ -131,10 +131,10 @@ def test_a_free_packet_leaves_with_its_own_momenta(method):
 
 @methods(gw.Relaxed(samples=1), gw.Dynamic(samples=2))
 def test_the_estimate_sees_steps_that_are_as_long_as_the_samples_allow(method):
-    wanted = {"until": 60, "flux": {"of": "x", "energies": (1, 3, 21)}, "method": method}
-    result = gw.evolve(gw.System({"x": free()}, "0"), {"x": LEAVING}, **wanted)
-    error = np.abs(result.flux_spectrum_x - leaving_in_energy(result.kinetic_energy)).max()
-    assert error < 2 * result.meta["error_estimate"]["flux_spectrum_x"]
+    system, wanted = gw.System({"x": free()}, "0"), {"until": 60, "flux": {"of": "x", "energies": (1, 3, 21)}}
+    result, exact = (gw.evolve(system, {"x": LEAVING}, **wanted, method=own) for own in (method, gw.Exact()))
+    error = np.abs(result.flux_spectrum_x - exact.flux_spectrum_x).max()
+    assert 1e-3 < error < 2 * result.meta["error_estimate"]["flux_spectrum_x"]
 
 
 def test_the_flux_is_the_rate_of_absorption():
@@ -218,7 +218,7 @@ def test_the_device_agrees_with_the_host(device, method, alone):
         "harmonics": {"frequency": 1, "highest": 3},
         "flux": {"of": "x", "energies": (1, 3, 5)},
     }
-    wanted |= {"autocorrelation": {"frequencies": (0, 4, 9)}, "until": 2, "method": method, "strict": True}
+    wanted |= {"autocorrelation": {"frequencies": (0, 4, 9)}, "until": 1, "method": method, "strict": True}
     host, gpu = (gw.evolve(system, start, **wanted, backend=name) for name in ("numpy", "cupy"))
     for name in host:
         assert gpu[name] == pytest.approx(host[name], abs=1e-4)

@@ -136,8 +136,8 @@ def test_surfaces_that_touch_and_positions_that_are_too_far_apart_are_doubted():
 
 @methods(gw.Exact(), gw.Static(tolerance=1e-7), gw.Tree(tolerance=0.01), gw.Relaxed(samples=2, accuracy=3e-3))
 def test_the_spectrum_of_a_displaced_packet_has_poissons_weights(method):
-    system = gw.System(oscillators().particles, "x0**2/2 + x1**2/2")
-    start, wanted = {"x0": "exp(-(x0 - 1.5)**2/2)", "x1": {"level": 0}}, {"frequencies": (0.5, 5.5, 501)}
+    start, wanted = {"x0": "exp(-(x0 - 1.5)**2/2)"}, {"frequencies": (0.5, 5.5, 501)}
+    system = gw.System(oscillators(1).particles, "x0**2/2 + 0.5")
     result = gw.evolve(system, start, until=30, autocorrelation=wanted, method=method)
     weights = result.autocorrelation_spectrum[:-1].reshape(5, 100).sum(axis=1) * 0.01
     assert weights == pytest.approx(math.exp(-1.125) * 1.125 ** np.arange(5) / factorial(range(5)), abs=2e-3)

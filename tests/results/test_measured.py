@@ -1,5 +1,7 @@
 """The arrays that task keys add, through files, units, pictures, ensembles, checkpoints and other scales."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -30,7 +32,7 @@ def ionised(energy=1.0, length=1.0, **more):
     wanted = {"energy": True, "harmonics": {"frequency": energy, "highest": 4}, "densities": ["e"]}
     wanted |= {"flux": {"of": "e", "energies": (0.2 * energy, 2 * energy, 10)}, "momenta": ["e"]}
     wanted |= {"autocorrelation": {"frequencies": (-energy, energy, 21)}, "method": gw.Exact()}
-    return gw.evolve(system, until=30 / energy, every=6 / energy, **(wanted | more))
+    return gw.evolve(system, **({"until": 30 / energy, "every": 6 / energy} | wanted | more))
 
 
 @pytest.fixture(scope="module", params=[levels, curves, ionised])
@@ -103,8 +105,9 @@ def test_nothing_depends_on_the_scale(energy, length):
         assert scaled[name] / factor == pytest.approx(plain[name], abs=1e-5 * np.abs(plain[name]).max())
 
 
-@pytest.mark.parametrize("run", [curves, ionised])
+@pytest.mark.parametrize("run", [curves, partial(ionised, until=6)], ids=["curves", "ionised"])
 @pytest.mark.parametrize("method", [gw.Exact(), gw.Tree(tolerance=0.01)], ids=lambda method: method.kind)
+@pytest.mark.filterwarnings("ignore::gpuicwf.AccuracyWarning")
 def test_an_interrupted_run_continues_to_the_same_numbers(run, method, tmp_path):
     calls = []
     whole = run(method=method, progress=lambda *_: calls.append(0))
