@@ -1,10 +1,15 @@
 """Small systems with known answers, shared by the tests of every method."""
 
 import numpy as np
+import pytest
 
 import gpuicwf as gw
 
 COUPLING = 0.3
+
+
+def methods(*chosen):
+    return pytest.mark.parametrize("method", chosen, ids=lambda m: m.kind + getattr(m, "route", ""))
 
 
 def oscillators(count=2, coupling=COUPLING, points=32, field=None):

@@ -16,6 +16,7 @@ from gpuicwf.analysis.measurement import (
     grid_coordinates,
     identical_sets,
     listed_particles,
+    representatives,
 )
 from gpuicwf.analysis.observables import density_dimension
 from gpuicwf.backend import Array
@@ -76,7 +77,7 @@ class Densities(Measurement):
             self.layouts[label] = ArrayLayout(
                 density_dimension(system, self._densities[label].particles), axes
             )
-            self.shows[label] = [own[0] for name in (first, *rest) for own in identical_sets(system, name)]
+            self.shows[label] = representatives(system, first, *rest)
 
     def measure(self, states: States) -> dict[str, Array]:
         return {label: density.of(states) for label, density in self._densities.items()}
@@ -99,7 +100,7 @@ class MomentumDensities(Measurement):
             each = zip(own.grid.coordinate_names(name), self._axes[name], own.dimensions, strict=True)
             axes = {f"p_{label}": Coordinate(axis.momenta, (0, -unit[1])) for label, axis, unit in each}
             self.layouts[MOMENTUM + name] = ArrayLayout((0, -density_dimension(system, [first])[1]), axes)
-            self.shows[MOMENTUM + name] = [own[0] for own in identical_sets(system, name)]
+            self.shows[MOMENTUM + name] = representatives(system, name)
 
     def measure(self, states: States) -> dict[str, Array]:
         xp, found = states.backend.xp, {}

@@ -11,6 +11,7 @@ from gpuicwf.analysis.measurement import (
     grid_coordinates,
     identical_sets,
     listed_particles,
+    representatives,
 )
 from gpuicwf.analysis.observables import density_dimension
 from gpuicwf.backend import Array
@@ -50,7 +51,7 @@ class DensityMatrices(Measurement):
             axes = grid_coordinates(system, name) | grid_coordinates(system, name, "'")
             dimension = density_dimension(system, system.members_of(name)[:1])
             self.layouts[label := f"density_matrix_{name}"] = ArrayLayout(dimension, axes)
-            self.shows[label] = [own[0] for own in identical_sets(system, name)]
+            self.shows[label] = representatives(system, name)
 
     def measure(self, states: States) -> dict[str, Array]:
         found = {}
@@ -102,7 +103,7 @@ class NaturalOrbitals(Measurement):
             _, length = density_dimension(system, system.members_of(name)[:1])
             axes: dict[str, Any] = {NATURAL_ORBITAL: count, **grid_coordinates(system, name)}
             self.layouts[label := f"orbital_{name}"] = ArrayLayout((0, length / 2), axes)
-            self.shows[label] = [own[0] for own in identical_sets(system, name)]
+            self.shows[label] = representatives(system, name)
 
     def measure(self, states: States) -> dict[str, Array]:
         xp, count, found = states.backend.xp, self.listed["count"], {}

@@ -49,11 +49,17 @@ class Flux(Signal):
                     (own[0], 2 * len(own) * np.pad(ends, ((0, count - len(ends)), (0, 0))).T)
                 )
 
-    def sample(self, states: States, start: States, at: slice) -> dict[str, Array]:
-        to_device = states.backend.to_device
-        return {
-            FLUX + name: sum(states.probabilities(first) @ to_device(rates) for first, rates in parts)
+    def prepare(self, context: Context, timetable: Timetable) -> None:
+        super().prepare(context, timetable)
+        self._rates = {
+            name: [(first, context.backend.to_device(rates)) for first, rates in parts]
             for name, parts in self._parts.items()
+        }
+
+    def sample(self, states: States, start: States, at: slice) -> dict[str, Array]:
+        return {
+            FLUX + name: sum(states.probabilities(first) @ rates for first, rates in parts)
+            for name, parts in self._rates.items()
         }
 
     def finish(self, context: Context, samples: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -167,6 +173,8 @@ class FluxSpectrum(Signal):
         return {SPECTRUM + self._name: self._spectrum(samples, _RAMPS[0])}
 
     def box_errors(self, samples: Mapping[str, np.ndarray]) -> dict[tuple[str, str], float]:
+        if self._is_alone:
+            return {}
         first, second = (self._spectrum(samples, ramp) for ramp in _RAMPS)
         return {(SPECTRUM + self._name, self._first): float(np.abs(first - second).max())}
 

@@ -81,6 +81,11 @@ def identical_sets(system: System, name: str) -> list[tuple[str, ...]]:
     return [tuple(i for i in names if i in members) for names, _ in species_of(listed, system.groups)]
 
 
+def representatives(system: System, *names: str) -> list[str]:
+    """One particle from each of the names' identical sets."""
+    return [own[0] for name in names for own in identical_sets(system, name)]
+
+
 def grid_coordinates(system: System, name: str, mark: str = "") -> dict[str, Coordinate]:
     """The axes of a particle or a family. With a `mark` they are a second copy, such as x′."""
     own = system.particles[system.members_of(name)[0]]

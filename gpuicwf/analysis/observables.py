@@ -73,7 +73,7 @@ def absorption(times: np.ndarray, change: np.ndarray, kick: float, frequencies: 
 
     `change` is the dipole's Δd at evenly spaced `times`. With the mask M, the integrand is zero at both ends.
     """
-    integral = fourier(times, change * fading(times) * times[1], frequencies).imag
+    integral = _projected(np.sin, times, change * fading(times) * times[1], frequencies)
     return 4 * np.pi * frequencies / (SPEED_OF_LIGHT * kick) * integral
 
 
@@ -85,6 +85,11 @@ def fading(times: np.ndarray) -> np.ndarray:
 
 def fourier(times: np.ndarray, values: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
     """Σ_t exp(iωt) values[t] as [frequency, …], for any times and frequencies."""
+    return _projected(np.cos, times, values, frequencies) + 1j * _projected(
+        np.sin, times, values, frequencies
+    )
+
+
+def _projected(wave: np.ufunc, times: np.ndarray, values: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
     chunks = np.array_split(frequencies, 1 + len(frequencies) * len(times) // _CHUNK_ELEMENTS)
-    angles = (np.outer(chunk, times) for chunk in chunks)
-    return np.concatenate([np.cos(own) @ values + 1j * (np.sin(own) @ values) for own in angles])
+    return np.concatenate([wave(np.outer(chunk, times)) @ values for chunk in chunks])

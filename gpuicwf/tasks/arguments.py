@@ -51,19 +51,21 @@ def table(given: Any, what: str, main: str, defaults: Mapping[str, Any]) -> dict
     """A table with the key `main` and any of the `defaults`. Another value stands for that of `main`."""
     if not isinstance(given, Mapping):
         return {main: given, **defaults}
-    for key in given:
-        if key != main and key not in defaults:
-            raise unknown(f"key in {what}:", key, [main, *defaults])
+    _refuse_other_keys(given, what, [main, *defaults])
     if main not in given:
         raise InputError(f"Missing from {what}: {main}.")
     return {**defaults, **given}
 
 
+def _refuse_other_keys(given: Any, what: str, known: list[str]) -> None:
+    for key in given if isinstance(given, Mapping) else ():
+        if key not in known:
+            raise unknown(f"key in {what}:", key, known)
+
+
 def populations(system: System, given: Any) -> tuple[str, int]:
     """The particle, and how many of its surfaces."""
-    for key in given if isinstance(given, Mapping) else ():
-        if key not in ("of", "count"):
-            raise unknown("key in populations:", key, ["of", "count"])
+    _refuse_other_keys(given, "populations", ["of", "count"])
     if not isinstance(given, Mapping) or len(given) != 2:
         raise InputError(f'populations must be a table such as {{of = "r", count = 2}}, not {shown(given)}.')
     name = system.particle_name(given["of"], "populations")

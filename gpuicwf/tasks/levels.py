@@ -128,7 +128,7 @@ class LevelReports:
                 for name, values in measured(earlier[0]).items():
                     change = earlier[1] * difference(self._layouts[name].axes, values, found[name])
                     context.estimate(name, float((change + self._from_gaps(context, name, found)).max()))
-            if GAP in self._transitions.layouts({}) and "energy" in context.estimates:
+            if "gaps" in self.listed and "energy" in context.estimates:
                 # Every level errs upwards, so a difference errs by no more than one of them.
                 context.estimate(GAP, context.estimates["energy"])
         limits.check(states)

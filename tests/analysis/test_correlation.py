@@ -8,15 +8,12 @@ from scipy.special import eval_hermite
 
 import gpuicwf as gw
 from tests.analysis.gaussians import LINE, PLANE
+from tests.problems import methods
 
 EVERYTHING = dict.fromkeys(
     ["densities", "momenta", "density_matrices", "occupations", "entropies", "orbitals"], ("r",)
 )
 PACKETS = {"r": "exp(-(r - 1)**2/2 + 0.5j*r)", "R": "exp(-R**2/2)"}
-
-
-def methods(*chosen):
-    return pytest.mark.parametrize("method", chosen, ids=lambda method: method.kind)
 
 
 def gaussian(x, variance, centre=0.0):

@@ -7,15 +7,11 @@ import pytest
 from scipy.integrate import cumulative_trapezoid, solve_ivp
 
 import gpuicwf as gw
-from tests.problems import COUPLING, oscillators
+from tests.problems import COUPLING, methods, oscillators
 
 MOVING = gw.Exact(), gw.Static(tolerance=1e-7), gw.Tree(tolerance=1e-4), gw.Relaxed(samples=4, accuracy=1e-5)
 PULSE = "0.2 * sin(pi*t/20)**2 * sin(1.3*t)"
 LEAVING = "exp(-x**2/8 + 1.5j*x)"
-
-
-def methods(*chosen):
-    return pytest.mark.parametrize("method", chosen, ids=lambda method: method.kind)
 
 
 def pulse(t):

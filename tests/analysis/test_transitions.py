@@ -8,7 +8,7 @@ from scipy.special import factorial
 
 import gpuicwf as gw
 from tests.analysis.gaussians import LINE
-from tests.problems import normal_modes, oscillators
+from tests.problems import methods, normal_modes, oscillators
 
 SOLVERS = gw.Exact(), gw.Static(tolerance=1e-9), gw.Tree(tolerance=1e-9)
 WELL = gw.System({"x": gw.Particle(grid=(-9, 9, 56), charge=-1)}, "x**2/2")
@@ -18,10 +18,6 @@ CROSSING = gw.System(
     {"s": gw.Particle(grid={"kind": "levels", "count": 2}), "R": gw.Particle(grid=(-4, 4, 41), mass=100)},
     "R*(s == 0) - R*(s == 1) + 0.5*(transition(s, 0, 1) + transition(s, 1, 0))",
 )
-
-
-def methods(*chosen):
-    return pytest.mark.parametrize("method", chosen, ids=lambda method: method.kind)
 
 
 @methods(*SOLVERS, gw.CIS())

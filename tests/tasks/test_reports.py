@@ -8,15 +8,12 @@ import gpuicwf as gw
 from gpuicwf.analysis.grid_limits import GridLimits
 from gpuicwf.tasks.call import Call
 from tests.analysis.gaussians import LINE, PLANE, THREE
+from tests.problems import methods
 
 EXACT, STATIC = gw.Exact(), gw.Static(samples=60, levels=5, estimate=False)
 RELAXED = gw.Relaxed(samples=8, accuracy=1e-4, estimate=False)
 APART = gw.System(LINE.system.particles, "r**2/2 + R**2 + 0.7")
 COHERENT = {"r": "exp(-(r - 1)**2/2)", "R": {"level": 0}}
-
-
-def methods(*chosen):
-    return pytest.mark.parametrize("method", chosen, ids=lambda m: m.kind + getattr(m, "route", ""))
 
 
 def gaussian_packets(model):

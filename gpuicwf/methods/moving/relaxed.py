@@ -166,9 +166,9 @@ class Relaxed(Moving):
             threshold = checked_threshold(context, system, self._threshold(system))
             spares = _SPARE + level if negligible else _PAIR_SPARES
             quota = Quota((negligible or _FAINTEST * accuracy) ** 2, spares, most, self.seed)
-            course = Course(quota, _PAIR_STEPS * accuracy, self._level, lambda _: threshold)
             # From a product the first step may err the most, so the two runs must not share it.
-            course = course._replace(first=1 if self._level else 2)
+            first = 1 if self._level else 2
+            course = Course(quota, _PAIR_STEPS * accuracy, self._level, lambda _: threshold, first=first)
             request = dataclasses.replace(request, start=start)
             return RelaxedPair(context, system, request, course, sizing.report_full if negligible else None)
         with context.stage("first fit"):
