@@ -1,10 +1,10 @@
 """What one call of a verb carries through the layers."""
 
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from gpuicwf import clock
 from gpuicwf.backend import Backend
 from gpuicwf.errors import InputError
 from gpuicwf.journal import Journal
@@ -39,19 +39,24 @@ class Context:
         self._stages.append(name)
         self.advance(None)
         try:
-            yield
+            with clock.watching(self._compiling):
+                yield
         finally:
             self._stages.pop()
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Name a piece of work. Its time excludes that of the stages inside it."""
-        start, counted = time.perf_counter(), sum(self.seconds.values())
+        start, counted = clock.now(), sum(self.seconds.values())
         with self.within(name):
             yield
             self.backend.synchronize()
         inner = sum(self.seconds.values()) - counted
-        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start - inner
+        self.seconds[name] = self.seconds.get(name, 0.0) + clock.now() - start - inner
+
+    def _compiling(self) -> None:
+        if self._progress is not None:
+            self._progress(": ".join([*self._stages, clock.COMPILING]), None)
 
     def advance(self, share: float | None) -> None:
         self.journal.write_if_due()

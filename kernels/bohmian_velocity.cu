@@ -21,12 +21,6 @@ __device__ inline Sinc sinc_of(int point, double nearest, double rest, double si
     return {value, (sign * cosine - value) * inverse};
 }
 
-__device__ inline double warp_sum(double value) {
-    for (int distance = WARP / 2; distance > 0; distance /= 2) value += __shfl_xor_sync(WHOLE_WARP, value, distance);
-    return value;
-}
-__device__ inline Complex warp_sum(Complex value) { return {warp_sum(value.re), warp_sum(value.im)}; }
-
 template <typename T>
 __global__ void __launch_bounds__(MOST_WARPS * WARP) bohmian_velocity(
     double* __restrict__ out, const T* __restrict__ slices, const double* __restrict__ places,

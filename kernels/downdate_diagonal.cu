@@ -7,10 +7,6 @@ __global__ void downdate_diagonal(
     const Offset row = Offset(blockIdx.x) * blockDim.y + threadIdx.y;
     if (row >= rows) return;
 
-    double sum = 0.0;
-    for (int column = threadIdx.x; column < columns; column += WARP)
-        sum += squared_magnitude(panel[row * columns + column]);
-    for (int distance = WARP / 2; distance > 0; distance /= 2)
-        sum += __shfl_xor_sync(WHOLE_WARP, sum, distance);
+    const double sum = squared_norm(panel + row * columns, columns);
     if (threadIdx.x == 0) diagonal[row] -= sum;
 }

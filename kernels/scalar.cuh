@@ -43,5 +43,20 @@ __device__ inline double squared_magnitude(Complex a) { return a.re * a.re + a.i
 __device__ inline double infinity() { return __longlong_as_double(0x7ff0000000000000LL); }
 __device__ inline double not_a_number() { return __longlong_as_double(0x7ff8000000000000LL); }
 
+// The sum over a warp's lanes, in every lane.
+__device__ inline double warp_sum(double value) {
+    for (int distance = WARP / 2; distance > 0; distance /= 2) value += __shfl_xor_sync(WHOLE_WARP, value, distance);
+    return value;
+}
+__device__ inline Complex warp_sum(Complex value) { return {warp_sum(value.re), warp_sum(value.im)}; }
+
+// Of one row, by a warp whose lanes are threadIdx.x.
+template <typename T>
+__device__ inline double squared_norm(const T* row, int columns) {
+    double sum = 0.0;
+    for (int column = threadIdx.x; column < columns; column += WARP) sum += squared_magnitude(row[column]);
+    return warp_sum(sum);
+}
+
 // The shared memory whose size is given at launch.
 extern __shared__ Complex dynamic_shared[];

@@ -78,13 +78,17 @@ def svd() -> None:
         state = ProductStates.of(backend, slices, np.ones(count))
 
         def on_grid(state: ProductStates = state) -> None:
-            overlaps(Table("r", "R", table * (state.slices["r"].T @ state.slices["R"])), state.slices)
+            overlaps(
+                state.backend,
+                Table("r", "R", table * (state.slices["r"].T @ state.slices["R"])),
+                state.slices,
+            )
 
         whole = min(_seconds(on_grid) for _ in range(2))
         for limit, coupling in couplings.items():
 
             def factorised(state: ProductStates = state, factors: Any = coupling.tables) -> None:
-                overlaps(coupled(state, factors), state.slices)
+                overlaps(state.backend, coupled(state, factors), state.slices)
 
             gain = whole / min(_seconds(factorised) for _ in range(2))
             print(f"{count:3} products, threshold {limit:g}, rank {coupling.rank}: {gain:.1f} times faster")

@@ -18,7 +18,7 @@ from tests.release import surface
 PACKAGE = Path(__file__).parents[1] / "gpuicwf"
 TOP_DOWN = "__main__ cli __init__ jobs models tasks results analysis methods primitives states linalg system"
 TOP_DOWN = [*TOP_DOWN.split(), "formula", "context", "journal", "backend", "stopping"]
-TOP_DOWN += ["checks", "errors", "version"]
+TOP_DOWN += ["clock", "checks", "errors", "version"]
 HEAVY = {"scipy", "xarray", "pandas", "h5py", "h5netcdf", "rich", "matplotlib", "cupy", "dask"}
 # A module is known by its path in the package, such as ("system", "grids", "__init__").
 SOURCES = {
@@ -142,3 +142,9 @@ def test_starting_loads_no_heavy_package(code, unwanted):
     script = f"{code}; import sys; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True, cwd=PACKAGE.parent).split()
     assert unwanted.intersection(loaded) == set()
+
+
+def test_every_factorisation_goes_through_the_backend():
+    """Called directly, CuPy's return nonsense where they fail."""
+    direct = {m: re.findall(r"(?:xp|cupy)\.linalg\.(?!norm)\w+", source) for m, source in SOURCES.items()}
+    assert {module for module, found in direct.items() if found} == {("backend", "probe")}

@@ -135,7 +135,7 @@ class _MomentumAxis:
         """φ(p) up to a phase, along the last axis."""
         xp, count = states.backend.xp, len(self.momenta)
         rows = rows if self._rows is None else rows @ states.backend.to_device(self._rows)
-        waves = xp.fft.fft(rows, n=count, axis=-1)
+        waves = states.backend.fft.fft(rows, n=count, axis=-1)
         return self._scale * xp.concatenate(
             [waves[..., -(count // 2) :], waves[..., : -(count // 2)]], axis=-1
         )

@@ -37,7 +37,7 @@ def _occupations(system: System, states: States, name: str) -> Array:
     """ρ's eigenvalues as [state, orbital], falling."""
     xp, rows = states.backend.xp, density_factors(system, states, name)
     rows = rows if rows.shape[1] <= rows.shape[2] else rows.transpose(0, 2, 1)
-    return xp.maximum(xp.linalg.eigvalsh(rows @ rows.conj().transpose(0, 2, 1))[:, ::-1], 0.0)
+    return xp.maximum(states.backend.linalg.eigvalsh(rows @ rows.conj().transpose(0, 2, 1))[:, ::-1], 0.0)
 
 
 def _roots_of_weights(system: System, states: States, name: str) -> Array:
@@ -108,7 +108,9 @@ class NaturalOrbitals(Measurement):
     def measure(self, states: States) -> dict[str, Array]:
         xp, count, found = states.backend.xp, self.listed["count"], {}
         for name in self.listed["of"]:
-            _, roots, rows = xp.linalg.svd(density_factors(self.system, states, name), full_matrices=False)
+            _, roots, rows = states.backend.linalg.svd(
+                density_factors(self.system, states, name), full_matrices=False
+            )
             rows = rows[:, :count] * (roots[:, :count] ** 2 > _EMPTY * roots[:, :1] ** 2)[:, :, None]
             is_large = abs(rows) > LARGE * abs(rows).max(axis=2, keepdims=True)
             lead = (rows * (is_large & (xp.cumsum(is_large, axis=2) == 1))).sum(axis=2, keepdims=True)

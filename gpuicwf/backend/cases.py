@@ -3,12 +3,14 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuicwf.backend.launch import scalar_type
+from gpuicwf import clock
+from gpuicwf.backend.launch import Kernels, resident_squares, scalar_type
 from gpuicwf.backend.probe import is_exhaustion, summary
 from gpuicwf.backend.reference import Reference
 from gpuicwf.errors import BackendWarning, RunError
@@ -29,11 +31,17 @@ class Draw:
 
 
 class Case(NamedTuple):
-    """A kernel's test inputs, `arguments(draw, *size)`. `invariants` removes a result's arbitrary phases."""
+    """A kernel's test inputs, `arguments(draw, *size)`. `invariants` removes a result's arbitrary phases.
+
+    The first `paths` sizes reach every path through the kernel and its launch. Where those depend on the
+    device, `route(kernels, *arguments)` names the one that a call takes, and gives a size that takes it too.
+    """
 
     arguments: Callable[..., tuple[Any, ...]]
     sizes: Sequence[tuple[Any, ...]]
     invariants: Callable[[Any], Any] = lambda result: result
+    paths: int = 1
+    route: Callable[..., tuple[Hashable, tuple[Any, ...]]] | None = None
 
 
 def _potentials(draw: Draw, samples: int, size: int, terms: int, partners: int) -> tuple[Any, ...]:
@@ -57,6 +65,11 @@ def _guiding_waves(draw: Draw, samples: int, shape: tuple[int, ...]) -> tuple[An
 def _hermitian_stack(draw: Draw, batch: int, size: int, count: int) -> tuple[Any, ...]:
     matrices = draw(batch, size, size)
     return matrices + matrices.conj().transpose(0, 2, 1), count
+
+
+def _jacobi_route(kernels: Kernels, matrices: Any, count: int) -> tuple[Hashable, tuple[Any, ...]]:
+    size = max(3, matrices.shape[-1])
+    return resident_squares(kernels, size, scalar_type(matrices)), (3, size, 2)
 
 
 def _values_and_projectors(result: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -91,6 +104,12 @@ def _panel(draw: Draw, rows: int, columns: int) -> tuple[Any, ...]:
     return draw.rng.random(rows), draw(rows, columns)
 
 
+def _rows(draw: Draw, count: int, columns: int, replaced: bool) -> tuple[Any, ...]:
+    """The second row vanishes."""
+    rows = draw(count, columns) * (np.arange(count) != 1)[:, None]
+    return rows, draw(count, columns) if replaced else None
+
+
 def _table_of_rows(draw: Draw, count: int, rows: int, columns: int, width: int) -> tuple[Any, ...]:
     index = draw.rng.integers(rows, size=(count, width), dtype=np.int32)
     return draw(rows, columns), index, draw.rng.standard_normal((count, width))
@@ -101,10 +120,9 @@ def _spectrum(draw: Draw, size: int, order: str) -> tuple[Any, ...]:
     return draw.rng.uniform(-0.1, 3.0, size), vectors.T if order == "F" else vectors, 0.1
 
 
-_DETERMINANTS = [(5, 37, 2, -1), (2, 513, 0, -1), (3, 70, 3, -1), (8, 5, 2, -1)]
-_LARGE_DETERMINANTS = [(9, 4, 2, -1), (12, 4, 0, -1)]
-_PERMANENTS = [(1, 1, 0, 1), (2, 256, 1, 1), (6, 9, 3, 1), (10, 5, 1, 1), (10, 4, 2, 1)]
-# Sizes straddle the kernels' tiles, warps and limits on shared memory. First use checks the first size.
+_MINORS = [(5, 37, 2, -1), (2, 513, 0, -1), (6, 9, 3, 1), (10, 5, 1, 1), (3, 70, 3, -1), (8, 5, 2, -1)]
+_MINORS += [(9, 4, 2, -1), (12, 4, 0, -1), (1, 1, 0, 1), (2, 256, 1, 1), (10, 4, 2, 1)]
+# Sizes straddle the kernels' tiles, warps and limits on shared memory.
 CASES = {
     "conditional_potentials": Case(
         _potentials, [(70, 67, 19, 2), (1, 1, 1, 1), (64, 32, 16, 0), (129, 130, 33, 5), (3, 200, 200, 1)]
@@ -115,12 +133,14 @@ CASES = {
     ),
     "bohmian_velocity": Case(
         _guiding_waves,
-        [(7, (5, 9, 7)), (1, (1,)), (9, (32,)), (6, (501,)), (6, (37, 41)), (5, (2, 1, 150)), (2, (3500,))],
+        [(7, (5, 9, 7)), (2, (3500,)), (1, (1,)), (9, (32,)), (6, (501,)), (6, (37, 41)), (5, (2, 1, 150))],
+        paths=2,
     ),
     "lowest_eigenpairs": Case(
         _hermitian_stack,
         [(3, 19, 4), (2, 1, 1), (2, 2, 5), (3, 32, 32), (6, 47, 3), (5, 66, 2), (1, 131, 2), (2, 257, 2)],
         _values_and_projectors,
+        route=_jacobi_route,
     ),
     "overlap_tile": Case(
         _overlaps,
@@ -135,14 +155,20 @@ CASES = {
             (129, 65, 2, (150, 1, 17), True),
             (5, 131, 7, (2,) * 9, False),
         ],
+        paths=2,
     ),
-    "minors": Case(_small_grams, _DETERMINANTS + _LARGE_DETERMINANTS + _PERMANENTS),
-    "pivoted_cholesky": Case(_gram_block, [(70, 41), (1, 1), (5, 0), (32, 64), (512, 90), (601, 30)]),
+    "minors": Case(_small_grams, _MINORS, paths=4),
+    "pivoted_cholesky": Case(
+        _gram_block, [(70, 41), (32, 64), (530, 3), (1, 1), (5, 0), (512, 90), (601, 30)], paths=3
+    ),
     "downdate_diagonal": Case(_panel, [(19, 70), (1, 1), (8, 32), (301, 5), (2, 513)]),
+    "unit_rows": Case(
+        _rows, [(19, 70, True), (19, 70, False), (1, 1, True), (8, 32, False), (301, 5, True)], paths=2
+    ),
     "gather_rows": Case(
         _table_of_rows, [(70, 19, 5, 3), (1, 1, 1, 1), (300, 7, 1, 1), (9, 40, 513, 6), (4, 3, 0, 2)]
     ),
-    "whiten": Case(_spectrum, [(70, "F"), (70, "C"), (1, "C"), (64, "F"), (129, "C")]),
+    "whiten": Case(_spectrum, [(70, "F"), (70, "C"), (1, "C"), (64, "F"), (129, "C")], paths=2),
 }
 
 
@@ -179,26 +205,37 @@ def _relative_difference(actual: np.ndarray, expected: np.ndarray) -> float:
     return float(np.abs(actual - expected).max(initial=0) / (np.abs(expected).max(initial=0) or 1))
 
 
+def worst_discrepancy(cupy: ModuleType, name: str, dtype: Any, sizes: Sequence[Any] = ()) -> float:
+    """The largest `discrepancy` of a kernel over some `sizes`, by default all of its case's."""
+    # As on a device with one multiprocessor, a small batch already makes a block take several matrices.
+    kernels, case = Kernels(cupy, multiprocessors=1), CASES[name]
+    return max(discrepancy(kernels, name, case.arguments(Draw(dtype), *size)) for size in sizes or case.sizes)
+
+
 class CheckedKernels(Reference):
     """Runs each fused operation as its kernel if that passes the check for the dtype, else as array code."""
 
-    def __init__(self, kernels: Reference, strict: bool) -> None:
+    def __init__(self, kernels: Kernels, strict: bool) -> None:
         super().__init__(kernels.xp)
         self._kernels, self._strict = kernels, strict
-        self._chosen: dict[tuple[str, np.dtype], Callable[..., Any]] = {}
+        self._chosen: dict[tuple[str, np.dtype, Hashable], Callable[..., Any]] = {}
         for name in CASES:
             setattr(self, name, functools.partial(self._call, name))
 
     def _call(self, name: str, *arguments: Any, **keywords: Any) -> Any:
-        key = name, scalar_type(*arrays_in([*arguments, *keywords.values()]))
-        if key not in self._chosen:
-            self._chosen[key] = self._choose(*key)
-        return self._chosen[key](*arguments, **keywords)
+        case, dtype = CASES[name], scalar_type(*arrays_in([*arguments, *keywords.values()]))
+        route, *sizes = case.route(self._kernels, *arguments, **keywords) if case.route else [None]
+        if (name, dtype, route) not in self._chosen:
+            with clock.compiling():
+                self._chosen[name, dtype, route] = self._choose(
+                    name, dtype, sizes or case.sizes[: case.paths]
+                )
+        return self._chosen[name, dtype, route](*arguments, **keywords)
 
-    def _choose(self, name: str, dtype: np.dtype) -> Callable[..., Any]:
-        case, cause = CASES[name], None
+    def _choose(self, name: str, dtype: np.dtype, sizes: Sequence[Any]) -> Callable[..., Any]:
+        cause = None
         try:
-            difference = discrepancy(self._kernels, name, case.arguments(Draw(dtype), *case.sizes[0]))
+            difference = worst_discrepancy(self.xp, name, dtype, sizes)
         except Exception as error:
             if isinstance(error, MemoryError) or is_exhaustion(error):  # says nothing about the kernel
                 raise
@@ -209,7 +246,7 @@ class CheckedKernels(Reference):
             fault = f"differs from its reference implementation by {difference:.1e}"
 
         problem = f"The {dtype} CUDA kernel {name} {fault}."
-        request = "Please report this, with the output of `gpuicwf info`."
+        request = "Please report this, with the output of `gpuicwf selftest`."
         if self._strict:
             raise RunError(f"{problem} Without strict, the reference would run instead. {request}") from cause
         message = f"{problem} The reference implementation runs instead, on the GPU. {request}"

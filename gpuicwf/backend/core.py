@@ -1,8 +1,10 @@
 """The interface between solvers and a device, and its implementation on the CPU."""
 
 import contextlib
+import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
@@ -10,6 +12,7 @@ import numpy as np
 
 from gpuicwf.backend import contraction, lapack
 from gpuicwf.backend.machine import free_host_bytes
+from gpuicwf.backend.pointwise import Formula, product, sum_of_products
 from gpuicwf.backend.reference import Reference
 
 # An array on the backend's device. Host arrays are annotated `np.ndarray`.
@@ -17,18 +20,33 @@ Array: TypeAlias = Any
 T = TypeVar("T")
 
 _RECURSIVE_QR_SIZE = 5000
+# From so many rows on, half the arithmetic outweighs mirroring the triangle.
+_HALF_GRAM_ROWS = 192
 
 
 class Backend:
-    """The CPU backend. Solvers use `xp` for array code, `fused` for kernels and the methods for the rest."""
+    """The CPU backend. Solvers use `xp` for array code, `linalg` for factorisations and `fused` for kernels.
+
+    The methods do the rest.
+    """
 
     name = "numpy"
     # Small jobs are joined into arrays of about this many elements: here, what stays in a core's cache.
     batch_elements = 2**16
+    # Up to this size, a few eigenpairs come sooner from a direct solver than from an iteration.
+    direct_size = 400
+    # So many factors, or terms, are gathered for one pass. Here each takes a pass of its own anyway.
+    gathered = 1
 
     def __init__(self) -> None:
         self.xp: ModuleType = np
+        self.linalg: Any = np.linalg
         self.fused = Reference(np)
+
+    @cached_property
+    def fft(self) -> Any:
+        """The namespace of Fourier transforms. All arguments but the array go by keyword."""
+        return np.fft
 
     def to_device(self, array: Any) -> Array:
         return self.xp.asarray(array)
@@ -84,6 +102,41 @@ class Backend:
         b = self.xp.ascontiguousarray(b, dtype=np.result_type(a.dtype, b.dtype))
         return (a @ b.view(b.real.dtype)).view(b.dtype)
 
+    def pointwise(self, formula: Formula, *operands: Any) -> Array:
+        """formula(*operands), which a GPU does in one launch. The module `pointwise` says what it may use."""
+        return formula(*operands)
+
+    def summed(self, formula: Formula, *operands: Any, axis: int | None = None) -> Array:
+        """formula(*operands) summed along an axis or all, likewise in one launch."""
+        return formula(*operands).sum(axis=axis)
+
+    def product(self, factors: Sequence[Array]) -> Array:
+        """The elementwise product of arrays. A single one is returned as it is."""
+        return factors[0] if len(factors) == 1 else self.pointwise(product, factors)
+
+    def sum_of_products(self, terms: Sequence[Sequence[Array]]) -> Array:
+        return self.product(terms[0]) if len(terms) == 1 else self.pointwise(sum_of_products, terms)
+
+    def accumulate(self, terms: list[list[Array]], factors: list[Array]) -> None:
+        """Append a product to the `terms` of a sum, which are added up whenever enough have gathered."""
+        terms.append(factors)
+        if len(terms) > self.gathered:
+            terms[:] = [[self.sum_of_products(terms)]]
+
+    def factorised(self, work: Callable[..., tuple[Array, ...]], *matrices: Array) -> tuple[Array, ...]:
+        """work(backend, *matrices), for work that factorises them. A GPU leaves small ones to the host."""
+        return work(self, *matrices)
+
+    def ordered(self, array: Array) -> Array:
+        """An operand for `pointwise` that leaves the result in C order. A GPU's always is."""
+        return np.ascontiguousarray(array)
+
+    def brackets(self, bras: Array, kets: Array) -> Array:
+        """⟨bras[a]|kets[b]⟩ as [a, b]."""
+        if bras is kets and bras.dtype.kind == "c" and len(bras) >= _HALF_GRAM_ROWS:
+            return self.mirror_lower(lapack.gram(bras.T).T)
+        return bras.conj() @ kets.T
+
     def orthonormalised(self, rows: Array) -> tuple[Array, Array]:
         """Q with orthonormal rows and lower triangular L, with rows = L Q, also for dependent rows."""
         count = len(rows)
@@ -98,7 +151,7 @@ class Backend:
         return basis, lower
 
     def _orthonormalised_by_qr(self, rows: Array) -> tuple[Array, Array]:
-        span, triangle = self.xp.linalg.qr(rows.T)
+        span, triangle = self.linalg.qr(rows.T)
         return span.T, triangle.T
 
     def eigh(self, matrix: Array) -> tuple[Array, Array]:
@@ -117,6 +170,11 @@ class Backend:
         upper = lapack.cholesky(matrix.T)
         return None if upper is None else upper.T
 
+    def solve_positive(self, matrix: Array, b: Array) -> Array | None:
+        """matrix⁻¹ b for a matrix b, or None if `matrix` is not positive definite."""
+        lower = self.cholesky(matrix)
+        return None if lower is None else self.solve_lower(lower, self.solve_lower(lower, b), adjoint=True)
+
     def solve_lower(self, lower: Array, b: Array, adjoint: bool = False) -> Array:
         """L⁻¹ b, or L⁻† b, for a lower triangular L and a matrix b."""
         if lower.dtype.kind != "c" and b.dtype.kind == "c":
@@ -134,7 +192,7 @@ class Backend:
 
     def mirror_lower(self, matrix: Array) -> Array:
         """Make a matrix Hermitian in place from its lower triangle."""
-        strip = 256
+        strip = math.isqrt(self.batch_elements)
         for start in range(0, len(matrix), strip):
             rows, below = slice(start, start + strip), slice(start + strip, None)
             corner = matrix[rows, rows]

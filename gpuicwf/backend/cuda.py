@@ -3,6 +3,7 @@
 import contextlib
 import gc
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from types import ModuleType
 from typing import Any
 
@@ -10,12 +11,17 @@ import numpy as np
 
 from gpuicwf.backend.cases import CheckedKernels
 from gpuicwf.backend.core import Array, Backend, T
+from gpuicwf.backend.fourier import transforms
 from gpuicwf.backend.launch import Kernels
+from gpuicwf.backend.linalg import checked, checked_linalg
+from gpuicwf.backend.pointwise import Formula, Formulas
 from gpuicwf.backend.probe import drop_frames, is_exhaustion, summary
 from gpuicwf.errors import RunError
 
 # While the device runs out of memory, the size of a tile is divided by each of these in turn.
 _DIVISORS = (1, 4, 16, 64, 256, 1024)
+# cuSOLVER takes a step for each column, and the host waits for it anyway. Up to here LAPACK is done sooner.
+_HOST_SIZE = 64
 
 
 class CupyBackend(Backend):
@@ -24,10 +30,20 @@ class CupyBackend(Backend):
     name = "cupy"
     # A pass over this many elements takes much longer than its launch.
     batch_elements = 2**23
+    # An iteration makes hundreds of launches and waits, and cuSOLVER about one launch for each column.
+    direct_size = 1024
+    # Each count of operands is another kernel to compile.
+    gathered = 4
 
     def __init__(self, cupy: ModuleType, strict: bool) -> None:
-        self.xp = cupy
+        self.xp, self._strict = cupy, strict
+        self.linalg = checked_linalg(cupy, self._twice)
         self.fused = CheckedKernels(Kernels(cupy), strict)
+        self._formulas = Formulas(cupy)
+
+    @cached_property
+    def fft(self) -> Any:
+        return transforms(self.xp, self._strict)
 
     def to_host(self, array: Array) -> np.ndarray:
         return self.xp.asnumpy(array)
@@ -49,8 +65,9 @@ class CupyBackend(Backend):
 
     def release_memory(self) -> None:
         gc.collect()
-        # Each cached plan keeps a workspace.
-        self.xp.fft.config.get_plan_cache().clear()
+        if "fft" in vars(self) and self.fft is self.xp.fft:
+            # Each cached plan keeps a workspace.
+            self.xp.fft.config.get_plan_cache().clear()
         self.xp.get_default_memory_pool().free_all_blocks()
 
     @contextlib.contextmanager
@@ -70,13 +87,9 @@ class CupyBackend(Backend):
     def in_tiles(self, work: Callable[[int], T], elements: int) -> T:
         return self._retried(work, [max(1, elements // divisor) for divisor in _DIVISORS])
 
-    def _factorise(self, function: Callable[[Array], T], matrix: Array) -> T:
-        from cupyx import errstate
-
-        # Outside this state CuPy silently returns a half-finished result.
-        with errstate(linalg="raise"):
-            # cuSOLVER also allocates for itself, and gets the pool's idle blocks only once they are freed.
-            return self._retried(function, [matrix, matrix])
+    def _twice(self, work: Callable[[], T]) -> T:
+        # cuSOLVER also allocates for itself, and gets the pool's idle blocks only once they are freed.
+        return self._retried(lambda _: work(), [None, None])
 
     def _retried(self, function: Callable[[Any], T], arguments: list[Any]) -> T:
         """function(argument) for the first of `arguments` with which the device's memory suffices."""
@@ -103,8 +116,28 @@ class CupyBackend(Backend):
         limit = pool.get_limit()
         return max(0, min(free, limit - pool.used_bytes())) if limit else free
 
+    def pointwise(self, formula: Formula, *operands: Any) -> Array:
+        return self._formulas(formula, operands)
+
+    def summed(self, formula: Formula, *operands: Any, axis: int | None = None) -> Array:
+        return self._formulas(formula, operands, axis=axis)
+
+    def factorised(self, work: Callable[..., tuple[Array, ...]], *matrices: Array) -> tuple[Array, ...]:
+        if max(matrix.shape[-1] for matrix in matrices) > _HOST_SIZE:
+            return work(self, *matrices)
+        return tuple(map(self.to_device, work(Backend(), *map(self.to_host, matrices))))
+
+    def ordered(self, array: Array) -> Array:
+        return array
+
+    def brackets(self, bras: Array, kets: Array) -> Array:
+        # The kernel spares the launch that conjugates. For large arrays cuBLAS's speed counts for more.
+        if bras.dtype.kind == "c" and bras.size * len(kets) <= self.batch_elements:
+            return self.fused.overlap_tile([bras], [kets])
+        return bras.conj() @ kets.T
+
     def eigh(self, matrix: Array) -> tuple[Array, Array]:
-        return self._factorise(self.xp.linalg.eigh, matrix)
+        return self.linalg.eigh(matrix)
 
     def eigh_lowest(self, matrix: Array, count: int) -> tuple[Array, Array]:
         # CuPy has no solver for part of a spectrum.
@@ -116,7 +149,15 @@ class CupyBackend(Backend):
 
     def cholesky(self, matrix: Array) -> Array | None:
         try:
-            return self._factorise(self.xp.linalg.cholesky, matrix)
+            return self.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            return None
+
+    def solve_positive(self, matrix: Array, b: Array) -> Array | None:
+        from cupyx.lapack import posv
+
+        try:
+            return checked(posv, self._twice, matrix, b)
         except np.linalg.LinAlgError:
             return None
 

@@ -1,6 +1,7 @@
 """From the name of a backend to one that works."""
 
 import contextlib
+import importlib.util
 import os
 import sys
 import warnings
@@ -37,7 +38,8 @@ def select_backend(name: str | Backend = "auto", strict: bool | None = None) -> 
     try:
         cupy = probe.working_cupy()
     except probe.GpuUnusable as cause:
-        if name == "cupy":
+        # Where the parent has a GPU, a worker that quietly had none would only look slow.
+        if name == "cupy" or isinstance(cause, probe.Forked):
             if strict:
                 raise RunError(f"The cupy backend cannot run, and strict is set. {cause}") from cause
             warnings.warn(f"Running on NumPy instead of the GPU. {cause}", BackendWarning, stacklevel=2)
@@ -46,6 +48,17 @@ def select_backend(name: str | Backend = "auto", strict: bool | None = None) -> 
     from gpuicwf.backend.cuda import CupyBackend
 
     return CupyBackend(cupy, strict)
+
+
+def may_have_gpu() -> bool:
+    """Whether "auto" would find a GPU, as far as can be told without importing CuPy."""
+    if sys.modules.get("cupy") is None:
+        return probe.driver_loads() and importlib.util.find_spec("cupy") is not None
+    try:
+        probe.working_cupy()
+    except probe.GpuUnusable as cause:
+        return isinstance(cause, probe.Forked)
+    return True
 
 
 def _strict_from_environment() -> bool:
@@ -64,13 +77,14 @@ def backend_for(name: str | Backend | None, strict: bool | None, arrays: Iterabl
         name = "cupy" if any(map(is_on_gpu, arrays)) else "numpy"
     if strict is None and name != "numpy":
         strict = _strict_from_environment()
-    cupy = sys.modules.get("cupy")
-    if name in ("auto", "cupy") and cupy and cupy in _KEPT:
+    cupy: Any = sys.modules.get("cupy")
+    if name in ("auto", "cupy") and (cupy, os.getpid()) in _KEPT:
         with contextlib.suppress(KeyError):
-            return _KEPT[cupy][cupy.cuda.runtime.getDevice(), strict]
+            return _KEPT[cupy, os.getpid()][cupy.cuda.runtime.getDevice(), strict]
     backend = select_backend(name, strict)
     if backend.xp is not np and backend is not name:
-        _KEPT.setdefault(backend.xp, {})[backend.xp.cuda.runtime.getDevice(), strict] = backend
+        kept = _KEPT.setdefault((backend.xp, os.getpid()), {})
+        kept[backend.xp.cuda.runtime.getDevice(), strict] = backend
     return backend
 
 

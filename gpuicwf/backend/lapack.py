@@ -77,6 +77,14 @@ def congruence(matrix: np.ndarray, upper: np.ndarray) -> np.ndarray:
     return a
 
 
+def gram(columns: np.ndarray) -> np.ndarray:
+    """The upper triangle of the transpose of A†A, for a complex A."""
+    a, (m, n) = _fortran(columns.conj()), columns.shape
+    out = np.zeros((n, n), complex, "F")
+    _call("blas", a, "syrk", 4 * m * n * n, "U", "C", n, m, np.ones(1), a, m, np.zeros(1), out, n)
+    return out
+
+
 def recursive_qr(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """R with the reflectors V below it, and T in Q = 1 − V T V†, for a tall matrix."""
     a, (m, n) = _fortran(columns, copy=True), columns.shape

@@ -27,6 +27,7 @@ _WHITEN_PATCH = 64
 _VELOCITY_WARPS = 8
 _MINORS_THREADS = 256
 _GATHER_THREADS = 256
+_ROWS_PER_BLOCK = 8
 STATIC_SHARED_BYTES = 1024  # a bound, for the kernels that also take dynamic shared memory
 
 # Global memory moves in sectors of this size.
@@ -42,14 +43,14 @@ LARGEST_CHOLESKY_SIZE = (DEFAULT_SHARED_BYTES - STATIC_SHARED_BYTES) // (_COMPLE
 class Kernels(Reference):
     """The fused operations on CuPy's current device. Only `pivoted_cholesky` waits for its result."""
 
-    def __init__(self, cupy: ModuleType) -> None:
+    def __init__(self, cupy: ModuleType, multiprocessors: int | None = None) -> None:
         super().__init__(cupy)
-        self._launch = Modules(cupy).launch
         self._starts: dict[tuple[int, ...], Any] = {}
         self._plans: dict[tuple[int, int], Any] = {}
         attributes = cupy.cuda.Device().attributes
         self._shared_limit = attributes["MaxSharedMemoryPerBlockOptin"] - STATIC_SHARED_BYTES
-        self._multiprocessors = attributes["MultiProcessorCount"]
+        self._multiprocessors = multiprocessors or attributes["MultiProcessorCount"]
+        self._launch = Modules(cupy, self._shared_limit).launch
 
     def conditional_potentials(self, out: Any, own: Any, others: Any, points: Any) -> None:
         dtype = scalar_type(out, own, others)
@@ -97,16 +98,14 @@ class Kernels(Reference):
         values, vectors = xp.empty((batch, count)), xp.empty((batch, count, size), dtype=dtype)
         if values.size == 0:
             return values, vectors
-        if size > LARGEST_JACOBI_SIZE:
+        if (resident := resident_squares(self, size, dtype)) is None:
             # One at a time, since CuPy sends a stack to a solver meant for small matrices.
             for item in range(batch):
-                all_values, all_vectors = xp.linalg.eigh(matrices[item])
+                all_values, all_vectors = self.linalg.eigh(matrices[item])
                 values[item], vectors[item] = all_values[:count], all_vectors[:, :count].T
             return values, vectors
 
-        even = size + size % 2
-        square, rotation_bytes = even * (even + 1), 2 * even * _REAL.itemsize
-        resident = min(2, (self._shared_limit - rotation_bytes) // (square * dtype.itemsize))
+        square, rotation_bytes = _jacobi_sizes(size)
         # Blocks that need a workspace take several matrices in turn, which keeps it small and in cache.
         blocks = batch if resident == 2 else min(batch, 2 * self._multiprocessors)
         workspace = xp.empty((blocks, 2 - resident, square), dtype=dtype)
@@ -177,10 +176,20 @@ class Kernels(Reference):
         _require_shapes((diagonal, (rows,)))
         if panel.size == 0:
             return
-        rows_per_block = 8
-        grid = _ceil_divide(rows, rows_per_block), (_WARP, rows_per_block)
         with self._updating(diagonal, _REAL) as target:
-            self._launch("downdate_diagonal", dtype, *grid, target, self._dense(panel, dtype), rows, columns)
+            arguments = target, self._dense(panel, dtype), rows, columns
+            self._launch("downdate_diagonal", dtype, *_warp_for_each(rows), *arguments)
+
+    def unit_rows(self, rows: Any, instead: Any | None = None) -> tuple[Any, Any]:
+        given = [rows] if instead is None else [rows, instead]
+        dtype, (count, columns) = scalar_type(*given), rows.shape
+        _require_shapes((given[-1], rows.shape))
+        norms, out = self.xp.empty(count), self.xp.empty(rows.shape, dtype=dtype)
+        if count:
+            dense = [self._dense(part, dtype) for part in given]
+            arguments = norms, out, dense[0], dense[-1], instead is not None, count, columns
+            self._launch("unit_rows", dtype, *_warp_for_each(count), *arguments)
+        return norms, out
 
     def gather_rows(self, rows: Any, index: Any, weights: Any) -> Any:
         dtype, (count, width), columns = scalar_type(rows), index.shape, rows.shape[1]
@@ -234,14 +243,24 @@ class Kernels(Reference):
         return *packed, self._starts[starts], len(bras)
 
     def _pack(self, parts: Sequence[Any], starts: tuple[int, ...], dtype: np.dtype) -> Any:
-        leading, spans = parts[0].shape[:-1], list(zip(parts, itertools.pairwise(starts), strict=True))
+        leading, spans = parts[0].shape[:-1], zip(parts, itertools.pairwise(starts), strict=True)
         _require_shapes(*((part, (*leading, end - start)) for part, (start, end) in spans))
         if len(parts) == 1:
             return self._dense(parts[0], dtype)
-        packed = self.xp.empty((*leading, starts[-1]), dtype=dtype)
-        for part, (start, end) in spans:
-            packed[..., start:end] = part
-        return packed
+        return self._dense(self.xp.concatenate(list(parts), axis=-1), dtype)
+
+
+def resident_squares(kernels: Kernels, size: int, dtype: np.dtype) -> int | None:
+    """How many of a Jacobi block's two matrices fit in shared memory. None leaves the size to cuSOLVER."""
+    square, rotation_bytes = _jacobi_sizes(size)
+    fitting = (kernels._shared_limit - rotation_bytes) // max(1, square * dtype.itemsize)
+    return None if size > LARGEST_JACOBI_SIZE else min(2, fitting)
+
+
+def _jacobi_sizes(size: int) -> tuple[int, int]:
+    """The elements of a padded matrix, and the bytes of a round's rotations."""
+    even = size + size % 2
+    return even * (even + 1), 2 * even * _REAL.itemsize
 
 
 def scalar_type(*arrays: Any) -> np.dtype:
@@ -253,6 +272,10 @@ def _require_shapes(*expectations: tuple[Any, tuple[int, ...]]) -> None:
     for array, shape in expectations:
         if array.shape != shape:
             raise ValueError(f"A kernel expected an array of shape {shape}, and was given {array.shape}.")
+
+
+def _warp_for_each(rows: int) -> tuple[int, tuple[int, int]]:
+    return _ceil_divide(rows, _ROWS_PER_BLOCK), (_WARP, _ROWS_PER_BLOCK)
 
 
 def _cover(shape: tuple[int, int], patch: tuple[int, int]) -> int:

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuicwf.backend.linalg import checked_linalg
+
 # Beyond this size the n³ of a decomposition beats the 2ⁿ of an expansion. Permanents have no such route.
 _LARGEST_EXPANDED_DETERMINANT = 8
 # A link of the kernel's plan is rank * _MEMBERS + member, as in minors.cu.
@@ -133,17 +135,17 @@ class _Decomposition:
     """Cofactors from the SVD U s V, as the product of its factors'. A unitary's are its conjugate minors."""
 
     def __init__(self, xp: ModuleType, size: int, order: int) -> None:
-        self.xp, self.order = xp, order
+        self.xp, self.linalg, self.order = xp, checked_linalg(xp), order
         sets = list(itertools.combinations(range(size), order))
         self.sets = xp.asarray(np.array(sets, dtype=np.int64))
         self.rests = xp.asarray(np.array([[i for i in range(size) if i not in s] for s in sets], np.int64))
 
     def __call__(self, grams: Any) -> Any:
-        xp, stack = self.xp, grams.transpose(2, 0, 1)
+        stack = grams.transpose(2, 0, 1)
         if self.order == 0:
-            return xp.linalg.det(stack)
-        left, values, right = xp.linalg.svd(stack)
-        weights = values[:, self.rests].prod(axis=2) * xp.linalg.det(left @ right)[:, None]
+            return self.linalg.det(stack)
+        left, values, right = self.linalg.svd(stack)
+        weights = values[:, self.rests].prod(axis=2) * self.linalg.det(left @ right)[:, None]
         weighted = self._compound(left.conj()) * weights[:, None, :]
         return (weighted @ self._compound(right.conj())).transpose(1, 2, 0)
 

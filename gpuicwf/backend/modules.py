@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from gpuicwf import clock
+
 # The template argument of a kernel for each dtype.
 SCALAR_TYPES = {np.dtype(np.float64): "double", np.dtype(np.complex128): "Complex"}
 # A launch may take this much shared memory without asking.
@@ -42,8 +44,8 @@ class Long(int):
 class Modules:
     """The kernels of one backend, each compiled when it is first launched."""
 
-    def __init__(self, cupy: ModuleType) -> None:
-        self._cupy = cupy
+    def __init__(self, cupy: ModuleType, shared_limit: int) -> None:
+        self._cupy, self._shared_limit = cupy, shared_limit
         self._functions: dict[tuple[str, np.dtype], Any] = {}
 
     def launch(
@@ -51,13 +53,18 @@ class Modules:
     ) -> None:
         """Queue a kernel on a flat grid. Arrays must be C-contiguous. Python ints go as 32-bit ints."""
         if (name, dtype) not in self._functions:
-            expressions = {key: f"{name}<{scalar}>" for key, scalar in SCALAR_TYPES.items()}
-            module = self._cupy.RawModule(code=kernel_source(name), name_expressions=(*expressions.values(),))
-            self._functions[name, dtype] = module.get_function(expressions[dtype])
-        function = self._functions[name, dtype]
-        if shared > DEFAULT_SHARED_BYTES // 2:  # static shared memory counts against the default too
-            function.max_dynamic_shared_size_bytes = shared
-        function((blocks,), threads, tuple(map(_typed, args)), shared_mem=shared)
+            with clock.compiling():
+                self._functions[name, dtype] = self._compiled(name, dtype, is_shared=shared > 0)
+        self._functions[name, dtype]((blocks,), threads, tuple(map(_typed, args)), shared_mem=shared)
+
+    def _compiled(self, name: str, dtype: np.dtype, is_shared: bool) -> Any:
+        expressions = {key: f"{name}<{scalar}>" for key, scalar in SCALAR_TYPES.items()}
+        module = self._cupy.RawModule(code=kernel_source(name), name_expressions=(*expressions.values(),))
+        function = module.get_function(expressions[dtype])
+        if is_shared:
+            # CuPy gives every thread the same function, so none may lower the limit under another's launch.
+            function.max_dynamic_shared_size_bytes = self._shared_limit
+        return function
 
 
 def _typed(argument: Any) -> Any:

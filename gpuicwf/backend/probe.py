@@ -3,21 +3,36 @@
 import contextlib
 import ctypes
 import importlib
+import os
 import sys
 import traceback
+import weakref
 from collections.abc import Iterator
 from types import ModuleType
+from typing import Any
 
+from gpuicwf import clock
 from gpuicwf.errors import RunError
 
 _OLDEST_CUPY = 14
 _INSTALL = 'From a checkout of gpuicwf, run pip install ".[cuda13]" (".[cuda12]" for a CUDA 12 driver).'
 # The driver and the libraries allocate outside CuPy's pool, and report failure by these statuses.
 _OUT_OF_MEMORY = ("cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY", "_ALLOC_FAILED")
+_OPENED_BY = weakref.WeakKeyDictionary[ModuleType, int]()
 
 
 class GpuUnusable(Exception):
     """CuPy cannot compute here. The message gives the cause, followed by the fix."""
+
+
+class Forked(GpuUnusable):
+    """The GPU works, but not in this process."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "This process was forked from one that had used the GPU, and CUDA does not survive a fork. "
+            'Start workers with multiprocessing.get_context("spawn"), or before the first use of the GPU.'
+        )
 
 
 def driver_loads() -> bool:
@@ -28,10 +43,12 @@ def driver_loads() -> bool:
     return True
 
 
+@clock.compiling()
 def working_cupy() -> ModuleType:
-    """The `cupy` module, after a trial of each CUDA library on the current device. Raises GpuUnusable."""
+    """The `cupy` module, after a trial of the libraries that every run needs. Raises GpuUnusable."""
     cupy = _import_cupy()
     _require_device(cupy)
+    _stop_clock_for_compiler(cupy)
     # CuPy loads each library at its first use, which would otherwise be in the middle of a run.
     with _trial("The device cannot be opened", "Check with nvidia-smi that it is free and has memory left."):
         cupy.empty(1)
@@ -42,9 +59,26 @@ def working_cupy() -> ModuleType:
         importlib.import_module("cupyx.scipy.linalg")
     with _trial("cuSOLVER is missing or does not work"):
         cupy.linalg.cholesky(matrix)
-    with _trial("cuFFT is missing or does not work"):
-        cupy.fft.fft(matrix)
     return cupy
+
+
+def fault_of_cufft(cupy: ModuleType) -> str | None:
+    try:
+        with clock.compiling():
+            cupy.fft.fft(cupy.ones(2))
+    except Exception as error:
+        if is_exhaustion(error):
+            raise
+        return f"cuFFT is missing or does not work ({summary(error)}). {_INSTALL}"
+    return None
+
+
+def _stop_clock_for_compiler(cupy: ModuleType) -> None:
+    """CuPy compiles a kernel for each new kind of array call, and has no public hook for that."""
+    compiler: Any = getattr(cupy.cuda, "compiler", None)
+    compile_module = getattr(compiler, "_compile_module_with_cache", None)
+    if compile_module is not None and not hasattr(compile_module, "__wrapped__"):
+        compiler._compile_module_with_cache = clock.compiling()(compile_module)
 
 
 def _import_cupy() -> ModuleType:
@@ -62,9 +96,14 @@ def _import_cupy() -> ModuleType:
 
 def _require_device(cupy: ModuleType) -> None:
     no_device = "No CUDA device is visible. Check nvidia-smi and CUDA_VISIBLE_DEVICES."
+    if _OPENED_BY.get(cupy, os.getpid()) != os.getpid():
+        raise Forked
     try:
         count = cupy.cuda.runtime.getDeviceCount()
     except Exception as error:
+        # The parent may also have used the GPU through another library.
+        if "cudaErrorInitializationError" in str(error) and _is_worker():
+            raise Forked from error
         if "cudaErrorNoDevice" in str(error):
             raise GpuUnusable(no_device) from error
         if not driver_loads():
@@ -73,6 +112,13 @@ def _require_device(cupy: ModuleType) -> None:
         raise GpuUnusable(f"The NVIDIA driver does not work with CuPy ({summary(error)}). {fix}") from error
     if count == 0:
         raise GpuUnusable(no_device)
+    _OPENED_BY[cupy] = os.getpid()
+
+
+def _is_worker() -> bool:
+    import multiprocessing
+
+    return multiprocessing.parent_process() is not None
 
 
 @contextlib.contextmanager

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuicwf.backend.linalg import checked_linalg
 from gpuicwf.backend.minors import minors
 
 # Rows of pair features formed at once are sized to stay within this many elements.
@@ -22,13 +23,15 @@ _DIVISIONS = 2**14
 _ANGLE = 2 * np.pi / _DIVISIONS
 # Elements worked on at once, so that every pass stays in the cache.
 _CHUNK = 2**13
+# A norm below this has underflowed in its square.
+_FAINT = 1e-150
 
 
 class Reference:
     """The fused operations on the array namespace `xp`."""
 
     def __init__(self, xp: ModuleType) -> None:
-        self.xp = xp
+        self.xp, self.linalg = xp, checked_linalg(xp)
 
     def conditional_potentials(self, out: Any, own: Any, others: Any, points: Any) -> None:
         """out[s, x] += Σ_l own[l, x] Π_p others[l, points[s, p]].
@@ -74,7 +77,7 @@ class Reference:
 
         The phase of each vector is arbitrary.
         """
-        values, vectors = self.xp.linalg.eigh(matrices)
+        values, vectors = self.linalg.eigh(matrices)
         return values[:, :count].copy(), vectors[:, :, :count].transpose(0, 2, 1).copy()
 
     def overlap_tile(self, bras: Sequence[Any], kets: Sequence[Any]) -> Any:
@@ -150,6 +153,15 @@ class Reference:
     def downdate_diagonal(self, diagonal: Any, panel: Any) -> None:
         """diagonal[k] −= Σ_j |panel[k, j]|², for a real contiguous diagonal (K,) and a panel (K, b)."""
         diagonal -= (panel * panel.conj()).real.sum(axis=1)
+
+    def unit_rows(self, rows: Any, instead: Any | None = None) -> tuple[Any, Any]:
+        """The norms (R,) of rows (R, n), and the rows with norm 1.
+
+        A row that vanishes stays so, or gives way to its unit row in `instead`.
+        """
+        norms = self.xp.linalg.norm(rows, axis=1)
+        kept = rows if instead is None else rows + _FAINT * instead
+        return norms, kept * (1 / (norms + _FAINT))[:, None]
 
     def gather_rows(self, rows: Any, index: Any, weights: Any) -> Any:
         """out[r] = Σ_k weights[r, k] rows[index[r, k]], for an int32 index and real weights, both (R, K)."""

@@ -4,10 +4,10 @@ import importlib
 import os
 import platform
 import sys
-import time
 from pathlib import Path
 from types import ModuleType
 
+from gpuicwf import clock
 from gpuicwf.backend import probe
 from gpuicwf.backend.core import Backend
 from gpuicwf.version import __version__
@@ -75,10 +75,10 @@ def gemm_rate(backend: Backend) -> float:
     def seconds(size: int) -> float:
         matrix = backend.xp.ones((size, size))
         backend.synchronize()
-        start = time.perf_counter()
+        start = clock.now()
         backend.matmul(matrix, matrix)
         backend.synchronize()
-        return time.perf_counter() - start
+        return clock.now() - start
 
     size = 256
     seconds(size)

@@ -32,6 +32,20 @@ def along_axes(backend: Backend, matrices: Sequence[Array], vectors: Array) -> A
     return vectors
 
 
+def sine_transform(backend: Backend, rows: Array) -> Array:
+    """Amplitudes of the sines that vanish one spacing beyond the rows' ends. It is its own inverse."""
+    xp, node = backend.xp, backend.xp.zeros_like(rows[..., :1])
+    odd, waves = xp.concatenate([node, -rows, node, rows[..., ::-1]], axis=-1), slice(1, rows.shape[-1] + 1)
+    if rows.dtype.kind == "c":
+        return -1j * backend.fft.fft(odd, axis=-1, norm="ortho")[..., waves]
+    return xp.ascontiguousarray(backend.fft.rfft(odd, axis=-1, norm="ortho")[..., waves].imag)
+
+
+def joined(backend: Backend, parts: Sequence[Array], axis: int = 0) -> Array:
+    """The parts concatenated. A single one is not copied."""
+    return parts[0] if len(parts) == 1 else backend.xp.concatenate(parts, axis=axis)
+
+
 def outer(operation: Callable[[Array, Array], Array], tables: Iterable[Array]) -> Array:
     """The flat outer sum or product of one table for each axis."""
     return functools.reduce(lambda left, right: operation(left[:, None], right).ravel(), tables)

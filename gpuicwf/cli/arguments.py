@@ -67,6 +67,12 @@ def parser() -> ArgumentParser:
     _add_path(example, "-o --output", "FILE", "the default is NAME.toml")
 
     add(commands.info, "show versions, BLAS and GPUs")
+    add(
+        commands.selftest,
+        "check a GPU against NumPy",
+        "Run every kernel and every method on the GPU and on NumPy, and print a report in Markdown.",
+        "Exit status: 0 if all agree, and 1 if one does not or no GPU works.",
+    )
     return top
 
 
@@ -85,7 +91,7 @@ def _add_job(command: ArgumentParser) -> None:
         "--backend",
         choices=("auto", "numpy", "cupy"),
         default="auto",
-        help="auto, the default, takes a GPU if one works",
+        help="auto, the default, takes a GPU if one works and the job is large enough",
     )
     command.add_argument(
         "--strict", action="store_true", default=None, help="fail instead of falling back from the GPU"

@@ -61,6 +61,12 @@ def info() -> None:
     _print_aligned(environment())
 
 
+def selftest() -> None:
+    from gpuicwf.cli.selftest import selftest
+
+    selftest()
+
+
 def _print_aligned(lines: Mapping[str, str]) -> None:
     width = max(map(len, lines))
     for label, text in lines.items():

@@ -3,12 +3,12 @@
 import itertools
 import math
 import random
-import time
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from gpuicwf import clock
 from gpuicwf.backend import Backend, select_backend
 from gpuicwf.backend.machine import peak_bytes, resident_bytes
 from gpuicwf.backend.report import gemm_rate
@@ -19,6 +19,7 @@ from gpuicwf.system.system import System
 from gpuicwf.tasks import VERBS
 from gpuicwf.tasks.dry_run import DryRun
 from gpuicwf.tasks.ensembles.plan import Run
+from gpuicwf.tasks.placement import placed
 from gpuicwf.tasks.surface_points import surface_points
 
 # A scan's points get dry runs for this long at most, though all are read.
@@ -68,10 +69,11 @@ def check_job(job: Job, *, backend: str = "auto", strict: bool | None = None, tr
     if one works. `strict` makes a fallback from the GPU an error; None reads GPUICWF_STRICT. `trial` allows
     some seconds of the real work, for a closer forecast.
     """
-    device, notes = select_backend(backend, strict), dict.fromkeys(job.notes)
+    notes = dict.fromkeys(job.notes)
+    points = _points(job, notes)
+    device = _placed(job, points[0], strict, notes) if backend == "auto" else select_backend(backend, strict)
     rate = gemm_rate(device)
     resident, peak, free = resident_bytes(), peak_bytes(), device.free_bytes()
-    points = _points(job, notes)
     tried = _dry_runs(job, points, device, rate) if len(points) > 1 else []
     point = max(tried, key=lambda entry: entry[1:])[0] if tried else points[0]
     run = _run_at(job, point, notes)
@@ -122,6 +124,15 @@ def _points(job: Job, notes: dict[str, None]) -> list[Point]:
     return [every[0], *every[1:][-1:], *inner]
 
 
+def _placed(job: Job, point: Point, strict: bool | None, notes: dict[str, None]) -> Backend:
+    run = _run_at(job, point, notes)
+    device, said = placed(
+        strict, run.method, run.verb.__name__, lambda host: _dry_run(run, point, host, 1.0, trial=False).work
+    )
+    notes |= dict.fromkeys(said)
+    return device
+
+
 def _run_at(job: Job, point: Point, notes: dict[str, None]) -> Run:
     return job._plan(notes)(point) if job.axes else Run.of(VERBS[job.task], job.system, job.arguments)
 
@@ -136,9 +147,9 @@ def _dry_run(run: Run, point: Point, device: Backend, rate: float, trial: bool) 
 
 def _dry_runs(job: Job, points: list[Point], device: Backend, rate: float) -> list[_Counted]:
     """Each point that there is time for, with its bytes and seconds as counted without a trial."""
-    found, deadline = list[_Counted](), time.perf_counter() + _SCAN_SECONDS
+    found, deadline = list[_Counted](), clock.now() + _SCAN_SECONDS
     for point in points:
-        if len(found) >= 2 and time.perf_counter() > deadline:
+        if len(found) >= 2 and clock.now() > deadline:
             break
         run = _run_at(job, point, {})
         cost = _dry_run(run, point, device, rate, trial=False).cost

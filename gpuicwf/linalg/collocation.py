@@ -108,5 +108,8 @@ class Collocation:
         if key not in self._resolvents:
             xp = self.backend.xp
             system = xp.eye(NODES) + 1j * dt * self.energies[:, None, None] * self._integrate
-            self._resolvents = {**dict(list(self._resolvents.items())[-2:]), key: xp.linalg.inv(system)}
+            self._resolvents = {
+                **dict(list(self._resolvents.items())[-2:]),
+                key: self.backend.linalg.inv(system),
+            }
         return self._resolvents[key]

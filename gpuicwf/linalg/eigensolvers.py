@@ -8,15 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
+from gpuicwf.backend.pointwise import less_product
 from gpuicwf.errors import RunError
 from gpuicwf.linalg.subspaces import added_directions, new_directions, row_norms, row_overlaps
 
 _BLOCKS = 5
 MOST_ITERATIONS = 2000
-# Below this size, or for more than this share of the states, a direct solver is faster than iterating.
-_DIRECT_SIZE = 400
+# For more than this share of the states, a direct solver is faster than iterating.
 _DIRECT_SHARE = 0.02
 _TOLERANCE = 1e-10
+_LANCZOS_STEPS = 32
 # The tolerance is relative to the matrix's size. Above so many units it would not resolve the low states.
 _LARGEST_SIZE = 3e4
 # Up to this size the whole spectrum costs less than the call for a part of it.
@@ -106,30 +107,32 @@ def davidson(
         added, size = slice(size, size + len(fresh)), size + len(fresh)
         space[added], image[added] = fresh, applied
         small[added, :size] = image[added].conj() @ space[:size].T
-        values, mixing = xp.linalg.eigh(small[:size, :size])
+        values, mixing = backend.linalg.eigh(small[:size, :size])
         values, mixing = values[:block], mixing[:, :block].T
         vectors = mixing @ space[:size]
-        residuals = mixing @ image[:size] - values[:, None] * vectors
+        residuals = backend.pointwise(less_product, mixing @ image[:size], values[:, None], vectors)
         norms = backend.to_host(row_norms(backend, residuals)) / unit
         if (norms <= wanted)[: block_size(count)].all():
             return values[:count], vectors[:count]
         share = math.log(norms[:count].max() + tolerance) / math.log(min(tolerance, 0.1))
         monitor.advance(min(1.0, max(0.0, share)))
-        active = backend.to_device(np.flatnonzero(norms > wanted))
+        active = np.flatnonzero(norms > wanted)
         restarts = size + len(active) > len(space)
+        if len(active) < block:
+            residuals, values = (own[backend.to_device(active)] for own in (residuals, values))
         if restarts and previous is not None:
             # Keeping the previous iterate makes the restarted search converge like conjugate gradients.
             padded = xp.zeros_like(mixing)
             padded[:, : previous.shape[1]] = previous
-            kept = xp.linalg.qr(xp.concatenate([mixing, padded]).T)[0].T
+            kept = backend.linalg.qr(xp.concatenate([mixing, padded]).T)[0].T
             space[: len(kept)], image[: len(kept)] = kept @ space[:size], kept @ image[:size]
             size, mixing = len(kept), mixing @ kept.conj().T
             small[:size, :size] = image[:size].conj() @ space[:size].T
         previous = mixing
-        fresh = directions(precondition(residuals[active], values[active]), space[:size])
+        fresh = directions(precondition(residuals, values), space[:size])
         if not len(fresh):
             # An exact preconditioner returns the iterates themselves. The residuals are always new.
-            fresh = directions(residuals[active], space[:size])
+            fresh = directions(residuals, space[:size])
         if not len(fresh):
             break
         applied = apply(fresh)
@@ -172,11 +175,11 @@ def improved(
         fresh = xp.concatenate([fresh, _directions(backend, noise, fresh)])
     if size <= max(dense, 4 * block):
         matrix = apply(xp.eye(size, dtype=start.dtype)).T
-        before = backend.to_host(xp.linalg.eigvalsh(fresh.conj() @ matrix @ fresh.T))
+        before = backend.to_host(backend.linalg.eigvalsh(fresh.conj() @ matrix @ fresh.T))
         if size > TINY:
             values, vectors = backend.eigh_lowest(matrix, block)
         else:
-            values, vectors = (own.T[:block] for own in xp.linalg.eigh(matrix))
+            values, vectors = (own.T[:block] for own in backend.linalg.eigh(matrix))
         return Improved(before, backend.to_host(values), 0 * before, vectors)
     space = xp.empty((min(max(3 * block, 12), size), size), dtype=start.dtype)
     image, small = xp.empty_like(space), xp.zeros((len(space), len(space)), dtype=space.dtype)
@@ -185,7 +188,7 @@ def improved(
         added, used = slice(used, used + len(fresh)), used + len(fresh)
         space[added], image[added] = fresh, apply(fresh)
         small[added, :used] = image[added].conj() @ space[:used].T
-        values, mixing = xp.linalg.eigh(small[:used, :used])
+        values, mixing = backend.linalg.eigh(small[:used, :used])
         values, mixing = values[:block], mixing[:, :block].T
         vectors, residuals = mixing @ space[:used], mixing @ image[:used]
         residuals -= values[:, None] * vectors
@@ -197,7 +200,7 @@ def improved(
         if used + len(active) > len(space) and previous is not None:
             padded = xp.zeros_like(mixing)
             padded[:, : previous.shape[1]] = previous
-            kept = xp.linalg.qr(xp.concatenate([mixing, padded]).T)[0].T
+            kept = backend.linalg.qr(xp.concatenate([mixing, padded]).T)[0].T
             space[: len(kept)], image[: len(kept)] = kept @ space[:used], kept @ image[:used]
             small[: len(kept), : len(kept)] = kept.conj() @ backend.mirror_lower(small[:used, :used]) @ kept.T
             used, mixing = len(kept), mixing @ kept.conj().T
@@ -209,8 +212,7 @@ def improved(
 
 
 def _directions(backend: Backend, vectors: Array, basis: Array) -> Array:
-    norms = backend.xp.maximum(row_norms(backend, vectors), 1e-300)
-    return new_directions(backend, vectors / norms[:, None], basis, 1e-10)
+    return new_directions(backend, backend.fused.unit_rows(vectors)[1], basis, 1e-10)
 
 
 def lowest_of_dense(backend: Backend, matrix: Array, count: int, unit: float = 1.0) -> tuple[Array, Array]:
@@ -220,7 +222,7 @@ def lowest_of_dense(backend: Backend, matrix: Array, count: int, unit: float = 1
     """
     xp = backend.xp
     size, block = len(matrix), block_size(count)
-    if size > _DIRECT_SIZE and block <= _DIRECT_SHARE * size:
+    if size > backend.direct_size and block <= _DIRECT_SHARE * size:
         scale = float(xp.maximum(xp.abs(matrix.diagonal()).max(), xp.linalg.norm(matrix) / size**0.5))
         if 0 < scale <= _LARGEST_SIZE * unit:
             # Where the iteration stalls, the direct solver still answers.
@@ -246,16 +248,18 @@ def _iterate(backend: Backend, matrix: Array, count: int, scale: float, unit: fl
 def _factor_below_spectrum(backend: Backend, matrix: Array, start: Array, least_margin: float) -> Array:
     """The Cholesky factor of H − σ, for σ just below the lowest eigenvalue. Its existence proves σ below."""
     xp = backend.xp
-    krylov = xp.zeros((40, len(matrix)), dtype=matrix.dtype)
-    image = xp.zeros_like(krylov)
-    vector = start
-    for step in range(len(krylov)):
-        for _ in range(2):
-            vector = vector - (krylov.conj() @ vector) @ krylov
-        krylov[step] = vector / xp.maximum(xp.linalg.norm(vector), 1e-300)
-        vector = image[step] = matrix @ krylov[step]
-    values, mixing = xp.linalg.eigh(krylov.conj() @ image.T)
-    margin = least_margin + float(xp.linalg.norm(mixing[:, 0] @ (image - values[0] * krylov)))
+    # Lanczos's recurrence alone. The lowest value needs no orthogonal vectors.
+    (length, now), before = backend.fused.unit_rows(start[None]), 0.0
+    steps = []
+    for _ in range(_LANCZOS_STEPS):
+        image = now @ matrix.T
+        mean = backend.summed(lambda bra, ket: (bra.conj() * ket).real, now, image, axis=1)
+        rest = backend.pointwise(lambda h, a, v, b, u: h - a * v - b * u, image, mean, now, length, before)
+        (length, now), before = backend.fused.unit_rows(rest), now
+        steps += [mean, length]
+    means, lengths = backend.to_host(xp.concatenate(steps)).reshape(-1, 2).T
+    values, mixing = np.linalg.eigh(np.diag(means) + np.diag(lengths[:-1], -1))
+    margin = least_margin + abs(lengths[-1] * mixing[-1, 0])
     diagonal = xp.arange(len(matrix))
     while True:
         shifted = matrix.copy()

@@ -38,7 +38,7 @@ def lanczos(
             rows.append(image)
         # The last vector costs nothing, though its own energy is a guess.
         small[size, size] = small[size - 1, size - 1]
-        values, vectors = xp.linalg.eigh(small[: size + 1, : size + 1])
+        values, vectors = backend.linalg.eigh(small[: size + 1, : size + 1])
         for halvings in range(_MOST_HALVINGS):
             share = 0.8**halvings
             phases = xp.exp(-0.5j * share * time / span * values)

@@ -1,10 +1,12 @@
 """Orthonormal bases for sets of vectors, which are rows, and batches of a matrix's diagonal blocks."""
 
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
+from gpuicwf.backend.pointwise import over_root
 
 # A Gram matrix cannot resolve directions weaker than this, relative to the strongest.
 _RESOLUTION = 1e-14
@@ -20,16 +22,22 @@ def row_norms(backend: Backend, vectors: Array) -> Array:
 
 def new_directions(backend: Backend, vectors: Array, basis: Array, floor: float) -> Array:
     """Orthonormal rows for what `vectors` add to the orthonormal `basis`, where that exceeds `floor`."""
-    xp = backend.xp
+    vectors = vectors.astype(np.result_type(vectors.dtype, basis.dtype), copy=False)
     # The second pass removes what rounding left of the basis after the first one's rescaling.
     for least in (floor, 0.5):
         if not len(vectors):
             break
-        vectors = vectors - (vectors @ basis.conj().T) @ basis
-        weights, mixing = xp.linalg.eigh(vectors.conj() @ vectors.T)
-        dropped = int((weights <= xp.maximum(least**2, _RESOLUTION * weights[-1])).sum())
-        vectors = (mixing[:, dropped:] / xp.sqrt(weights[dropped:])).T @ vectors
+        vectors = vectors - (vectors @ basis.conj().T) @ basis if len(basis) else vectors
+        (mixing,) = backend.factorised(partial(_whitening, least**2), backend.brackets(vectors, vectors))
+        vectors = mixing.T @ vectors if mixing.size else vectors[:0]
     return vectors
+
+
+def _whitening(floor: float, backend: Backend, gram: Array) -> tuple[Array]:
+    weights, mixing = backend.linalg.eigh(gram)
+    found = backend.to_host(weights)
+    kept = slice(np.count_nonzero(found <= max(floor, _RESOLUTION * found[-1])), None)
+    return (backend.pointwise(over_root, mixing[:, kept], weights[kept]),)
 
 
 def added_directions(backend: Backend, vectors: Array, basis: Array) -> Array:
@@ -38,7 +46,7 @@ def added_directions(backend: Backend, vectors: Array, basis: Array) -> Array:
         return vectors
     norms = row_overlaps(vectors, vectors) ** 0.5 + 1e-300
     rest = vectors - (vectors @ basis.conj().T) @ basis if len(basis) else vectors
-    weights, mixing = backend.xp.linalg.eigh(rest.conj() @ rest.T / norms / norms[:, None])
+    weights, mixing = backend.linalg.eigh(rest.conj() @ rest.T / norms / norms[:, None])
     if not float(weights[0]) > _INDEPENDENT:
         return new_directions(backend, vectors / norms[:, None], basis, 1e-10)
     return (mixing / (norms[:, None] * weights**0.5)).T @ rest
@@ -51,9 +59,9 @@ def row_overlaps(bras: Array, kets: Array) -> Array:
 
 def leading_rows(backend: Backend, matrix: Array, dropped: float) -> tuple[Array, Array]:
     """Squared singular values, falling, and their rows. Those left out sum to `dropped` at most."""
-    xp, is_wide = backend.xp, matrix.shape[0] < matrix.shape[1]
+    is_wide = matrix.shape[0] < matrix.shape[1]
     if min(matrix.shape) <= _LARGEST_STACKED or dropped < 100 * _RESOLUTION:
-        left, values, rows = xp.linalg.svd(matrix.T if is_wide else matrix, full_matrices=False)
+        left, values, rows = backend.linalg.svd(matrix.T if is_wide else matrix, full_matrices=False)
         weights, rows, is_wide = values**2, left.T if is_wide else rows, False
     else:
         weights, vectors = backend.eigh(matrix.conj() @ matrix.T if is_wide else matrix.T @ matrix.conj())
@@ -71,7 +79,7 @@ def sketched_rows(
     if len(matrix) > (width := 2 * count + 8):
         sketch = backend.to_device(random.standard_normal((width, len(matrix)))) @ matrix
         matrix = backend.orthonormalised(sketch @ matrix.conj().T)[0] @ matrix
-    weights, vectors = backend.xp.linalg.eigh(matrix.conj() @ matrix.T)
+    weights, vectors = backend.linalg.eigh(matrix.conj() @ matrix.T)
     kept = min(count, int((weights > floor + _RESOLUTION * weights[-1]).sum()))
     return (vectors[:, ::-1][:, :kept] / weights[::-1][:kept] ** 0.5).T @ matrix
 
@@ -81,7 +89,7 @@ def tie_break(backend: Backend, size: int) -> Array:
 
     Without them, mirror-image samples would be chosen differently on each backend.
     """
-    return 1 - 1e-3 * backend.xp.arange(size) / size
+    return backend.xp.linspace(1, 1 - 1e-3, size + 1)[:-1]
 
 
 def most_independent(backend: Backend, vectors: Array, count: int) -> Array:

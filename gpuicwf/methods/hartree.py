@@ -8,7 +8,7 @@ from types import ModuleType
 
 import numpy as np
 
-from gpuicwf.backend import Array
+from gpuicwf.backend import Array, Backend
 from gpuicwf.errors import InputError
 from gpuicwf.primitives.grid_hamiltonian import TOLERANCE
 from gpuicwf.primitives.hamiltonian import Hamiltonian
@@ -26,6 +26,8 @@ _AVERAGED_LEVELS = 4
 # Distances between densities, in the 1-norm.
 _CONVERGED = 0.01
 _SAME = 0.3
+# On grids of up to so many points, the host has the levels before a GPU has made the launches for them.
+_SMALL = 200
 
 Densities = dict[str, Array]
 
@@ -50,6 +52,11 @@ class MeanField:
         """Each particle's level in the lowest configuration: fermions stack up."""
         levels = {name: k * (sign < 0) for names, sign in self.species for k, name in enumerate(names)}
         return tuple(levels[name] for name in self.energies)
+
+    def on(self, backend: Backend) -> "MeanField":
+        parts = self.orbitals, self.densities, self.mixtures
+        orbitals, densities, mixtures = ({i: backend.to_device(a) for i, a in own.items()} for own in parts)
+        return dataclasses.replace(self, orbitals=orbitals, densities=densities, mixtures=mixtures)
 
     def without(self, name: str) -> "MeanField":
         """The solution for the other particles. `name` must be in no group."""
@@ -107,6 +114,9 @@ def solve_mean_fields(
 
     One start is not enough: a heavy particle stays in whichever well the others first make for it.
     """
+    backend, is_small = hamiltonian.backend, all(own.size <= _SMALL for own in hamiltonian.one_body.values())
+    if backend.xp is not np and is_small and (on_host := hamiltonian.on_host()):
+        return [field.on(backend) for field in solve_mean_fields(on_host, levels, guesses)]
     found: list[MeanField] = []
     known: list[Densities] = []
     sweeps = _SWEEPS if any(guess is None for guess in guesses.values()) else _SWEEPS_FROM_GUESSES

@@ -3,6 +3,8 @@
 import functools
 from collections.abc import Sequence
 
+import numpy as np
+
 from gpuicwf.backend import Array
 from gpuicwf.backend.tensors import along_axes, outer
 from gpuicwf.linalg.integrators import chebyshev_series
@@ -36,9 +38,16 @@ class Propagator:
         if (hamiltonian.phases is not None or hamiltonian.matrices) and len(potentials) > 1:
             return cls(hamiltonian, [], 0 * hamiltonian.potential)
         if hamiltonian.matrices:
-            return cls(hamiltonian, [tuple(xp.linalg.eigh(hamiltonian.matrix()))], 0 * hamiltonian.potential)
+            return cls(
+                hamiltonian,
+                [tuple(hamiltonian.backend.linalg.eigh(hamiltonian.matrix()))],
+                0 * hamiltonian.potential,
+            )
         terms = zip(hamiltonian.kinetic, potentials, strict=True)
-        modes = [tuple(xp.linalg.eigh(kinetic + xp.diag(potential))) for kinetic, potential in terms]
+        modes = [
+            tuple(hamiltonian.backend.linalg.eigh(kinetic + xp.diag(potential)))
+            for kinetic, potential in terms
+        ]
         return cls(hamiltonian, modes, hamiltonian.potential - outer(xp.add, potentials))
 
     def separable(self, rows: Array, dt: float) -> Array:
@@ -67,18 +76,29 @@ class Propagator:
         return self._matrices(rounded(dt))
 
     def _axis_matrices(self, dt: float) -> list[Array]:
-        return [self.backend.matmul(v, self.xp.exp(-1j * dt * e)[:, None] * v.T) for e, v in self.modes]
+        backend, turned = self.backend, self._turned
+        return [backend.matmul(v, turned(backend.ordered(v.conj().T), e[:, None], dt)) for e, v in self.modes]
+
+    def _turned(self, amplitudes: Array, energies: Array, dt: float) -> Array:
+        return self.backend.pointwise(phased, amplitudes, energies, dt)
 
     def _simpson_kicks(self, dt: float) -> tuple[Array, Array]:
         ends = self.xp.exp(-1j * dt / 6 * self.remainder)
         return ends, ends**4
 
     def _on_line(self, rows: Array, dt: float) -> Array:
-        """Two real GEMMs, where forming the matrix for each new dt would take the cube of the points."""
         backend, xp, ((energies, vectors),) = self.backend, self.xp, self.modes
+        if len(energies) <= len(rows) or len(energies) ** 3 <= backend.batch_elements:
+            return rows @ self.matrices(dt)[0].T
+        # Two real GEMMs, where forming the matrix for each new dt would take the cube of the points.
         amplitudes = backend.matmul(vectors.conj().T, xp.ascontiguousarray(rows.T, dtype=complex))
-        amplitudes *= xp.exp(-1j * dt * energies)[:, None]
-        return xp.ascontiguousarray(backend.matmul(vectors, amplitudes).T, dtype=complex)
+        moved = backend.matmul(vectors, self._turned(amplitudes, energies[:, None], dt))
+        return xp.ascontiguousarray(moved.T, dtype=complex)
+
+
+def phased(amplitudes: Array, energies: Array, dt: float) -> Array:
+    """The formula of amplitudes · exp(−i energies dt)."""
+    return amplitudes * np.exp(-1j * dt * energies)
 
 
 def rounded(dt: float) -> float:

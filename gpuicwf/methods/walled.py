@@ -19,4 +19,4 @@ def diagonalised(own: GridHamiltonian) -> Propagator:
     # The propagator applies a line's gauge itself.
     matrix = own.matrix() if own.matrices or len(own.shape) > 1 else own.kinetic[0] + xp.diag(own.potential)
     # Of a copy, so that a cache may hold it under a weak key.
-    return Propagator(copy.copy(own), [tuple(xp.linalg.eigh(matrix))], 0 * own.potential)
+    return Propagator(copy.copy(own), [tuple(own.backend.linalg.eigh(matrix))], 0 * own.potential)

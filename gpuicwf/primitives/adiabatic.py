@@ -86,7 +86,7 @@ def adiabatic_states(
 
 
 def _span(backend: Backend, states: Array) -> Array:
-    _, weights, basis = backend.xp.linalg.svd(states.reshape(-1, states.shape[-1]), full_matrices=False)
+    _, weights, basis = backend.linalg.svd(states.reshape(-1, states.shape[-1]), full_matrices=False)
     return basis[: int((weights > 1e-11).sum())]
 
 

@@ -7,6 +7,7 @@ from types import ModuleType
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
+from gpuicwf.backend.tensors import joined
 from gpuicwf.linalg.subspaces import most_independent, new_directions, row_norms
 from gpuicwf.primitives.grid_hamiltonian import TOLERANCE, GridHamiltonian
 from gpuicwf.system.operator import LocalOperator
@@ -41,9 +42,8 @@ def conditional_slices(
     for pending in (training, np.arange(len(potentials))):
         while len(pending := pending[unsolved[pending]]):
             if len(chosen):
-                exact = [own.plus(potentials[s]).lowest(min(levels + 1, own.size)) for s in chosen.tolist()]
-                spread = spread or float(sum(values[-1] - values[0] for values, _ in exact)) / len(exact)
-                states = xp.stack([vectors for _, vectors in exact])
+                energies, states = _on_the_grid(own, potentials[backend.to_device(chosen)], levels + 1)
+                spread = spread or float((energies[:, -1] - energies[:, 0]).mean())
                 # All digits take two passes, since one resolves only half of them.
                 for floor in (1e-12, 1e-12) if least else (0.03 * tolerance * min(spread / own.scale, 30),):
                     basis = xp.concatenate(
@@ -69,15 +69,25 @@ def conditional_slices(
     return basis, slices
 
 
+def _on_the_grid(own: GridHamiltonian, potentials: Array, levels: int) -> tuple[Array, Array]:
+    # A GPU takes a line's few problems together. The host is faster with only the lowest levels of each.
+    together = len(own.shape) == 1 and own.size**3 <= own.backend.batch_elements
+    return eigenstates_with_operators(own, potentials, [], min(levels, own.size), together)
+
+
 def eigenstates_with_operators(
-    own: GridHamiltonian, potentials: Array, operators: Sequence[tuple[LocalOperator, Array]], levels: int
+    own: GridHamiltonian,
+    potentials: Array,
+    operators: Sequence[tuple[LocalOperator, Array]],
+    levels: int,
+    together: bool = True,
 ) -> tuple[Array, Array]:
     """Energies [sample, level] and states [sample, level, point] where the problems differ off the diagonal.
 
     Problem s is own + potentials[s] + Σ_l strengths[s, l] O_l, summed over the `operators` (O, strengths).
     """
     backend, xp, found = own.backend, own.backend.xp, []
-    if own.size > _BATCHED_SIZE:
+    if own.size > _BATCHED_SIZE or not together:
         for sample, potential in enumerate(potentials):
             problem = own.plus(potential)
             for factor, strengths in operators:
@@ -90,7 +100,7 @@ def eigenstates_with_operators(
             parts = (xp.tensordot(s[rows], stack, 1) for (_, s), stack in zip(operators, dense, strict=True))
             matrices = sum(parts, shared + potentials[rows, :, None] * eye)
             found.append(list(backend.fused.lowest_eigenpairs(matrices, levels)))
-    energies, states = (xp.concatenate(list(parts)) for parts in zip(*found, strict=True))
+    energies, states = (joined(backend, parts) for parts in zip(*found, strict=True))
     return energies, states
 
 
@@ -191,11 +201,17 @@ def _solve_in_basis(
         part = potentials[start : start + chunk]
         matrices = shared + _reduced(backend, part, basis, elements)
         values, vectors = backend.fused.lowest_eigenpairs(matrices, levels)
-        residuals = backend.contract("slp,px->slx", vectors, basis) * (part[:, None] - values[:, :, None])
-        residuals += backend.contract("slp,px->slx", vectors, image)
+        states, images = (backend.contract("slp,px->slx", vectors, rows) for rows in (basis, image))
+        residuals = backend.pointwise(
+            lambda image, state, w, e: image + state * (w - e),
+            images,
+            states,
+            part[:, None],
+            values[:, :, None],
+        )
         coefficients.append(vectors)
         worst.append(residuals[xp.arange(len(part)), row_norms(backend, residuals).argmax(axis=1)])
-    return xp.concatenate(coefficients), xp.concatenate(worst)
+    return joined(backend, coefficients), joined(backend, worst)
 
 
 def _reduced(backend: Backend, potentials: Array, basis: Array, elements: int) -> Array:

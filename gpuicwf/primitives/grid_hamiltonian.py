@@ -13,6 +13,7 @@ from gpuicwf.backend.tensors import along_axes, along_axis, outer
 from gpuicwf.errors import RunError
 from gpuicwf.linalg import eigensolvers
 from gpuicwf.linalg.eigensolvers import UNMONITORED, Monitor, block_size, davidson, vectors_held
+from gpuicwf.primitives.long_line import ITERATIONS, LongLine, SineModes, are_lowest
 from gpuicwf.states.grid import ExchangeSubspace, GridTerm, grid_terms, on_full_grid
 from gpuicwf.system.operator import LocalOperator, Matrix, Operator
 from gpuicwf.system.system import System
@@ -21,6 +22,8 @@ _DENSE_SIZE = 600
 # In a magnetic field, a search that takes this many iterations starts again with a wider block.
 _PATIENCE = 300
 _WIDENING = 6
+# The levels of a long line that its preconditioner must resolve.
+_RESOLVED = 8
 # What is not separable counts as a wall from this many times the diagonal of the rest of H.
 _WALL = 5
 # Of a residual, in units of the energy scale.
@@ -73,7 +76,7 @@ class SeparablePart(NamedTuple):
     That term also has the mean field of H's matrices. `energies` are those of the modes' products, flat.
     Times the phase `gauge`, they resemble states of H.
     If H has walls that are not separable, H₀ leaves them out. Then `inside` [point] falls from 1 to 0 in
-    them, and `in_walls` [point] is about H⁻¹ there.
+    them, and `in_walls` [point] is about H⁻¹ there. A long line may have `sines` in place of the modes.
     """
 
     backend: Backend
@@ -83,13 +86,18 @@ class SeparablePart(NamedTuple):
     gauge: Array = None
     inside: Array = None
     in_walls: Array = None
+    sines: SineModes | None = None
 
     def to_modes(self, rows: Array) -> Array:
         """Rows [row, point] as amplitudes [row, product of modes]. `from_modes` is the inverse."""
+        if self.sines:
+            return self.sines.amplitudes(self.backend, rows)
         rows = rows if self.gauge is None else rows * self.gauge.conj()
         return along_axes(self.backend, [vectors.conj().T for _, vectors in self.modes], rows)
 
     def from_modes(self, amplitudes: Array) -> Array:
+        if self.sines:
+            return self.sines.rows(self.backend, amplitudes)
         rows = along_axes(self.backend, [vectors for _, vectors in self.modes], amplitudes)
         return rows if self.gauge is None else rows * self.gauge
 
@@ -127,6 +135,8 @@ class GridHamiltonian:
         self.dtype = np.result_type(complex if self.phases else float, *(t.dtype for t in self.matrices))
         self.shape = tuple(len(matrix) for matrix in self.kinetic)
         self.size = math.prod(self.shape)
+        # Copies with other potentials share it.
+        self._line = LongLine(self.backend, self.kinetic[0]) if len(self.shape) == 1 else None
 
     @classmethod
     def of(
@@ -228,7 +238,37 @@ class GridHamiltonian:
                         "There is no memory to follow them all: confine the particle, or shrink the grid."
                     ) from error
             block = wider
-        return self._lowest_of_matrix(count)
+        return self._on_long_line(count, tolerance) or self._lowest_of_matrix(count)
+
+    def _on_long_line(self, count: int, tolerance: float) -> tuple[Array, Array] | None:
+        """None where the search does not apply or does not succeed."""
+        if (part := self._long_line_part(block := block_size(count))) is None:
+            return None
+        energies, start = part.energies, part.from_modes(self.backend.xp.eye(block, self.size))
+        denominators = energies - 2 * energies[0] + energies[block] + 1e-6 * self.scale
+        reachable = max(tolerance, 1e-14 * float(abs(self.potential).max() + energies[-1]) / self.scale)
+        try:
+            found = davidson(
+                self.backend,
+                self.apply,
+                lambda residuals, _: part.divided(residuals, denominators),
+                *(start, count, reachable),
+                iterations=ITERATIONS,
+                unit=self.scale,
+            )
+        except RunError:
+            return None
+        # Those who ask for rough levels only seek a start.
+        slack = 100 * reachable * self.scale
+        return (
+            found if tolerance > TOLERANCE or are_lowest(self.backend, self.matrix(), *found, slack) else None
+        )
+
+    def _long_line_part(self, count: int) -> SeparablePart | None:
+        is_plain = self.phases is None and not self.matrices and not self.still
+        if self._line and is_plain and (sines := self._line.modes(self.potential, count)):
+            return SeparablePart(self.backend, [self.potential], [], sines.energies, sines=sines)
+        return None
 
     def _search(
         self, count: int, block: int, limit: int, tolerance: float, monitor: Monitor
@@ -256,7 +296,7 @@ class GridHamiltonian:
 
     def bounds(self) -> tuple[float, float]:
         """An interval that holds the whole spectrum."""
-        fastest = sum(self.backend.xp.linalg.eigvalsh(kinetic)[-1] for kinetic in self.kinetic)
+        fastest = sum(self.backend.linalg.eigvalsh(kinetic)[-1] for kinetic in self.kinetic)
         low, high = self.envelope()
         return float(low.min()), float(high.max() + fastest)
 
@@ -268,8 +308,13 @@ class GridHamiltonian:
             low, high = (low.reshape(shape) + below).ravel(), (high.reshape(shape) + above).ravel()
         return low, high
 
-    def separable_part(self) -> SeparablePart:
-        """The sum of one-axis Hamiltonians, each in the mean field of the other axes, that resembles H."""
+    def separable_part(self, exact_modes: bool = False) -> SeparablePart:
+        """The sum of one-axis Hamiltonians, each in the mean field of the other axes, that resembles H.
+
+        Without `exact_modes`, a long line's short waves are only good enough for a preconditioner.
+        """
+        if not exact_modes and (rough := self._long_line_part(_RESOLVED)):
+            return rough
         potential, walls = self._without_walls()
         part, densities = self._mean_field(potential)
         if self.angles is not None:
@@ -336,7 +381,7 @@ class GridHamiltonian:
                     solutions[k][1][:, :2].T if k in solutions else densities[k][None] ** 0.5 for k in alike
                 ]
                 matrix = sum(self._mean_matrices(axis, rows), self.kinetic[axis] + xp.diag(means[axis]))
-                solutions[axis] = tuple(xp.linalg.eigh(matrix))
+                solutions[axis] = tuple(self.backend.linalg.eigh(matrix))
                 densities[axis] = (abs(solutions[axis][1][:, :2]) ** 2).mean(axis=1)
         energies = outer(xp.add, (solutions[k][0] for k in alike))
         part = SeparablePart(self.backend, [means[k] for k in alike], [solutions[k] for k in alike], energies)

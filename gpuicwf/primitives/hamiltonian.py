@@ -1,15 +1,17 @@
 """A system's field-free Hamiltonian on the device, as one-body parts and couplings."""
 
 import copy
+import dataclasses
 import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
+from gpuicwf.backend.tensors import joined
 from gpuicwf.linalg.low_rank import THRESHOLD
 from gpuicwf.primitives.grid_hamiltonian import GridHamiltonian
-from gpuicwf.states.elements import ReducedOperator, couplings_of
+from gpuicwf.states.elements import ReducedOperator, couplings_of, with_one_body
 from gpuicwf.states.products import Products
 from gpuicwf.system.operator import Coupling
 from gpuicwf.system.system import System
@@ -49,9 +51,30 @@ class Hamiltonian:
 
     def reduced(self, products: Products) -> ReducedOperator:
         """H in the small bases of some products, from which their matrix elements (Eq. 14) follow."""
-        one_body = [{i: (b.conj() @ self.one_body[i].apply(b).T)[None]} for i, b in products.bases.items()]
-        couplings = ReducedOperator.of_couplings(products, self.couplings)
-        return ReducedOperator(self.constant, one_body + couplings.terms)
+        backend, bases = self.backend, products.bases
+        one_body = {
+            i: backend.brackets(basis, self.one_body[i].apply(basis))[None] for i, basis in bases.items()
+        }
+        unit = backend.xp.eye(max(map(len, bases.values())))[None]
+        couplings = ReducedOperator.of_couplings(products, self.couplings).terms
+        terms = with_one_body(couplings, one_body, lambda i: unit[:, : len(bases[i]), : len(bases[i])])
+        return ReducedOperator(
+            self.constant, [{i: joined(backend, p) for i, p in own.items()} for own in terms]
+        )
+
+    def on_host(self) -> "Hamiltonian | None":
+        """A copy on NumPy, if all its terms but the kinetic ones are functions of the positions."""
+        if self.matrices or any(own.matrices for own in self.one_body.values()):
+            return None
+        moved, download = copy.copy(self), self.backend.to_host
+        moved.backend, moved.one_body = Backend(), {}
+        moved.couplings = [Coupling.of({i: download(f) for i, f in own.items()}) for own in self.potentials]
+        for name, own in self.one_body.items():
+            kinetic, angles = list(map(download, own.kinetic)), own.angles and list(map(download, own.angles))
+            moved.one_body[name] = dataclasses.replace(
+                own, backend=moved.backend, kinetic=kinetic, potential=download(own.potential), angles=angles
+            )
+        return moved
 
     def without(self, name: str, point: int | None = None) -> "Hamiltonian":
         """H of the other particles, alone or with `name` clamped at a grid `point`, less its own terms."""
@@ -109,7 +132,9 @@ class Hamiltonian:
                 others = {other: f for other, f in tables.items() if other != name}
                 offsets = np.cumsum([0, *(f.shape[1] for f in others.values())])[:-1]
                 shifted = zip(others, offsets.tolist(), strict=True)
-                columns = xp.stack([backend.to_device(points[i]) + offset for i, offset in shifted], axis=1)
-                joined = xp.concatenate(list(others.values()), axis=1)
-                backend.fused.conditional_potentials(total, tables[name], joined, columns.astype(np.int64))
+                columns = joined(
+                    backend, [backend.to_device(points[i][:, None] + k) for i, k in shifted], axis=1
+                )
+                partners = joined(backend, list(others.values()), axis=1)
+                backend.fused.conditional_potentials(total, tables[name], partners, columns)
         return total

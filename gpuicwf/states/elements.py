@@ -3,7 +3,7 @@
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,7 @@ from gpuicwf.system.operator import Coupling, LazyTable, Operator
 
 _TILE_ROWS = 2048
 _TILE_COLUMNS = 384
+_WIDER = 4
 # Each tile forms its kets' images anew, so tiles are taller where few particles leave the room.
 _SLICE_ROWS = 2**14
 # The minors of one tile hold at most about this many numbers.
@@ -73,10 +74,12 @@ class ReducedOperator:
 
     def _tiles(self, bras: Products, kets: Products, lower: bool) -> Iterator[tuple[slice, slice, Array]]:
         area = tile_area(bras, max(map(len, self.terms), default=0))
-        width = min(_TILE_COLUMNS, math.isqrt(area))
+        # A GPU takes wider tiles, as it does larger batches.
+        larger = 1 if bras.backend.batch_elements <= Backend.batch_elements else _WIDER
+        width = min(larger * _TILE_COLUMNS, math.isqrt(area))
         if lower:
             # Wide tiles waste work above the diagonal, and narrow ones repeat the work on the bras.
-            width = min(width, max(_TILE_COLUMNS // 2, 5 * math.isqrt(len(kets))))
+            width = min(width, max(larger * _TILE_COLUMNS // 2, 5 * math.isqrt(len(kets))))
         height = min(max(_TILE_ROWS, _SLICE_ROWS // len(bras.slices)), area // min(width, len(kets)))
         for first in range(0, len(kets) if self.terms else 0, width):
             columns = slice(first, first + width)
@@ -99,12 +102,31 @@ class ReducedOperator:
                 for i, j in set(pairs) - set(images):
                     images[i, j] = _images(term[i], kets.slices[j])
                 own = [bras.slices[i] for i in term]
-                backend.fused.coupling_tile(tile, weight, own, [images[p] for p in pairs])
+                backend.fused.coupling_tile(
+                    tile, backend.product(weight) if weight else None, own, [images[p] for p in pairs]
+                )
         return tile
 
     def _dtype(self, bras: Products, kets: Products) -> type:
         kinds = {factor.dtype.kind for term in self.terms for factor in term.values()}
         return complex if "c" in kinds or complex in (bras.dtype, kets.dtype) else float
+
+
+def with_one_body(
+    terms: Iterable[Mapping[str, Array]], one_body: Mapping[str, Array], unit: Callable[[str], Array]
+) -> list[dict[str, list[Array]]]:
+    """The terms with each factor in pieces, and each one-body operator as a further piece of some pair's.
+
+    Its partner there gets the `unit` operator. That costs far less than a term of its own.
+    """
+    whole = [{name: [factor] for name, factor in term.items()} for term in terms]
+    pairs = {name: term for term in reversed(whole) if len(term) == 2 for name in term}
+    for name, operator in one_body.items():
+        if name not in pairs:
+            whole.append({name: [operator]})
+        for other, pieces in pairs.get(name, {}).items():
+            pieces.append(operator if other == name else unit(other))
+    return whole
 
 
 def tile_area(products: Products, order: int) -> int:

@@ -5,13 +5,14 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 
 from gpuicwf.backend import Array, Backend
+from gpuicwf.backend.tensors import joined
 from gpuicwf.errors import InputError
 from gpuicwf.system.groups import Group
 
 _MOST_BOSONS = 11
 
-# The kets' slices that a term's particles are paired with, and the weight [bra, ket]. None stands for 1.
-Pairing = tuple[tuple[str, ...], Array | None]
+# The kets' slices that a term's particles are paired with, and the factors [bra, ket] of the weight.
+Pairing = tuple[tuple[str, ...], list[Array]]
 
 
 def parity(order: Sequence[int]) -> int:
@@ -53,24 +54,26 @@ class Overlaps:
 
     def whole(self) -> Array:
         """The overlap matrix S (Eq. 13)."""
-        return functools.reduce(_times, map(self._factor, range(len(self.species))))
+        return self.backend.product(
+            functools.reduce(self._times, map(self._factor, range(len(self.species))))
+        )
 
     def pairings(self, terms: Sequence[Sequence[str]]) -> Iterator[tuple[int, Iterator[Pairing]]]:
         """Yields each term's index and pairings, in an order that shares work. A term lists its particles."""
         touched = [sorted({self._group_of[name] for name in names}) for names in terms]
         order = sorted(range(len(terms)), key=touched.__getitem__)
         always = set.intersection(*map(set, touched)) if terms else set()
-        factors = [None if k in always else self._factor(k) for k in range(len(self.species))]
-        for index, rest in zip(order, _spectators(factors, [touched[k] for k in order]), strict=True):
+        factors = [[] if k in always else self._factor(k) for k in range(len(self.species))]
+        for index, rest in zip(order, self._spectators(factors, [touched[k] for k in order]), strict=True):
             yield index, self._pairings(terms[index], touched[index], rest)
 
-    def _pairings(self, names: Sequence[str], groups: Sequence[int], rest: Array | None) -> Iterator[Pairing]:
+    def _pairings(self, names: Sequence[str], groups: Sequence[int], rest: list[Array]) -> Iterator[Pairing]:
         choices = [self._choices(k, [i for i in names if self._group_of[i] == k]) for k in groups]
         for chosen in itertools.product(*choices):
             met = {bra: ket for partners, _, _ in chosen for bra, ket in partners.items()}
-            weight = functools.reduce(_times, (minor for _, minor, _ in chosen), rest)
+            weight = [*(minor for _, minor, _ in chosen if minor is not None), *rest]
             if sum(odd for _, _, odd in chosen) % 2:
-                weight = self.backend.xp.full(self._shape, -1.0) if weight is None else -weight
+                weight.append(-1.0 if weight else self.backend.xp.full(self._shape, -1.0))
             yield tuple(met[name] for name in names), weight
 
     def _choices(self, group: int, names: Sequence[str]) -> list[tuple[dict[str, str], Array | None, int]]:
@@ -85,16 +88,15 @@ class Overlaps:
             choices.append((partners, minor, (parity(rows) + parity(columns)) * (sign < 0)))
         return choices
 
-    def _factor(self, group: int) -> Array:
+    def _factor(self, group: int) -> list[Array]:
         alone = len(self.species[group].names) == 1
-        return (self._grams_of(group) if alone else self._minors_of(group, 0))[0, 0]
+        return [(self._grams_of(group) if alone else self._minors_of(group, 0))[0, 0]]
 
     def _grams_of(self, group: int) -> Array:
         if group not in self._grams:
-            names, tile = self.species[group].names, self.backend.fused.overlap_tile
-            grams = [tile([self._bras[i]], [self._kets[j]]) for i in names for j in names]
-            stack = grams[0] if len(grams) == 1 else self.backend.xp.stack(grams)
-            self._grams[group] = stack.reshape(len(names), len(names), *self._shape)
+            names = self.species[group].names
+            grams = [self.backend.brackets(self._bras[i], self._kets[j]) for i in names for j in names]
+            self._grams[group] = joined(self.backend, grams).reshape(len(names), len(names), *self._shape)
         return self._grams[group]
 
     def _minors_of(self, group: int, order: int) -> Array:
@@ -104,25 +106,26 @@ class Overlaps:
             self._minors[group, order] = found.reshape(*found.shape[:2], *self._shape)
         return self._minors[group, order]
 
+    def _spectators(
+        self, factors: list[list[Array]], terms: Sequence[Sequence[int]]
+    ) -> Iterator[list[Array]]:
+        """For each term, the factors of the product over the groups that it does not list.
 
-def _spectators(factors: Sequence[Array | None], terms: Sequence[Sequence[int]]) -> Iterator[Array | None]:
-    """For each term, the product of the factors that it does not list.
+        Sorted terms share running products, so N particles' pair terms take N² passes and not N³.
+        """
+        after: list[list[Array]] = [[] for _ in factors]
+        for k in range(len(factors) - 1, min((term[-1] for term in terms), default=len(factors)), -1):
+            after[k - 1] = self._times(after[k], factors[k])
+        # before[k] is the product over the first k factors, less those in `skipped`.
+        before: list[list[Array]] = [[]]
+        skipped: set[int] = set()
+        for *others, last in terms:
+            del before[min(skipped ^ set(others), default=len(factors)) + 1 :]
+            skipped = set(others)
+            for k in range(len(before) - 1, last):
+                before.append(before[k] if k in skipped else self._times(before[k], factors[k]))
+            yield self._times(before[last], after[last])
 
-    Sorted terms share running products, so N particles' pair terms take N² passes and not N³.
-    """
-    after: list[Array | None] = [None] * len(factors)
-    for k in range(len(factors) - 1, min((term[-1] for term in terms), default=len(factors)), -1):
-        after[k - 1] = _times(after[k], factors[k])
-    # before[k] is the product over the first k factors, less those in `skipped`.
-    before: list[Array | None] = [None]
-    skipped: set[int] = set()
-    for *others, last in terms:
-        del before[min(skipped ^ set(others), default=len(factors)) + 1 :]
-        skipped = set(others)
-        for k in range(len(before) - 1, last):
-            before.append(before[k] if k in skipped else _times(before[k], factors[k]))
-        yield _times(before[last], after[last])
-
-
-def _times(a: Array | None, b: Array | None) -> Array | None:
-    return b if a is None else a if b is None else a * b
+    def _times(self, first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
+        both = [*first, *second]
+        return both if len(both) <= self.backend.gathered else [self.backend.product(both)]

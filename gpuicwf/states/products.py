@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from gpuicwf.backend import Array, Backend
+from gpuicwf.backend.tensors import joined
 from gpuicwf.context import require_memory
-from gpuicwf.linalg.subspaces import row_norms
 from gpuicwf.states.lowdin import Overlaps, parity
 from gpuicwf.system.groups import Group, species_of
 
@@ -35,8 +35,9 @@ class Products:
         """Products from each particle's slices [product, point], in bases that span those."""
         bases, slices = dict(amplitudes), dict(amplitudes)
         for names, _ in species_of(amplitudes, groups):
-            span, triangle = backend.xp.linalg.qr(backend.xp.concatenate([amplitudes[i] for i in names]).T)
-            for name, part in zip(names, triangle.T.reshape(len(names), -1, len(triangle)), strict=True):
+            span, triangle = backend.linalg.qr(joined(backend, [amplitudes[i] for i in names]).T)
+            rows = backend.xp.ascontiguousarray(triangle.T)
+            for name, part in zip(names, rows.reshape(len(names), -1, len(triangle)), strict=True):
                 bases[name], slices[name] = span.T, part
         return cls(backend, bases, slices, groups)
 
@@ -70,9 +71,10 @@ class Products:
 
     def widened(self, bases: dict[str, Array]) -> "Products":
         """The same products in bases that begin with their own."""
-        xp = self.backend.xp
-        zeros = {i: xp.zeros((len(self), len(bases[i]) - part.shape[1])) for i, part in self.slices.items()}
-        slices = {i: xp.concatenate([part, zeros[i]], axis=1) for i, part in self.slices.items()}
+        xp, slices = self.backend.xp, dict(self.slices)
+        for name, part in self.slices.items():
+            if more := len(bases[name]) - part.shape[1]:
+                slices[name] = xp.concatenate([part, xp.zeros((len(self), more))], axis=1)
         return Products(self.backend, bases, slices, self.groups)
 
     def overlap(self, kets: "Products") -> Array:
@@ -86,13 +88,13 @@ class Products:
         """⟨ψ_i^a|ψ_i^b⟩ as [a, b], for each particle i."""
         for name, part in self.slices.items():
             if name not in self.known_grams:
-                self.known_grams[name] = part.conj() @ part.T
+                self.known_grams[name] = self.backend.brackets(part, part)
         return self.known_grams
 
     def gram(self, *without: str) -> Array:
         """The overlap matrix of plain products, over all particles but those named."""
         grams = [gram for name, gram in self.grams.items() if name not in without]
-        return math.prod(grams[1:], start=grams[0]) if grams else self.backend.xp.ones((len(self),) * 2)
+        return self.backend.product(grams) if grams else self.backend.xp.ones((len(self),) * 2)
 
     def overlaps(self, kets: "Products") -> Overlaps:
         """The overlaps with `kets`, in the form that Löwdin's rules need."""
@@ -126,7 +128,7 @@ class Products:
                 part = slices[name]
                 for other in 2 * names[:index] if sign < 0 else ():
                     part = part - (slices[other].conj() * part).sum(axis=1, keepdims=True) * slices[other]
-                slices[name] = part / xp.maximum(row_norms(backend, part), 1e-150)[:, None]
+                slices[name] = backend.fused.unit_rows(part)[1]
             if sign > 0 and len(names) > 1:
                 stack = xp.stack([slices[name] for name in names], axis=1)
                 grams = xp.ascontiguousarray((stack.conj() @ stack.transpose(0, 2, 1)).transpose(1, 2, 0))
@@ -144,7 +146,9 @@ class Products:
         for names, _ in self.species:
             basis = bases[names[0]]
             density = sum(slices[name].conj().T @ slices[name] for name in names)
-            weights, directions = xp.linalg.eigh(density if basis.dtype.kind == "c" else xp.real(density))
+            weights, directions = self.backend.linalg.eigh(
+                density if basis.dtype.kind == "c" else xp.real(density)
+            )
             kept = directions[:, int((weights <= cutoff).sum()) :]
             bases |= dict.fromkeys(names, kept.conj().T @ basis)
             slices |= {name: slices[name] @ kept for name in names}

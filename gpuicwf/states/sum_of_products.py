@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
+from gpuicwf.backend.pointwise import product
 from gpuicwf.errors import InputError
 from gpuicwf.states.elements import ReducedOperator, tile_area
 from gpuicwf.states.interface import Exchange, States, Surfaces, Transform, stratified
@@ -82,10 +83,10 @@ class ProductStates(States):
 
     def with_unit_slices(self) -> "ProductStates":
         """The same states, with the slices' norms moved into the coefficients."""
-        xp, slices = self.backend.xp, self.products.slices
-        norms = {name: xp.maximum(xp.linalg.norm(part, axis=1), 1e-150) for name, part in slices.items()}
-        units = self.products.with_slices({i: part * (1 / norms[i])[:, None] for i, part in slices.items()})
-        return ProductStates(units, self.coefficients * math.prod(norms.values(), start=xp.ones(1))[:, None])
+        found = {name: self.backend.fused.unit_rows(part) for name, part in self.products.slices.items()}
+        units = self.products.with_slices({name: part for name, (_, part) in found.items()})
+        norms = (own[:, None] for own, _ in found.values())
+        return ProductStates(units, self.backend.product([self.coefficients, *norms]))
 
     def expanded(self) -> "ProductStates":
         """The same states without groups: each determinant or permanent is written out."""
@@ -97,8 +98,16 @@ class ProductStates(States):
         if self.norms is not None:
             return self.norms
         products = self.products
-        overlap = products.overlap(products) if products.groups or products.bases else products.gram()
-        return (self.coefficients.conj() * (overlap @ self.coefficients)).real.sum(axis=0)
+        if len(self) == 1 and not (products.groups or products.bases):
+            return self.mean_of(1.0)[None]
+        overlap = products.overlap(products)
+        return self.backend.summed(_real_bracket, self.coefficients, overlap @ self.coefficients, axis=0)
+
+    def mean_of(self, elements: Array, *names: str) -> Array:
+        """The first state's mean of an operator with these `elements` between the named particles' slices."""
+        others = [gram for name, gram in self.products.grams.items() if name not in names]
+        factors = [elements, *others, self.weights]
+        return self.backend.summed(lambda c, f: _between(c, f).real, self.weights[:, None], factors)
 
     def expect(self, operator: Operator) -> Array:
         reduced = ReducedOperator.of_operator(products := self.products.in_bases, operator)
@@ -107,7 +116,7 @@ class ProductStates(States):
 
     def reduced_density(self, particle: str) -> Array:
         xp, state = self.backend.xp, self._in_bases()
-        values, vectors = xp.linalg.eigh(state._density_matrix([particle]))
+        values, vectors = self.backend.linalg.eigh(state._density_matrix([particle]))
         factors = vectors * xp.sqrt(xp.maximum(values, 0.0))[:, None]
         return factors.conj().transpose(0, 2, 1) @ state.products.bases[particle]
 
@@ -116,8 +125,9 @@ class ProductStates(States):
         if products.orthonormal:
             return xp.abs(self.coefficients.T) ** 2 @ xp.abs(own) ** 2
         if not products.bases and not products.groups:
-            weighted = self.coefficients.T[:, :, None] * own
-            return (weighted.conj() * (products.gram(particle) @ weighted)).real.sum(axis=1)
+            columns, others = self.coefficients.T, [g for i, g in products.grams.items() if i != particle]
+            weights = self.backend.pointwise(_between, columns[:, :, None], [*others, columns[:, None]])
+            return self.backend.summed(_real_bracket, own, weights @ own, axis=1)
         state = self._in_bases()
         basis, parts = state.products.bases[particle], []
         chunk = max(1, _CHUNK_ELEMENTS // (max(len(own), basis.shape[1]) * len(basis)))
@@ -140,7 +150,7 @@ class ProductStates(States):
             if len(rest) * part.shape[1] <= len(part):
                 rest = (rest[:, None, :] * part.T).reshape(-1, len(part))
             else:
-                values, vectors = xp.linalg.eigh((rest.conj().T @ rest) * (part.conj() @ part.T))
+                values, vectors = self.backend.linalg.eigh((rest.conj().T @ rest) * (part.conj() @ part.T))
                 kept = slice(int((values <= 1e-15 * values[-1]).sum()), None)
                 rest = (vectors[:, kept] * xp.sqrt(values[kept])).conj().T
         found = xp.zeros((len(self), bases[first].shape[1], bases[second].shape[1]))
@@ -191,7 +201,7 @@ class ProductStates(States):
         if moved := [name for name in slices if any(name in exchange for exchange, _ in terms)]:
             # Particles that change places need one basis.
             own = [bases[names[0]] for names, _ in products.species if names[0] in moved]
-            common = xp.linalg.qr(xp.concatenate(own).T)[0].T
+            common = self.backend.linalg.qr(xp.concatenate(own).T)[0].T
             slices |= {name: slices[name] @ (bases[name] @ common.conj().T) for name in moved}
             bases |= dict.fromkeys(moved, common)
         slices = {i: xp.concatenate([slices[exchange.get(i, i)] for exchange, _ in terms]) for i in slices}
@@ -202,10 +212,12 @@ class ProductStates(States):
     def slices_through(self, rows: Mapping[str, Array], free: Iterable[str]) -> dict[str, Array]:
         backend, state = self.backend, self.expanded()
         found, values = {}, {name: state.products.contracted(name, own) for name, own in rows.items()}
-        start = backend.xp.ones((max(map(len, rows.values()), default=1), 1)) * state.weights
+        shape = max(map(len, rows.values()), default=1), len(state.products)
         for name in free:
-            others = (value for other, value in values.items() if other != name)
-            found[name] = state.products.combined(name, math.prod(others, start=start))
+            weights = backend.product(
+                [state.weights, *(own for other, own in values.items() if other != name)]
+            )
+            found[name] = state.products.combined(name, backend.xp.broadcast_to(weights, shape))
         return found
 
     def transformed(self, transforms: Mapping[str, Transform]) -> "ProductStates":
@@ -307,9 +319,19 @@ class ProductStates(States):
             for index, pairings in products[rows].overlaps(products).pairings(alike):
                 bras = weighted(alike[index], rows)
                 ones = xp.ones((len(bras), len(products)))
-                met = sum(backend.matmul(ones if w is None else w, kets[chosen]) for chosen, w in pairings)
+                met = sum(
+                    backend.matmul(backend.product(w or [ones]), kets[chosen]) for chosen, w in pairings
+                )
                 density = density + backend.contract("atp,atq->tpq", bras.conj(), xp.reshape(met, bras.shape))
         return density / len(alike)
+
+
+def _between(bra: Array, factors: list[Array]) -> Array:
+    return bra.conj() * product(factors)
+
+
+def _real_bracket(bra: Array, ket: Array) -> Array:
+    return (bra.conj() * ket).real
 
 
 def _strips(count: int, height: int = _STRIP) -> Iterable[slice]:

@@ -12,7 +12,8 @@ from gpuicwf.states.elements import terms_of
 from gpuicwf.states.grid import GridStates
 from gpuicwf.states.interface import NO_WAVEFUNCTION, States, Surfaces
 from gpuicwf.states.products import Products
-from gpuicwf.system.grids.grid import Grid, cubic_values, lagrange_stencil
+from gpuicwf.system.grids.grid import Grid
+from gpuicwf.system.grids.stencil import LagrangeStencil
 from gpuicwf.system.groups import exchanges
 from gpuicwf.system.operator import Coupling, LocalOperator, Operator
 
@@ -117,9 +118,12 @@ class BohmianEnsemble(TrajectoryEnsemble):
     def _mean(self, term: Coupling) -> Array:
         """Each particle in turn is integrated over its slice, with the others at their positions."""
         tables = term.tables
-        xp, alike, total = self.backend.xp, exchanges(self.products.groups, list(tables)), 0.0
+        alike, total = exchanges(self.products.groups, list(tables)), 0.0
         for factors in (dict(zip(names, tables.values(), strict=True)) for names in alike):
-            values = {i: cubic_values(xp, f, self.places[i], self.shapes[i]) for i, f in factors.items()}
+            values = {
+                i: LagrangeStencil(self.backend, self.shapes[i]).values(f, self.places[i])
+                for i, f in factors.items()
+            }
             for name, factor in factors.items():
                 others = math.prod(value for other, value in values.items() if other != name)
                 total = total + self.weights @ (self._densities(name) @ factor.T * others).sum(axis=1)
@@ -221,10 +225,12 @@ class EhrenfestEnsemble(TrajectoryEnsemble):
             raise InputError(f"{name} is classical, so it has no {what}. Choose a quantum particle.")
 
     def _stencil(self, names: Sequence[str], width: int) -> tuple[Array, Array]:
-        """Each trajectory's `lagrange_stencil` in the joint grid of `names`."""
+        """Each trajectory's stencil in the joint grid of `names`."""
         xp, axes = self.backend.xp, [(i, k, axis) for i in names for k, axis in enumerate(self.grids[i].axes)]
         places = [xp.clip(axis.places(self.positions[i][:, k]), 0, axis.count - 1) for i, k, axis in axes]
-        return lagrange_stencil(xp, xp.stack(places, axis=1), [axis.count for _, _, axis in axes], width)
+        return LagrangeStencil(self.backend, [axis.count for _, _, axis in axes], width).at(
+            xp.stack(places, axis=1)
+        )
 
     def _histogram(self, names: Sequence[str]) -> Array:
         """Each trajectory shared among the nearest points of the joint grid, as [trajectory, point]."""

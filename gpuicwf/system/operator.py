@@ -85,6 +85,8 @@ class Diagonal(LocalOperator):
         return self.values[:, None, points] * slices[:, points]
 
     def between(self, backend: Backend, functions: Array) -> Array:
+        if len(self) * functions.size <= backend.batch_elements:
+            return super().between(backend, functions)
         return backend.contract("lx,px,qx->lpq", self.values, functions.conj(), functions)
 
     def means(self, rows: Array) -> Array:

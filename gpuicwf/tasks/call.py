@@ -2,7 +2,8 @@
 
 import dataclasses
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -11,7 +12,7 @@ from gpuicwf.analysis.grid_error.verdict import ZERO_POINT, Verdict
 from gpuicwf.backend import package_versions, select_backend
 from gpuicwf.context import Context
 from gpuicwf.errors import AccuracyWarning, InputError, shown
-from gpuicwf.methods import Auto, Tree, checked_method
+from gpuicwf.methods import Auto, Method, Tree, checked_method
 from gpuicwf.methods.auto.candidates import ENERGY_SHARE
 from gpuicwf.methods.interface import IN_TIME
 from gpuicwf.methods.limits import check_request, replaced_oscillators
@@ -27,6 +28,7 @@ from gpuicwf.tasks.accuracy import Accuracy
 from gpuicwf.tasks.automatic import automatic
 from gpuicwf.tasks.interception import first_work
 from gpuicwf.tasks.ladder import climbed
+from gpuicwf.tasks.placement import placed
 from gpuicwf.tasks.resuming.checkpoint import Checkpoint
 from gpuicwf.tasks.solving import Compute, Solving
 from gpuicwf.tasks.time_limit import TimeLimit
@@ -44,7 +46,11 @@ class Call:
         self.notes: list[str] = []
         self.system = self._checkpoint.begun_on(self._with_even_grids(self.system))
         self._limit = TimeLimit(given["progress"])
-        self.context = Context(select_backend(given["backend"], given["strict"]), self._limit)
+        # For "auto" the size of the work decides, in `place`.
+        self.backend, self._strict = given["backend"], given["strict"]
+        backend = select_backend("numpy" if self.backend == "auto" else self.backend, self._strict)
+        self.backend = "auto" if self.backend == "auto" else backend
+        self.context = Context(backend, self._limit)
 
     def _with_even_grids(self, system: System) -> System:
         names = replaced_oscillators(self.method.own, system)
@@ -59,6 +65,13 @@ class Call:
 
         return system.on_grids(even)
 
+    def place(self, compute: Callable[[Context, Method], Any]) -> None:
+        """Settle the backend, by the work that `compute` asks of a solver. No array may be on it yet."""
+        if self.backend == "auto":
+            work = partial(first_work, compute, self.method)
+            self.context.backend, notes = placed(self._strict, self.method, self.verb, work)
+            self.notes, self.backend = self.notes + notes, self.context.backend
+
     def verdict(self, context: Context) -> Verdict | None:
         """Where a run puts the grid's error, if that is wanted of it."""
         is_wanted = self.system.is_trial or getattr(self.method, "estimate", True)
@@ -68,6 +81,7 @@ class Call:
         self, compute: Compute, task: dict[str, Any], observe: Any, carried: dict[Any, Any] | None = None
     ) -> Result:
         """Compute, estimate the error by a coarser run, and refine if need be. Runs hand on `carried`."""
+        self.place(compute)
         solving = Solving(self.verb, self.system, observe, compute, self.context, self._limit)
         carried, backend = {} if carried is None else carried, self.context.backend
         if not self.method.chooses:

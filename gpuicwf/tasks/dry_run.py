@@ -3,9 +3,9 @@
 import contextlib
 import dataclasses
 import math
-import time
 from typing import cast
 
+from gpuicwf import clock
 from gpuicwf.backend import Backend
 from gpuicwf.context import Context
 from gpuicwf.methods import Auto, Tree
@@ -39,7 +39,7 @@ class DryRun:
         self.prepared, self.reason, self._verb = 0.0, "", run.verb.__name__
         # When the trial first reached each share of the run's time.
         self.steps: list[tuple[float, float]] = []
-        self._start, self._deadline = time.perf_counter(), math.inf
+        self._start, self._deadline = clock.now(), math.inf
         intercepted = Intercepted(run.method, self.assess)
         with contextlib.suppress(Stop):
             run.verb(run.system, **run.arguments, method=intercepted, backend=backend, progress=self._watch)
@@ -48,7 +48,7 @@ class DryRun:
 
     def assess(self, context: Context, work: Work) -> Solver:
         """Forecast the work. Returns the method's own solver if the trial is to go on."""
-        self.prepared, self.warnings = time.perf_counter() - self._start, list(context.warnings)
+        self.prepared, self.warnings = clock.now() - self._start, list(context.warnings)
         if self.method.chooses:
             self.method, self.reason, _ = cast(Auto, self.method).choose(self.backend, self._verb, work)
         method = self.method
@@ -56,7 +56,7 @@ class DryRun:
         demanded = demanded_bytes(method, self.backend, work)
         _ = work.split  # refuses a potential that cannot be tabulated or factorised
         self.work, self.cost = work, method.cost(work, demanded, None)
-        self._began = time.perf_counter()
+        self._began = clock.now()
         self._deadline = self._began + _PATIENCE
         # A trial can be stopped only between rounds, and those of a large group take minutes.
         self._trial &= method.kind == Tree.kind or first_products_seconds(work.system) < _FIRST_PRODUCTS
@@ -67,11 +67,11 @@ class DryRun:
         return method.solver(context, work.system, work.request)
 
     def _keep_time(self, stages: str, share: float | None) -> None:
-        if time.perf_counter() > self._deadline:
+        if clock.now() > self._deadline:
             raise Stop
 
     def _watch(self, stages: str, share: float | None) -> None:
-        now = time.perf_counter()
+        now = clock.now()
         if share and "propagating" in stages:
             if self.steps and share < self.steps[-1][1]:
                 raise Stop

@@ -4,7 +4,10 @@ import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from gpuicwf import checks
 from gpuicwf.analysis.grid_error.arrays import in_time, observables_of
@@ -19,6 +22,7 @@ from gpuicwf.methods.limits import check_start
 from gpuicwf.methods.schedule import Schedule
 from gpuicwf.results.outcome import Outcome
 from gpuicwf.results.result import Result
+from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.in_time import WallInTime
 from gpuicwf.system.system import System
 from gpuicwf.tasks import arguments
@@ -111,6 +115,7 @@ def evolve(
     if schedule.operators and system.field and not any(p.charge for p in system.particles.values()):
         raise InputError("The system has a field and no charged particle to feel it. Give one a charge.")
     request = Request(in_time=True, kept=count * wanted.keep)
+    call.place(partial(_outline, system, request, schedule, given))
     _check_limits(call, request, not isinstance(given, str), count * wanted.trajectories)
     with call.context.backend.memory_guard():
         request = dataclasses.replace(request, start=initial_state(call.context, at_first, given))
@@ -151,10 +156,18 @@ def _for_the_run(call: Call, initial: Any, until: float, step: float | None) -> 
     if isinstance(initial, str) and initial == "ground":
         method = call.method.own
         method = method if "eigenstates" in method.verbs and not method.chooses else Auto()
-        initial = portable(
-            eigenstates(call.system, method=method, backend=call.context.backend).wavefunction()
-        )
+        initial = portable(eigenstates(call.system, method=method, backend=call.backend).wavefunction())
     return system, initial
+
+
+def _outline(
+    system: System, request: Request, schedule: Schedule, given: Any, context: Context, method: Method
+) -> None:
+    """Ask for the run from any one product. The real start may be slow, and must wait for the backend."""
+    if not isinstance(given, str):
+        flat = {name: np.full((1, p.grid.size), p.grid.size**-0.5) for name, p in system.particles.items()}
+        request = dataclasses.replace(request, start=ProductStates.of(context.backend, flat, np.ones(1)))
+    method.solver(context, system, request).evolve(schedule)
 
 
 def _check_limits(call: Call, request: Request, start_is_given: bool, traced_times: int) -> None:

@@ -1,9 +1,9 @@
 """A tree's runs in time, from coarse to fine, until two agree to the tolerance in all that is reported."""
 
 import math
-import time
 from typing import NamedTuple
 
+from gpuicwf import clock
 from gpuicwf.methods import Tree
 from gpuicwf.methods.thresholds import Relative
 from gpuicwf.methods.tree.method import relative_tolerance, tightened
@@ -70,21 +70,21 @@ def climbed(solving: Solving, method: Tree, insists: bool = True) -> tuple[Solve
 def _rungs(solving: Solving, method: Tree) -> tuple[list[_Rung], str]:
     """The last two runs, and whether time has stopped them. The context has what the last one said."""
     context, rungs, tighter = solving.context, list[_Rung](), TIGHTER[0]
-    deadline = time.monotonic() + (method.max_seconds or math.inf)
+    deadline = clock.now() + (method.max_seconds or math.inf)
 
     def note(outcome: Outcome, began: float) -> None:
         said = context.facts["rank"], context.facts.pop("held", None)
-        rungs[:] = [*rungs[-1:], _Rung(outcome, *said, tighter, time.monotonic() - began)]
+        rungs[:] = [*rungs[-1:], _Rung(outcome, *said, tighter, clock.now() - began)]
 
     if coarse := method.coarser(in_time=True):
-        began, quiet = time.monotonic(), solving.quiet()
+        began, quiet = clock.now(), solving.quiet()
         with context.stage("error estimate"), quiet.stage("error estimate"):
             outcome = solving.computed("rung 0", quiet, coarse)
         # In case it stays the only one.
         context.facts, context.warnings = context.facts | quiet.facts, [*context.warnings, *quiet.warnings]
         note(outcome, began)
     for level in range(1, MOST_REFINEMENTS + 2):
-        began, found = time.monotonic(), None
+        began, found = clock.now(), None
         if not rungs or began + _SLOWER * rungs[-1].seconds < deadline:
             with solving.replacing(*[OutOfTime] * bool(rungs), name="refining" * (level > 1)):
                 found = solving.computed(f"rung {level}", context, method)

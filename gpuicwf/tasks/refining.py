@@ -1,11 +1,11 @@
 """Grids without a count: a verb runs on ever more points, until the spacing's error meets the tolerance."""
 
 import math
-import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from gpuicwf import clock
 from gpuicwf.analysis.grid_error.verdict import START
 from gpuicwf.analysis.grid_limits import TOO_COARSE
 from gpuicwf.errors import AccuracyWarning, InputError, RunError
@@ -40,7 +40,7 @@ def has_open_grids(system: Any) -> bool:
 
 def with_chosen_grids(verb: Callable[..., Result], keywords: Mapping[str, Any]) -> Result:
     """The result of `verb` on the first grids that are fine enough. `keywords` has all its arguments."""
-    given, began = dict(keywords), time.monotonic()
+    given, began = dict(keywords), clock.now()
     system: System = given.pop("system")
     method = checked_method(given["method"], verb.__name__, system)
     checkpoint = Checkpoint(given["checkpoint"], given["checkpoint_every"], given["resume"])
@@ -56,7 +56,7 @@ def with_chosen_grids(verb: Callable[..., Result], keywords: Mapping[str, Any]) 
         finer = _finer(system, counts, errors, tolerance)
         if finer == counts:
             stop = "More would be too slow"
-        elif time.monotonic() - began > (method.settings().get("max_seconds") or math.inf):
+        elif clock.now() - began > (method.settings().get("max_seconds") or math.inf):
             stop = "There was no time for more"
         else:
             try:

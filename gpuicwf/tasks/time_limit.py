@@ -1,8 +1,8 @@
 """The end of a run that has no result in time."""
 
 import math
-import time
 
+from gpuicwf import clock
 from gpuicwf.context import Progress
 from gpuicwf.tasks.resuming.checkpoint import OutOfTime
 
@@ -17,15 +17,11 @@ class TimeLimit:
     """
 
     def __init__(self, progress: Progress | None) -> None:
-        self.progress, self._began, self.due = progress, time.monotonic(), math.inf
+        self.progress, self._began, self.due = progress, clock.now(), math.inf
         self.grace = 0.0
 
     def __call__(self, stages: str, share: float | None) -> None:
-        if (
-            share is not None
-            and share < _NEARLY_DONE
-            and time.monotonic() > self._began + self.due + self.grace
-        ):
+        if share is not None and share < _NEARLY_DONE and clock.now() > self._began + self.due + self.grace:
             raise OutOfTime(
                 f"The run had no result after max_seconds = {self.due:g}, with {share:.0%} of the stage "
                 f"{stages!r} done. Raise max_seconds or the tolerance."

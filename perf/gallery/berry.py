@@ -26,7 +26,7 @@ def _dynamic(runs: Runs, samples: int) -> gw.Result:
 
 
 def main(runs: Runs) -> Picture:
-    samples, trajectories = runs.pick((64, 128), (2400, 2048))
+    samples, trajectories = runs.pick((1024, 128), (2400, 2048))
     results = {
         "exact": _exact(runs),
         f"dynamic ICWF ({samples})": _dynamic(runs, samples),
@@ -39,7 +39,7 @@ def main(runs: Runs) -> Picture:
 
 
 def convergence(runs: Runs) -> Picture:
-    counts = runs.pick([16, 32, 64], [1024, 1600, 2400])
+    counts = runs.pick([256, 1024, 2400], [1024, 1600, 2400])
     results = {f"dynamic ICWF ({samples})": _dynamic(runs, samples) for samples in counts}
     picture = _densities(
         "The proton at t = 360 atomic units, with more and more samples", {"exact": _exact(runs)} | results

@@ -12,7 +12,7 @@ from gpuicwf.backend.minors import level_sizes
 # Real flops, in units of rows × columns × the lesser of them.
 _FACTORISATIONS = {"eigh": 9, "eigvalsh": 4 / 3, "svd": 21, "pinv": 23, "qr": 4}
 # These work on panels of columns, and the ones above column by column.
-_BLOCKED = {"cholesky": 1 / 3, "det": 2 / 3, "slogdet": 2 / 3, "solve": 2 / 3, "inv": 2}
+_BLOCKED = {"cholesky": 1 / 3, "det": 2 / 3, "slogdet": 2 / 3, "solve": 2 / 3, "posv": 1 / 3, "inv": 2}
 _PANEL = 32
 _JACOBI_SWEEPS = 8
 # A sine, a cosine or an exponential, in flops.
@@ -56,10 +56,14 @@ def array_cost(name: str, arguments: Sequence[Any], result: Any) -> Cost | None:
         return Cost("gemm", scale * size * first.size, moved, math.ceil(size / _PANEL))
     if name.startswith("linalg.") and short != "norm":
         size, factor = min(inputs[0].shape[-2:]), (_FACTORISATIONS | _BLOCKED)[short]
-        flops = size * (factor * inputs[0].size + (2 * first.size if short == "solve" else 0))
-        return Cost("solver", scale * flops, moved, math.ceil(size / _PANEL) if short in _BLOCKED else size)
+        solves = 2 * (short in ("solve", "posv"))
+        flops = size * (factor * inputs[0].size + solves * first.size)
+        steps = (1 + solves) * math.ceil(size / _PANEL) if short in _BLOCKED else size
+        return Cost("solver", scale * flops, moved, steps)
     if name.startswith("fft.") and "shift" not in name and "freq" not in name:
         return Cost("array", 5 * first.size * math.log2(max(2, *first.shape)), moved)
+    if name in ("pointwise", "summed"):
+        return Cost("array", scale * len(inputs) * np.broadcast(*inputs[:32]).size, moved)
     each = 0 if name in _MOVES else _TRANSCENDENTAL if name in ("exp", "sin", "cos") else 1
     return Cost("array", scale * each * max(a.size for a in touched), moved)
 
@@ -99,6 +103,8 @@ def _real_flops(name: str, arguments: Sequence[Any], result: Any) -> float:
             return len(first) * len(result[0]) ** 2
         case "gather_rows":
             return 2 * arguments[1].size * first.shape[1]
+        case "unit_rows":
+            return 3 * first.size
         case "downdate_diagonal" | "whiten":
             return 2 * arguments[1].size
     raise KeyError(f"The kernel {name} has no count of its flops in perf/gpu/costs.py.")

@@ -87,6 +87,7 @@ def kernel_sizes(rows: int) -> dict[str, tuple[Any, ...]]:
         "minors": (4, 16 * rows, 2, -1),
         "pivoted_cholesky": (block, block // 2),
         "downdate_diagonal": (4 * rows, block),
+        "unit_rows": (4 * rows, points, True),
         "gather_rows": (4 * rows, rows, block, 4),
         "whiten": (rows, "F"),
     }

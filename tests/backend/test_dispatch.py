@@ -1,10 +1,14 @@
 import importlib
+import multiprocessing
 import subprocess
 import sys
+import warnings
 
+import numpy as np
 import pytest
 
 from gpuicwf.backend import Backend, probe, select_backend
+from gpuicwf.backend.dispatch import backend_for
 from gpuicwf.errors import BackendWarning, InputError, RunError
 
 
@@ -45,7 +49,6 @@ CAUSES = {
     "NVRTC.*pip install": replace("cupy.eye", raising(RuntimeError("libnvrtc.so"))),
     "cuBLAS.*pip install": replace("cupy.matmul", raising(ImportError("libcublas.so"))),
     "cuSOLVER.*pip install": replace("cupy.linalg.cholesky", raising(ImportError("libcusolver.so"))),
-    "cuFFT.*pip install": replace("cupy.fft.fft", raising(ImportError("libcufft.so"))),
 }
 
 
@@ -110,3 +113,47 @@ probe.driver_loads = lambda: False
 print(select_backend().name, sorted({"cupy", "scipy"} & set(sys.modules)))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "numpy []"
+
+
+def test_without_cufft_only_a_transform_warns_and_runs_on_the_host(standin, monkeypatch):
+    monkeypatch.setattr("cupy.fft.fft", raising(ImportError("libcufft.so")))
+    monkeypatch.setattr("cupy.fft.config.get_plan_cache", raising(ImportError("libcufft.so")))
+    backend, strict = select_backend("cupy"), select_backend("cupy", strict=True)
+    with pytest.warns(BackendWarning, match="on the host. cuFFT is missing.*pip install"):
+        assert backend.fft.fft(backend.xp.ones(2), n=4).tolist() == [2, 1 - 1j, 0, 1 + 1j]
+    backend.release_memory()
+    with pytest.raises(RunError, match="cuFFT"):
+        strict.fft.fft(strict.xp.ones(2))
+
+
+@pytest.mark.filterwarnings("ignore:.*multi-threaded:DeprecationWarning")
+@pytest.mark.parametrize("name", ["auto", "cupy"])
+@pytest.mark.parametrize("by_us", [True, False])
+def test_a_worker_forked_after_the_gpu_was_used_is_told_so(standin, monkeypatch, name, by_us):
+    def work():
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            results.put((backend_for(name, None, []).name, [str(warning.message) for warning in caught]))
+
+    if by_us:
+        assert backend_for(name, None, []).name == "cupy"
+    else:
+        monkeypatch.setattr(
+            COUNT, raising(RuntimeError("cudaErrorInitializationError: initialization error"))
+        )
+    context = multiprocessing.get_context("fork")
+    results, worker = context.Queue(), context.Process(target=work)
+    worker.start()
+    taken, (message,) = results.get(timeout=60)
+    worker.join()
+    assert taken == "numpy"
+    assert "forked" in message
+    assert "spawn" in message
+
+
+@pytest.mark.parametrize("name", ["eigh", "eigvalsh", "svd", "pinv", "cholesky", "inv"])
+def test_a_failed_factorisation_is_silent_in_cupy_and_raises_through_the_backend(standin, name):
+    backend = select_backend("cupy", strict=True)
+    bad = backend.xp.full((3, 3), 0.0 if name in ("cholesky", "inv") else np.nan)
+    assert all(np.isfinite(part.get()).all() for part in getattr(backend.xp.linalg, name)(bad))
+    with pytest.raises(np.linalg.LinAlgError):
+        getattr(backend.linalg, name)(bad)

@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 from gpuicwf.backend import modules, select_backend
-from gpuicwf.backend.launch import Kernels
+from gpuicwf.backend.cases import CASES, Draw, map_arrays
+from gpuicwf.backend.launch import STATIC_SHARED_BYTES, Kernels
 from gpuicwf.errors import BackendWarning, RunError
+from tests.gpu.emulator import OPT_IN_SHARED_BYTES
 
 
 def edit_kernel(monkeypatch, old, new):
@@ -67,3 +69,32 @@ def test_running_out_of_memory_is_not_blamed_on_the_kernel(standin, monkeypatch)
     monkeypatch.setattr(Kernels, "downdate_diagonal", exhausted)
     with pytest.raises(MemoryError):
         downdated(select_backend("cupy"), 2.0)
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "size"),
+    [
+        ("coupling_tile", "* value : value)", "* value : 2.0 * value)", (3, 2, 1, (2,), False)),
+        ("whiten", "? row : threadIdx.x]", "? row : 0]", (3, "C")),
+        ("lowest_eigenpairs", "item += gridDim.x", "item += 2 * gridDim.x", (5, 66, 1)),
+        ("lowest_eigenpairs", "T* far =", "if (resident == 0) return; T* far =", (1, 90, 1)),
+    ],
+    ids=["unweighted", "other order", "matrices in turn", "nothing in shared memory"],
+)
+def test_a_fault_on_a_side_path_is_found(standin, monkeypatch, name, old, new, size):
+    source = modules.kernel_source(name)
+    assert old in source
+    monkeypatch.setattr(modules, "kernel_source", lambda _: source.replace(old, new))
+    backend = select_backend("cupy", strict=True)
+    with pytest.raises(RunError, match=f"{name} differs"):
+        getattr(backend.fused, name)(
+            *map_arrays(backend.to_device, CASES[name].arguments(Draw(float), *size))
+        )
+
+
+def test_no_launch_lowers_the_limit_on_shared_memory(standin):
+    kernels, limits = Kernels(select_backend("cupy").xp), set()
+    for size in (3, 60, 40):
+        kernels.lowest_eigenpairs(kernels.xp.eye(size)[None], 1)
+        limits |= {f.max_dynamic_shared_size_bytes for f in kernels._launch.__self__._functions.values()}
+    assert limits == {OPT_IN_SHARED_BYTES - STATIC_SHARED_BYTES}

@@ -21,7 +21,7 @@ class Counters:
         self.reset()
 
     def reset(self):
-        self.uploads = self.upload_bytes = self.downloads = self.download_bytes = 0
+        self.uploads = self.upload_bytes = self.downloads = self.download_bytes = self.blocks = 0
         self.launches = collections.Counter()
 
     def note(self, name, arguments, result):

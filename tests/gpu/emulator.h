@@ -52,6 +52,7 @@ struct Launch {
     unsigned shared_bytes;
     int reversed;
     int removed_barrier;  // a line of the source, or 0
+    int first_block, blocks;  // the part of the grid that is run
 };
 
 enum State { RUNNING, AT_BARRIER, AT_SHUFFLE, FINISHED };
@@ -200,14 +201,14 @@ static const char* run(const Launch& requested, void (*call)(void**), void** arg
     launch = requested, gridDim = launch.grid, blockDim = launch.block;
     kernel_call = call, kernel_arguments = arguments;
     *fault = 0;
-    const int threads = blockDim.x * blockDim.y * blockDim.z, blocks = gridDim.x * gridDim.y * gridDim.z;
+    const int threads = blockDim.x * blockDim.y * blockDim.z, blocks = launch.blocks;
     for (int thread = 0; thread < threads; ++thread) fibers[thread].index = unflatten(thread, blockDim);
     const Span shared = all_shared_memory();
     const Span unrequested = {shared_storage + launch.shared_bytes, SHARED_CAPACITY - launch.shared_bytes};
     if (!shared.bytes) return "the shared memory to poison was not found";
 
     for (int position = 0; position < blocks && !*fault; ++position) {
-        blockIdx = unflatten(in_order(position, blocks), gridDim);
+        blockIdx = unflatten(launch.first_block + in_order(position, blocks), gridDim);
         memset(shared.begin, POISON, shared.bytes);
         ASAN_POISON_MEMORY_REGION(unrequested.begin, unrequested.bytes);
         run_block(threads);

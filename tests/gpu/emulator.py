@@ -33,6 +33,8 @@ class Settings:
     reverse_threads: bool = False
     removed_barrier: int = 0  # a line of the source
     sanitize: bool = False
+    watch_blocks: bool = False  # whether two blocks may not write one element
+    last_blocks: int = 0  # how many of the grid's blocks to run, if not all
 
 
 SETTINGS = Settings()
@@ -93,12 +95,35 @@ class RawKernel:
 
         cells = [np.array(np.uintp(a._host.ctypes.data) if isinstance(a, ndarray) else a) for a in args]
         addresses = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
-        launch = (ctypes.c_int * 9)(
-            *grid, *block, shared_mem, SETTINGS.reverse_threads, SETTINGS.removed_barrier
-        )
         COUNTERS.launches[self._name.split("<")[0]] += 1
-        if fault := self._launch(launch, addresses):
-            raise LaunchError(f"{self._name}: {fault.decode()}")
+        COUNTERS.blocks = total = math.prod(grid)
+
+        def run(first, count):
+            settings = SETTINGS.reverse_threads, SETTINGS.removed_barrier
+            launch = (ctypes.c_int * 11)(*grid, *block, shared_mem, *settings, first, count)
+            if fault := self._launch(launch, addresses):
+                raise LaunchError(f"{self._name}: {fault.decode()}")
+
+        if SETTINGS.watch_blocks:
+            self._watch(run, total, {k: a._host for k, a in enumerate(args) if isinstance(a, ndarray)})
+        else:
+            run(total - (count := SETTINGS.last_blocks or total), count)
+
+    def _watch(self, run, blocks, arrays):
+        """On a device blocks run at once, so each must keep to its own elements.
+
+        One that only reads another's gives a different result when their order is reversed.
+        """
+        bits = {k: array.reshape(-1).view(np.int32) for k, array in arrays.items()}
+        writers = {k: np.full(len(own), -1) for k, own in bits.items()}
+        for block in range(blocks)[:: -1 if SETTINGS.reverse_threads else 1]:
+            before = {k: own.copy() for k, own in bits.items()}
+            run(block, 1)
+            for k, own in bits.items():
+                changed = np.flatnonzero(own != before[k])
+                if (other := writers[k][changed].max(initial=-1)) >= 0:
+                    raise LaunchError(f"{self._name}: blocks {other} and {block} race on argument {k}")
+                writers[k][changed] = block
 
     def _extent(self, extent, limits):
         padded = (*extent, 1, 1)[:3]

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 import scipy.linalg
 
-from tests.gpu import allowed, emulator
+from tests.gpu import allowed, emulator, formulas
 from tests.gpu.device_array import COUNTERS, ndarray, operand, poisoned, restrict, wrap
 from tests.gpu.pool import POOL
 
@@ -91,32 +91,54 @@ def _read_status():
 def _failing_silently(function):
     """cuSOLVER's failures go unreported outside errstate, and leave finite nonsense."""
 
-    def silent(*operands):
+    def silent(a, *others, **keywords):
         _read_status()
         try:
-            return function(*operands)
+            return function(a, *others, **keywords)
         except np.linalg.LinAlgError:
             if _LINALG_ERRORS.get() == "raise":
                 raise
-            return np.ones(operands[-1].shape, np.result_type(*operands))
+            return function(np.eye(*a.shape[-2:], dtype=a.dtype) + np.zeros(a.shape), *others, **keywords)
 
     return silent
 
 
+def _phases(vectors):
+    """One for each column. cuSOLVER's are as arbitrary as LAPACK's, and not the same."""
+    turns = np.arange(1, vectors.shape[-1] + 1) ** 2 * 0.618
+    return np.exp(2j * np.pi * turns) if vectors.dtype.kind == "c" else np.where(turns % 1 > 0.5, -1.0, 1.0)
+
+
 def _eigh(a, UPLO="L"):
-    _read_status()
     values, vectors = np.linalg.eigh(a, UPLO)
-    return values, np.ascontiguousarray(vectors.mT).mT
+    return values, np.ascontiguousarray((vectors * _phases(vectors)).mT).mT
 
 
+def _svd(a, full_matrices=True, compute_uv=True):
+    found = np.linalg.svd(a, full_matrices, compute_uv)
+    if compute_uv:
+        phases = _phases(found.U)[: found.S.shape[-1]]
+        found.U[..., : len(phases)] *= phases
+        found.Vh[..., : len(phases), :] /= phases[:, None]
+    return found
+
+
+def _posv(a, b):
+    _read_status()
+    return np.ascontiguousarray(scipy.linalg.cho_solve((np.linalg.cholesky(a), True), b, check_finite=False))
+
+
+def posv(a, b):
+    return restrict("linalg.posv", _failing_silently(_posv), ["A", "A"], [])(a, b)
+
+
+_FACTORISATIONS = {name: getattr(np.linalg, name) for name in ("eigvalsh", "qr", "cholesky", "solve", "inv")}
+_FACTORISATIONS |= {"eigh": _eigh, "svd": _svd, "pinv": np.linalg.pinv}
 # Where CuPy behaves unlike NumPy's function of the same name.
 _UNLIKE_NUMPY = {
     "empty": lambda *args, **kwargs: poisoned(np.empty(*args, **kwargs)),
     "empty_like": lambda *args, **kwargs: poisoned(np.empty_like(*args, **kwargs)),
-    "linalg.eigh": _eigh,
-    "linalg.cholesky": _failing_silently(np.linalg.cholesky),
-    "linalg.solve": _failing_silently(np.linalg.solve),
-    "linalg.inv": _failing_silently(np.linalg.inv),
+    **{f"linalg.{name}": _failing_silently(function) for name, function in _FACTORISATIONS.items()},
 }
 
 
@@ -146,7 +168,9 @@ def written_out():
     """The functions that are written here rather than derived from the allow-list, by their full names."""
     functions = {f"cupy.{f.__name__}": f for f in (asarray, array, asnumpy, result_type, iscomplexobj)}
     functions |= {"cupyx.errstate": errstate, "cupyx.scipy.linalg.solve_triangular": solve_triangular}
-    return functions | {"cupy.RawModule": emulator.RawModule} | _device_api()
+    kernels = emulator.RawModule, formulas.ElementwiseKernel, formulas.ReductionKernel
+    functions |= {f"cupy.{kind.__name__}": kind for kind in kernels}
+    return functions | {"cupyx.lapack.posv": posv} | _device_api()
 
 
 def modules():

@@ -1,12 +1,19 @@
 """Level 3: NVRTC compiles every kernel as CuPy would, for each supported architecture."""
 
 import re
+import sys
 
 import pytest
 
-from gpuicwf.backend.cases import CASES
+from gpuicwf.backend import select_backend
+from gpuicwf.backend.cases import CASES, map_arrays
 from gpuicwf.backend.launch import STATIC_SHARED_BYTES
 from gpuicwf.backend.modules import SCALAR_TYPES, kernel_source
+from gpuicwf.backend.pointwise import PREAMBLE
+from gpuicwf.backend.reference import Reference
+from gpuicwf.cli.selftest import _runs
+from tests.backend.test_pointwise import OPERANDS, everything
+from tests.gpu import formulas, standin
 from tests.gpu.real_cupy import INSTALL, real_cupy
 
 # What cupy.cuda.compiler adds to the options of every RawModule.
@@ -59,3 +66,23 @@ def test_a_spill_is_noticed():
         _Pragma("unroll") for (int i = 0; i < 80; ++i) data[i] = held[79 - i];
     }"""
     assert max(numbers_before("bytes spill", compilation_log(source, ["crowded<double>"], 80))) > 0
+
+
+@pytest.mark.filterwarnings("ignore::gpuicwf.AccuracyWarning")
+def test_the_formulas_of_every_method_compile(monkeypatch):
+    with monkeypatch.context() as patch:
+        for name, module in standin.modules().items():
+            patch.setitem(sys.modules, name, module)
+        backend = select_backend("cupy", strict=True)
+        # The raw kernels are slow to emulate, and beside the point.
+        backend.fused = Reference(backend.xp)
+        backend.pointwise(everything, *map_arrays(backend.to_device, OPERANDS))
+        for run, _ in _runs().values():
+            run(backend=backend)
+    kernels = [
+        f"__global__ void formula{k}({given}, {out.replace(' ', '* ')}) {{ *out0 = {expression}; }}"
+        for k, (given, out, expression) in enumerate(formulas.SEEN)
+    ]
+    assert len(kernels) > 30
+    types = "typedef double float64; typedef complex<double> complex128;"
+    assert "warning" not in compilation_log("\n".join([PREAMBLE, types, *kernels]), [], 80)

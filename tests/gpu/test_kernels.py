@@ -1,12 +1,22 @@
 """Levels 4 and 5: every kernel, through the product's launch code, equals its reference implementation."""
 
+import re
+
 import numpy as np
 import pytest
 
-from gpuicwf.backend import launch, select_backend
-from gpuicwf.backend.cases import CASES, TOLERANCE, Draw, arrays_in, discrepancy, map_arrays
+from gpuicwf.backend import launch, modules, select_backend
+from gpuicwf.backend.cases import (
+    CASES,
+    TOLERANCE,
+    Draw,
+    arrays_in,
+    discrepancy,
+    map_arrays,
+    worst_discrepancy,
+)
 from gpuicwf.backend.launch import Kernels
-from gpuicwf.backend.modules import kernel_directory
+from gpuicwf.backend.modules import kernel_directory, kernel_source
 from gpuicwf.backend.reference import Reference
 from tests.backend.test_minors import by_definition, of_every_rank
 from tests.gpu import emulator
@@ -43,11 +53,26 @@ def test_kernel_equals_its_reference(device, name, size, dtype):
 
 @each_dtype
 @each_size
-def test_kernel_equals_its_reference_with_threads_and_blocks_reversed(
+def test_kernel_equals_its_reference_in_reversed_order_and_its_blocks_do_not_race(
     standin, monkeypatch, name, size, dtype
 ):
     monkeypatch.setattr(emulator.SETTINGS, "reverse_threads", True)
+    monkeypatch.setattr(emulator.SETTINGS, "watch_blocks", True)
     assert discrepancy(unchecked_kernels(), name, CASES[name].arguments(Draw(dtype), *size)) < TOLERANCE
+
+
+def test_blocks_that_share_a_workspace_are_caught(standin, monkeypatch):
+    source, count = re.subn(
+        r"workspace \+ [^;]*blockIdx\.x[^;]*;", "workspace;", kernel_source("lowest_eigenpairs")
+    )
+    assert count == 1
+    monkeypatch.setattr(modules, "kernel_source", lambda name: source)
+    size = (5, 66, 2)
+    assert size in CASES["lowest_eigenpairs"].sizes
+    assert worst_discrepancy(unchecked_kernels().xp, "lowest_eigenpairs", float, [size]) < TOLERANCE
+    monkeypatch.setattr(emulator.SETTINGS, "watch_blocks", True)
+    with pytest.raises(emulator.LaunchError, match="race on argument 3"):
+        worst_discrepancy(unchecked_kernels().xp, "lowest_eigenpairs", float, [size])
 
 
 @each_dtype
@@ -108,6 +133,7 @@ def test_shapes_that_disagree_never_reach_a_kernel(standin):
         lambda: kernels.minors(ones((2, 3, 4)), 1, -1),
         lambda: kernels.pivoted_cholesky(ones((3, 2)), 0.0),
         lambda: kernels.downdate_diagonal(ones(2), ones((3, 2))),
+        lambda: kernels.unit_rows(ones((3, 2)), ones((2, 2))),
         lambda: kernels.whiten(ones(2), ones((3, 3)), 0.1),
     ]
     for call in calls:

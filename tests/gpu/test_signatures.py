@@ -67,9 +67,10 @@ def test_every_constant_and_array_attribute_exists_in_cupy():
 def test_written_out_functions_take_only_parameters_that_cupy_has(path):
     cupy = real_cupy()
     package, name = path.split(".", 1)
-    if name == "scipy.linalg.solve_triangular":
-        # This module cannot be imported without cuBLAS.
-        source = Path(cupy.__file__).parents[1] / "cupyx/scipy/linalg/_solve_triangular.py"
+    # These modules cannot be imported without cuBLAS.
+    files = {"scipy.linalg.solve_triangular": "scipy/linalg/_solve_triangular.py", "lapack.posv": "lapack.py"}
+    if name in files:
+        source = Path(cupy.__file__).parents[1] / "cupyx" / files[name]
         definitions = (
             node for node in ast.parse(source.read_text()).body if isinstance(node, ast.FunctionDef)
         )

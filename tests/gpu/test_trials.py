@@ -1,4 +1,4 @@
-"""Level 4: the kernels stay inside their arrays, and need every one of their barriers."""
+"""Level 4: the kernels stay inside their arrays, reach the ends of huge ones, and need all their barriers."""
 
 import os
 import subprocess
@@ -8,7 +8,9 @@ from pathlib import Path
 import pytest
 
 from gpuicwf.backend.cases import CASES
+from gpuicwf.backend.launch import LARGEST_CHOLESKY_SIZE
 from tests.gpu.emulator import compiler
+from tests.gpu.far_offsets import STRETCHES
 
 
 def trial(*arguments, **environment):
@@ -48,3 +50,15 @@ def test_the_sanitizer_catches_a_read_past_an_array(sanitizer):
 def test_removing_any_one_barrier_fails_a_case():
     finished = trial("mutated", *CASES)
     assert finished.stdout.splitlines() == [f"{name} [0]" for name in CASES], finished.stderr
+
+
+def test_kernels_reach_elements_beyond_32_bits():
+    # The one other kernel takes a single block of limited size.
+    assert set(CASES) - set(STRETCHES) == {"pivoted_cholesky"}
+    assert LARGEST_CHOLESKY_SIZE**2 < 2**31
+    finished = trial("far", *STRETCHES)
+    assert finished.stdout.splitlines() == [f"{name} True" for name in STRETCHES], finished.stderr
+
+
+def test_an_offset_of_32_bits_is_caught():
+    assert trial("narrowed", "downdate_diagonal").stdout == "downdate_diagonal False\n"

@@ -5,10 +5,11 @@ import os
 import re
 import sys
 
+from gpuicwf.backend import modules
 from gpuicwf.backend.cases import CASES, TOLERANCE, Draw, discrepancy
 from gpuicwf.backend.launch import Kernels
 from gpuicwf.backend.modules import kernel_source
-from tests.gpu import emulator, standin
+from tests.gpu import emulator, far_offsets, standin
 
 CUPY = standin.modules()["cupy"]
 
@@ -45,20 +46,37 @@ def mutated(name):
     discrepancy(Kernels(CUPY), name, CASES[name].arguments(Draw(float), *CASES[name].sizes[0]))  # compiles
 
     def without(line):
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
         emulator.SETTINGS.removed_barrier = line
-        sys.exit(not equals_reference(name, (float,), (False, True)))
+        return equals_reference(name, (float,), (False, True))
 
-    survivors = []
-    for line in [0, *barrier_lines(name)]:
-        mutant = multiprocessing.get_context("fork").Process(target=without, args=(line,))
-        mutant.start()
-        mutant.join()
-        if mutant.exitcode == 0:
-            survivors.append(line)
-    print(name, survivors)
+    print(name, [line for line in [0, *barrier_lines(name)] if survives(without, line)])
+
+
+def far(name):
+    """Print whether the kernel works at the far end of huge arrays."""
+    print(name, survives(lambda _: far_offsets.equals_reference(CUPY, name), None))
+
+
+def narrowed(name):
+    """The same, with offsets of 32 bits."""
+    source = kernel_source(name).replace("using Offset = long long", "using Offset = int")
+    modules.kernel_source = lambda _: source
+    far(name)
+
+
+def survives(check, argument):
+    """Whether check(argument) is true, in a process that may crash."""
+
+    def run():
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
+        sys.exit(not check(argument))
+
+    process = multiprocessing.get_context("fork").Process(target=run)
+    process.start()
+    process.join()
+    return process.exitcode == 0
 
 
 if __name__ == "__main__":
     for kernel in sys.argv[2:]:
-        {"sanitized": sanitized, "overrun": overrun, "mutated": mutated}[sys.argv[1]](kernel)
+        {f.__name__: f for f in (sanitized, overrun, mutated, far, narrowed)}[sys.argv[1]](kernel)

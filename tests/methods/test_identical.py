@@ -7,7 +7,7 @@ import pytest
 
 import gpuicwf as gw
 from gpuicwf.backend import select_backend
-from gpuicwf.methods.static.corrections import Environments, Residuals
+from gpuicwf.methods.static.environments import Environments, Residuals
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.products import Products, written_out
 

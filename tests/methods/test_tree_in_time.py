@@ -256,7 +256,7 @@ def test_a_run_whose_growth_is_stopped_says_how_long_it_holds(cause, monkeypatch
 
 def test_the_ranks_stop_growing_when_the_deadline_nears(monkeypatch):
     clock = iter(np.arange(1e6))
-    monkeypatch.setattr(solver.time, "monotonic", lambda: next(clock))
+    monkeypatch.setattr(solver.clock, "now", lambda: next(clock))
     with pytest.warns(gw.AccuracyWarning) as caught:
         found = strongly_coupled(method=gw.Tree(max_seconds=400, estimate=False))
     assert any("max_seconds stopped" in str(own.message) for own in caught)

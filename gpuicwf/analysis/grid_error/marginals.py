@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
+from gpuicwf.backend.tensors import sine_transform
 from gpuicwf.errors import InputError
 from gpuicwf.states.interface import States
 from gpuicwf.system.grids.axis import Axis
@@ -153,10 +154,7 @@ def standing_waves(backend: Backend, axis: Axis, rows: Array, back: bool = False
     """The amplitudes of the axis's `waves` along the last index, up to a phase, or `back` from those."""
     if not _has_sines(axis):
         return rows @ backend.to_device(_waves(axis) if back else _waves(axis).T)
-    xp, node = backend.xp, backend.xp.zeros_like(rows[..., :1])
-    odd = xp.concatenate([node, rows, node, -rows[..., ::-1]], axis=-1)
-    transform = xp.fft.fft if rows.dtype.kind == "c" else xp.fft.rfft
-    return transform(odd, axis=-1, norm="ortho")[..., 1 : axis.count + 1]
+    return sine_transform(backend, rows)
 
 
 def _has_sines(axis: Axis) -> bool:

@@ -30,12 +30,12 @@ def toeplitz(backend: Backend, row: Array, shape: Sequence[int], axis: int) -> A
     """The symmetric Toeplitz matrix with this first row, exactly: it is a corner of a larger circulant."""
     xp, points, later = backend.xp, len(row), math.prod(shape[axis + 1 :])
     length = fft_length(points)
-    symbol = xp.fft.fft(xp.concatenate([row, xp.zeros(length - 2 * points + 1), row[:0:-1]])).real + 0j
+    symbol = backend.fft.fft(xp.concatenate([row, xp.zeros(length - 2 * points + 1), row[:0:-1]])).real + 0j
 
     def apply(rows: Array) -> Array:
-        waves = xp.fft.fft(rows.reshape(-1, points, later), n=length, axis=1)
+        waves = backend.fft.fft(rows.reshape(-1, points, later), n=length, axis=1)
         waves *= symbol[:, None]
-        image = xp.fft.ifft(waves, axis=1)[:, :points].reshape(rows.shape)
+        image = backend.fft.ifft(waves, axis=1)[:, :points].reshape(rows.shape)
         return image if rows.dtype.kind == "c" else image.real
 
     return apply

@@ -190,7 +190,8 @@ class Series(Route):
             return min(float(low.min()), 0.0), math.inf
         own = [self.backend.to_device(v) for v in axis_potentials(problem.system)]
         top = sum(
-            xp.linalg.eigvalsh(t + xp.diag(v))[-1] for t, v in zip(hamiltonian.kinetic, own, strict=True)
+            self.backend.linalg.eigvalsh(t + xp.diag(v))[-1]
+            for t, v in zip(hamiltonian.kinetic, own, strict=True)
         )
         top = float(top + (high - outer(xp.add, own)).max())
         return min(float(low.min()), 0.0), max(top, problem.hamiltonian.scale)

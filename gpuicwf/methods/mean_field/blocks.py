@@ -79,7 +79,7 @@ def squared_norm(backend: Backend, block: Block, orbitals: Array) -> Array:
     if block.form == "shared":
         return grams[:, 0, 0].real ** block.occupancy
     if block.form == "determinant":
-        return backend.xp.linalg.det(grams).real
+        return backend.linalg.det(grams).real
     return _permanent_minors(backend, grams, 0)[:, 0, 0].real
 
 
@@ -88,7 +88,7 @@ def normalised(backend: Backend, block: Block, orbitals: Array) -> Array:
     xp = backend.xp
     if block.form != "determinant":
         return orbitals / xp.linalg.norm(orbitals, axis=2, keepdims=True)
-    values, vectors = xp.linalg.eigh(brackets(orbitals, orbitals).conj())
+    values, vectors = backend.linalg.eigh(brackets(orbitals, orbitals).conj())
     return (vectors / xp.sqrt(values)[:, None, :]) @ vectors.conj().transpose(0, 2, 1) @ orbitals
 
 
@@ -190,7 +190,7 @@ class Permanent:
         It solves Σ_b T_1[ab] u_b + Σ_bcd T_2[ab, cd] φ_b ⟨φ_c|u_d⟩ = g_a. The second term lies among the
         orbitals, so it only adds a mixing K to what the first gives.
         """
-        contract, pinv, size = self.backend.contract, self.backend.xp.linalg.pinv, self.size
+        contract, pinv, size = self.backend.contract, self.backend.linalg.pinv, self.size
         first, second = self.occupations, self._derivative(2).reshape(self.rows, *[size] * 4)
         plain = pinv(first, rcond=_IDLE) @ gradients
         half = contract("sabcd,sfb->safcd", second, self._overlaps)

@@ -75,7 +75,7 @@ class InOrbitals(QuantumParticles):
     def reduced_density(self, orbitals: Orbitals, name: str) -> Array:
         ((k, block),) = ((k, b) for k, b in enumerate(self.fock.blocks) if name in b.names)
         occupations = self.fock.occupations(k, orbitals[k]) / len(block.names)
-        values, vectors = self.backend.xp.linalg.eigh(occupations)
+        values, vectors = self.backend.linalg.eigh(occupations)
         return (vectors * abs(values[:, None]) ** 0.5).conj().transpose(0, 2, 1) @ orbitals[k]
 
     def pair_probabilities(self, orbitals: Orbitals, first: str, second: str) -> Array:

@@ -135,13 +135,13 @@ class RungeKutta:
         couplings = [
             stage.coupling.scaled(strength) for stage, _, strength in motion.terms.acting(amplitudes[k])
         ]
-        parts = (overlaps(coupled(state, c.tables), state.slices) for c in couplings)
+        parts = (overlaps(backend, coupled(state, c.tables), state.slices) for c in couplings)
         forces = sum(parts, backend.xp.zeros(len(state.products)))
         rates = {}
         for name, potentials in paths.potentials(couplings).items():
             part = state.slices[name]
             felt = ProductStates.of(backend, state.slices | {name: potentials * part}, state.weights)
-            forces = forces - overlaps(Sum(felt), state.slices)
+            forces = forces - overlaps(backend, Sum(felt), state.slices)
             potential = motion.terms.one_body(name, potentials, amplitudes[k])
             rates[name] = -1j * (hamiltonian.one_body[name].apply(part) + potential * part)
         velocities = paths.velocities(motion.guides(state, paths.places), paths.places)

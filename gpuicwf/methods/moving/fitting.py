@@ -1,41 +1,43 @@
 """Least-squares fits of a sum of products to a target Φ, and the matrix elements that they need."""
 
-import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
+from gpuicwf.backend.pointwise import product, sum_of_products
+from gpuicwf.backend.tensors import joined
 from gpuicwf.errors import RunError
 from gpuicwf.states.sum_of_products import ProductStates
 
-# The pointwise products of bras and kets are formed in blocks that stay in the cache.
-_BLOCK_ELEMENTS = 2**17
-
 Slices = Mapping[str, Array]
+Weigh = Callable[[str, list[Array]], Array]
 
 
 def moments(backend: Backend, factors: Array, bras: Array, kets: Array) -> Array:
     """⟨bras[a]|factors[l]|kets[b]⟩ as [l, a·b], for real factors [l, point]."""
-    xp = backend.xp
-    left, right = (xp.ascontiguousarray(part.T, dtype=complex) for part in (bras.conj(), kets))
-    total = xp.zeros((len(factors), len(bras), len(kets)), dtype=complex)
-    for rows, points in _blocks(len(bras), len(kets), len(left)):
-        pairs = left[points, rows, None] * right[points, None, :]
-        block = backend.matmul(factors[:, points], pairs.reshape(len(pairs), -1))
-        total[:, rows] += block.reshape(len(factors), -1, len(kets))
-    return total.reshape(len(factors), -1)
+    left, right, parts = backend.ordered(bras.T), backend.ordered(kets.T), []
+    for rows, strips in _blocks(backend, len(bras), *kets.shape):
+        total = None
+        for points in strips:
+            pairs = backend.pointwise(
+                lambda a, b: a.conj() * b, left[points, rows, None], right[points, None]
+            )
+            block = backend.matmul(factors[:, points], pairs.reshape(len(pairs), -1))
+            total = block if total is None else total + block
+        parts.append(total)
+    return joined(backend, parts, axis=1)
 
 
-def _blocks(bras: int, kets: int, points: int) -> list[tuple[slice, slice]]:
-    """Ranges of bras and of grid points."""
-    length = min(points, 512)
-    rows = max(1, _BLOCK_ELEMENTS // (length * kets))
-    starts = itertools.product(range(0, bras, rows), range(0, points, length))
-    return [(slice(row, row + rows), slice(point, point + length)) for row, point in starts]
+def _blocks(backend: Backend, bras: int, kets: int, points: int) -> list[tuple[slice, list[slice]]]:
+    """Ranges of bras, each with ranges of points, whose pointwise products with the kets make a batch."""
+    length = min(points, backend.batch_elements // 128)
+    rows = max(1, 2 * backend.batch_elements // (length * kets))
+    strips = [slice(point, point + length) for point in range(0, points, length)]
+    return [(slice(row, row + rows), strips) for row in range(0, bras, rows)]
 
 
 def mean_coupling(state: ProductStates, tables: Slices) -> Array:
@@ -49,8 +51,7 @@ def mean_coupling(state: ProductStates, tables: Slices) -> Array:
             total = total + (left[:, strip] @ abs((first[:, strip].T * weights) @ second) ** 2 * right).sum()
         return total
     parts = [moments(state.backend, table, slices[i], slices[i]) for i, table in tables.items()]
-    summed = math.prod(parts[1:], start=parts[0]).sum(axis=0).reshape(len(weights), -1)
-    return (weights.conj() @ (state.products.gram(*tables) * summed) @ weights).real
+    return state.mean_of(state.backend.summed(product, parts, axis=0).reshape(len(weights), -1), *tables)
 
 
 class Target(Protocol):
@@ -60,10 +61,10 @@ class Target(Protocol):
         """⟨Π_{j ≠ name} bras[j][a]|Φ⟩ as [product a, point of `name`]: all that a fit needs of Φ."""
 
 
-def overlaps(target: Target, bras: Slices) -> Array:
+def overlaps(backend: Backend, target: Target, bras: Slices) -> Array:
     """⟨Π_i bras[i][a]|Φ⟩ for each product a."""
     name = min(bras, key=lambda name: bras[name].shape[1])
-    return (bras[name].conj() * target.environment(name, bras)).sum(axis=1)
+    return backend.summed(lambda a, b: a.conj() * b, bras[name], target.environment(name, bras), axis=1)
 
 
 @dataclass
@@ -75,46 +76,59 @@ class Sum:
 
     state: ProductStates
     factors: Slices = field(default_factory=dict)
-    weigh: Callable[[str, list[Array]], Array] | None = None
+    weigh: Weigh | None = None
     # Each particle's bras and their matrix elements. A sweep changes one particle at a time, so most last.
     _known: dict[str, tuple[Array, Array]] = field(default_factory=dict)
+    _known_element: Array = None
 
     def environment(self, name: str, bras: Slices) -> Array:
         backend, kets = self.state.backend, self.state.slices[name]
-        parts = {other: self._part(other, bras[other]) for other in self.state.slices if other != name}
-        weights = backend.xp.ones((len(bras[name]), 1)) * self.state.weights
-        weights = math.prod((part for i, part in parts.items() if i not in self.factors), start=weights)
-        if self.weigh is None:
-            return weights @ kets
-        inside = [parts[i] for i in self.factors if i != name]
-        if name not in self.factors:
-            element = (self.weigh(next(iter(self.factors)), inside[1:]) * inside[0]).sum(axis=0)
-            return (weights * element.reshape(weights.shape)) @ kets
-        weights = self.weigh(name, inside).reshape(-1, *weights.shape) * weights
-        return self._spread(self.factors[name], weights, kets)
+        spectators = (i for i in self.state.slices if i != name and i not in self.factors)
+        weights = [self.state.weights[None], *(self._part(i, bras[i]) for i in spectators)]
+        shape = len(bras[name]), len(kets)
+        if self.weigh is not None and name in self.factors:
+            inside = [self._part(i, bras[i]) for i in self.factors if i != name]
+            mixed = backend.product([self.weigh(name, inside).reshape(-1, *shape), *weights])
+            return self._spread(self.factors[name], mixed, kets)
+        if self.weigh is not None:
+            weights.append(self._element(self.weigh, bras).reshape(shape))
+        return backend.xp.broadcast_to(backend.product(weights), shape) @ kets
 
     def _part(self, name: str, bras: Array) -> Array:
         if name not in self._known or self._known[name][0] is not bras:
             backend, kets, factors = self.state.backend, self.state.slices[name], self.factors.get(name)
-            part = bras.conj() @ kets.T if factors is None else moments(backend, factors, bras, kets)
+            part = backend.brackets(bras, kets) if factors is None else moments(backend, factors, bras, kets)
             self._known[name] = bras, part
+            if factors is not None:
+                self._known_element = None
         return self._known[name][1]
+
+    def _element(self, weigh: Weigh, bras: Slices) -> Array:
+        """G between the coupled particles' slices, as [a·b]."""
+        first, *rest = (self._part(i, bras[i]) for i in self.factors)
+        if self._known_element is None:
+            parts = [weigh(next(iter(self.factors)), rest), first]
+            self._known_element = self.state.backend.summed(product, parts, axis=0)
+        return self._known_element
 
     def _spread(self, factors: Array, weights: Array, kets: Array) -> Array:
         """Σ_lb weights[l, a, b] factors[l, x] kets[b, x]."""
-        xp = self.state.backend.xp
-        columns = xp.ascontiguousarray(kets.T, dtype=complex)[:, :, None]
-        result = xp.empty((weights.shape[1], kets.shape[1]), dtype=complex)
-        for rows, points in _blocks(weights.shape[1], *kets.shape):
-            chosen = xp.ascontiguousarray(weights[:, rows].reshape(len(factors), -1), dtype=complex)
-            fields = self.state.backend.matmul(factors[:, points].T, chosen)
-            result[rows, points] = (fields.reshape(len(fields), -1, len(kets)) @ columns[points])[:, :, 0].T
-        return result
+        backend, parts = self.state.backend, []
+        columns = backend.ordered(kets.T)
+        for rows, strips in _blocks(backend, weights.shape[1], *kets.shape):
+            chosen, found = backend.xp.ascontiguousarray(weights[:, rows].reshape(len(factors), -1)), []
+            for points in strips:
+                fields = backend.matmul(factors[:, points].T, chosen)
+                found.append(
+                    (fields.reshape(len(fields), -1, len(kets)) @ columns[points, :, None])[:, :, 0].T
+                )
+            parts.append(joined(backend, found, axis=1))
+        return joined(backend, parts)
 
 
 def coupled(state: ProductStates, factors: Slices, coefficients: Array = 1.0) -> Sum:
     """Σ_l coefficients[l] Π_i factors[i][l](x_i) Ψ, with the coefficients as [l, 1]."""
-    return Sum(state, factors, lambda _, others: math.prod(others, start=coefficients))
+    return Sum(state, factors, lambda _, others: state.backend.product([coefficients, *others]))
 
 
 @dataclass(frozen=True)
@@ -140,54 +154,63 @@ class Residual:
         return self.target.environment(name, bras) - self.fit.environment(name, bras)
 
 
-def solve_near(backend: Backend, matrix: Array, wanted: Array, start: Array, cutoff: float) -> Array:
-    """The x with matrix·x = wanted, left at `start` along eigenvectors whose values are below `cutoff`."""
-    lower = backend.cholesky(matrix + cutoff * backend.xp.eye(len(matrix)))
-    if lower is None:
-        raise RunError("The overlap of the products lost its meaning. Raise the cutoff, or shorten the step.")
-    step = backend.solve_lower(lower, wanted - matrix @ start)
-    return start + backend.solve_lower(lower, step, adjoint=True)
+class NearSolver:
+    """Solves S x = wanted, leaving x at a start along eigenvectors of S whose values are below `cutoff`.
+
+    S is the product of a list of `grams` of the state's size, and the `start` that of its list.
+    """
+
+    def __init__(self, state: ProductStates, cutoff: float) -> None:
+        self.backend, self._ridge = state.backend, [cutoff, state.backend.xp.eye(len(state.products))]
+
+    def raised(self, grams: Iterable[Array]) -> Array:
+        return self.backend.pointwise(sum_of_products, [list(grams), self._ridge])
+
+    def __call__(self, grams: Iterable[Array], wanted: Array, start: list[Array]) -> Array:
+        drawn = self.backend.pointwise(sum_of_products, [[self._ridge[0], *start], [wanted]])
+        if (found := self.backend.solve_positive(self.raised(grams), drawn)) is None:
+            advice = "Raise the cutoff, or shorten the step."
+            raise RunError(f"The overlap of the products lost its meaning. {advice}")
+        return found
 
 
 def project(target: Target, guess: ProductStates, cutoff: float) -> ProductStates:
     """The target's projection on the products of `guess`: S C = ⟨product|Φ⟩ (Eq. 56)."""
-    wanted = overlaps(target, guess.slices)[:, None]
-    weights = solve_near(guess.backend, guess.products.gram(), wanted, guess.weights[:, None], cutoff)
-    return guess.reweighted(weights[:, 0])
+    wanted, solve = overlaps(guess.backend, target, guess.slices)[:, None], NearSolver(guess, cutoff)
+    return guess.reweighted(solve(guess.products.grams.values(), wanted, [guess.weights[:, None]])[:, 0])
 
 
 def refit(target: Target, guess: ProductStates, order: Sequence[str], cutoff: float) -> ProductStates:
     """One sweep of alternating least squares: each particle's slices in turn, with the others' fixed."""
-    backend, xp = guess.backend, guess.backend.xp
+    backend, solve = guess.backend, NearSolver(guess, cutoff)
     slices, grams, weights = dict(guess.slices), dict(guess.products.grams), guess.weights
     for name in order:
-        metric = math.prod(gram for other, gram in grams.items() if other != name)
-        start = weights[:, None] * slices[name]
-        fitted = solve_near(backend, metric, target.environment(name, slices), start, cutoff)
+        others, old = [gram for other, gram in grams.items() if other != name], slices[name]
+        fitted = solve(others, target.environment(name, slices), [weights[:, None], old])
         # The old slice keeps a product alive whose new one vanishes.
-        fitted = fitted + 1e-30 * slices[name]
-        weights = xp.linalg.norm(fitted, axis=1)
-        slices[name] = fitted / weights[:, None]
-        grams[name] = slices[name].conj() @ slices[name].T
+        weights, slices[name] = backend.fused.unit_rows(fitted, old)
+        grams[name] = backend.brackets(slices[name], slices[name])
     return ProductStates.of(backend, slices, weights, known_grams=grams)
 
 
 def own_weights(state: ProductStates, cutoff: float) -> Array:
     """The norm that each product adds to the state, beyond what the others could take over."""
-    xp = state.backend.xp
-    inverse = xp.linalg.inv(state.products.gram() + cutoff * xp.eye(len(state.products)))
-    return xp.abs(state.weights) / xp.sqrt(xp.abs(inverse.diagonal()))
+    backend = state.backend
+    inverse = backend.linalg.inv(NearSolver(state, cutoff).raised(state.products.grams.values()))
+    return backend.pointwise(lambda c, own: abs(c) / np.sqrt(abs(own)), state.weights, inverse.diagonal())
 
 
 def extended(target: Target, state: ProductStates, count: int, random: np.random.Generator) -> ProductStates:
     """The state with `count` more products, which are fitted to its residual from the target."""
     backend, xp = state.backend, state.backend.xp
-    slices = {}
+    slices, heaviest = {}, xp.argsort(-xp.abs(state.weights))[xp.arange(count) % len(state.products)]
     for name, part in state.slices.items():
         # The state's own slices, roughened: that overlaps the residual however many particles there are.
-        typical = part[xp.argsort(-xp.abs(state.weights))[xp.arange(count) % len(state.products)]]
         noise = backend.to_device(random.standard_normal((count, part.shape[1])))
-        slices[name] = typical + noise * xp.sqrt(xp.abs(state.probabilities(name)[0]) + 1e-6 / part.shape[1])
+        slices[name] = backend.pointwise(
+            lambda typical, noise, density, least: typical + noise * np.sqrt(abs(density) + least),
+            *(part[heaviest], noise, state.probabilities(name), 1e-6 / part.shape[1]),
+        )
     new = ProductStates.of(backend, slices, xp.zeros(count)).with_unit_slices()
     residual = Residual(target, Sum(state))
     for _ in range(3):

@@ -56,7 +56,7 @@ def truncate(state: ProductStates, factors: Slices, core: Array, error: float) -
         envelope = _envelope(state, name)
         envelopes[name] = _HEADROOM * (envelope + _SPREAD * envelope.mean())
         scaled = factor * xp.sqrt(envelopes[name])
-        values, vectors = xp.linalg.eigh(scaled @ scaled.T)
+        values, vectors = backend.linalg.eigh(scaled @ scaled.T)
         roots.append(vectors * xp.sqrt(values))
         inverses.append(vectors / xp.sqrt(values))
     weighted = roots[0].T @ core @ roots[1]
@@ -75,8 +75,8 @@ def _envelope(state: ProductStates, name: str) -> Array:
 def _leading(backend: Backend, matrix: Array, error: float) -> Array:
     """Real orthonormal columns that span a complex matrix's columns to within `error`."""
     xp = backend.xp
-    triangle = xp.linalg.qr(xp.concatenate([matrix.real.T, matrix.imag.T]), mode="r")
-    _, values, rows = xp.linalg.svd(triangle, full_matrices=False)
+    triangle = backend.linalg.qr(xp.concatenate([matrix.real.T, matrix.imag.T]), mode="r")
+    _, values, rows = backend.linalg.svd(triangle, full_matrices=False)
     left_out = xp.cumsum(xp.flip(values) ** 2)
     return rows[: max(1, int((left_out > error**2).sum()))].T
 

@@ -4,9 +4,11 @@ import math
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 from gpuicwf.backend import Array
+from gpuicwf.backend.pointwise import over_root
 from gpuicwf.methods.moving.fitting import mean_coupling
 from gpuicwf.methods.moving.gates import Gate
 from gpuicwf.methods.moving.stages import Stage
@@ -268,24 +270,41 @@ class CoherentMotion(Motion):
 
     def _mean_of_stages(self, drive: int | None) -> Array:
         stages = (stage for stage in self.terms.stages if stage.drive == drive)
-        return sum(mean_coupling(stage.rotated(self.state), stage.coupling.tables) for stage in stages)
+        state = self._fewest()
+        return sum(mean_coupling(stage.rotated(state), stage.coupling.tables) for stage in stages)
 
     def kinetic_energy(self) -> float:
-        state, total = self.state, 0.0
-        for name, own in self.hamiltonian.one_body.items():
-            kinetic = state.slices[name].conj() @ own.plus(-own.potential).apply(state.slices[name]).T
-            total = total + state.weights.conj() @ (state.products.gram(name) * kinetic) @ state.weights
-        return float(total.real)
+        state, means = self._fewest(), []
+        for name, own in self._kinetic.items():
+            part = state.slices[name]
+            means.append(state.mean_of(self.backend.brackets(part, own.apply(part)), name))
+        return float(sum(means[1:], means[0]))
+
+    @cached_property
+    def _kinetic(self) -> dict[str, GridHamiltonian]:
+        return {name: own.plus(-own.potential) for name, own in self.hamiltonian.one_body.items()}
+
+    def _fewest(self) -> ProductStates:
+        """The state, for measuring. Of two particles, it needs no more products than either has points."""
+        sizes = [part.shape[1] for part in self.state.slices.values()]
+        if len(sizes) != 2 or len(self) <= min(sizes):
+            return self.state
+        small, large = sorted(self.state.slices, key=lambda name: self.state.slices[name].shape[1])
+        rest = (self.state.slices[small].T * self.state.weights) @ self.state.slices[large]
+        weights, units = self.backend.fused.unit_rows(rest)
+        slices = {small: self.backend.xp.eye(len(rest), dtype=complex), large: units}
+        return ProductStates.of(self.backend, {name: slices[name] for name in self.state.slices}, weights)
 
     def states(self, phase: complex) -> States:
         """The state times `phase`, projected on the groups' symmetry and of squared norm `survival`."""
-        products = Products.of(self.backend, self.state.slices, self.hamiltonian.groups)
-        state = ProductStates(products, self.state.coefficients * phase)
+        fewest = self._fewest()
+        products = Products.of(self.backend, fewest.slices, self.hamiltonian.groups)
+        state = ProductStates(products, fewest.coefficients * phase)
         scale = self.survival / state.norm() if products.groups else self.survival
         return ProductStates(products, state.coefficients * scale**0.5, self.survival[None])
 
     def _accept(self, fitted: ProductStates) -> None:
         """Normalise and take a fit. It projects a state of norm 1, so what its norm lacks is `lost`."""
         kept = fitted.norm()[0]
-        self.lost = self.lost + self.survival * self.backend.xp.abs(1 - kept)
-        self.state = fitted.reweighted(fitted.weights / kept**0.5)
+        self.lost = self.backend.pointwise(lambda a, b, c: a + b * abs(1 - c), self.lost, self.survival, kept)
+        self.state = fitted.reweighted(self.backend.pointwise(over_root, fitted.weights, kept))

@@ -139,7 +139,7 @@ def plain_sum(states: ProductStates) -> ProductStates:
         slices = {name: part.astype(complex) for name, part in states.slices.items()}
         return ProductStates.of(backend, slices, weights)
     (first, left), (second, right) = products.slices.items()
-    u, values, v = backend.xp.linalg.svd(left.T @ (weights[:, None] * right), full_matrices=False)
+    u, values, v = backend.linalg.svd(left.T @ (weights[:, None] * right), full_matrices=False)
     rank = int((values > 1e-10 * values[0]).sum())
     slices = {first: u.T[:rank] @ products.bases[first], second: v[:rank] @ products.bases[second]}
     return ProductStates.of(backend, slices, values[:rank])

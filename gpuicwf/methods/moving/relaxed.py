@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from gpuicwf import checks
+from gpuicwf.backend.pointwise import product
 from gpuicwf.context import Context
 from gpuicwf.methods.interface import Request, Solver
 from gpuicwf.methods.moving.fitting import Sum, Target, extended, own_weights, refit
@@ -17,6 +18,7 @@ from gpuicwf.methods.moving.gates import Gate
 from gpuicwf.methods.moving.motion import CoherentMotion, SplitHamiltonian
 from gpuicwf.methods.moving.options import Moving, plain_sum
 from gpuicwf.methods.moving.pair import RelaxedPair
+from gpuicwf.methods.propagator import phased
 from gpuicwf.methods.thresholds import checked_threshold
 from gpuicwf.methods.tree.motion.ranks import Quota
 from gpuicwf.methods.tree.motion.solver import Course
@@ -86,13 +88,15 @@ class RefittedMotion(CoherentMotion):
 
     def _in_mean_field(self, gate: Gate, dt: float) -> ProductStates:
         """The state after the gate's mean field, from which the fit has little left to do."""
-        xp, state, factors = self.backend.xp, self.state, gate.coupling.tables
+        backend, state, factors = self.backend, self.state, gate.coupling.tables
         means = {name: factor @ state.probabilities(name)[0] for name, factor in factors.items()}
-        mean = xp.sum(math.prod(means.values()))
-        slices = dict(state.slices)
+        mean, slices = backend.summed(product, list(means.values())), dict(state.slices)
         for name, factor in factors.items():
-            felt = math.prod(value for other, value in means.items() if other != name) @ factor
-            slices[name] = slices[name] * xp.exp(-1j * dt * (felt - mean * (1 - 1 / len(factors))))
+            felt = backend.product([value for other, value in means.items() if other != name]) @ factor
+            slices[name] = backend.pointwise(
+                lambda part, felt, mean, share, dt: phased(part, felt - share * mean, dt),
+                *(slices[name], felt, mean, 1 - 1 / len(factors), dt),
+            )
         return state.rotated(slices)
 
     def _resized(self, target: Target, fit: ProductStates, order: list[str]) -> ProductStates:

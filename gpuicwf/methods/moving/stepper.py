@@ -14,6 +14,7 @@ from gpuicwf.backend import Array
 from gpuicwf.errors import RunError
 from gpuicwf.linalg.integrators import count_steps
 from gpuicwf.methods.moving.motion import Drift, Motion, TrialSlices
+from gpuicwf.methods.propagator import phased
 from gpuicwf.methods.schedule import Leg, Schedule
 
 # The share of a step before its first kick.
@@ -67,11 +68,13 @@ class GaussStepper:
             yield time
 
     def _step(self, time: float, dt: float) -> None:
-        xp, slack = self.xp, _GATE_SHARE * self._allowed(dt) / dt
+        backend, slack = self.motion.backend, _GATE_SHARE * self._allowed(dt) / dt
         for index, amplitudes in enumerate(self._amplitudes(time, dt)):
             self._owed += dt * (1 - 2 * _OUTER if index else _OUTER)
             self._settle()
-            factors = {name: xp.exp(-0.5j * dt * self._one_body(name, amplitudes)) for name in self.drifts}
+            factors = {
+                i: backend.pointwise(phased, 1, self._one_body(i, amplitudes), dt / 2) for i in self.drifts
+            }
             self.motion.kick(factors, amplitudes, dt / 2, bool(index), slack)
         self._owed = dt * _OUTER
 
@@ -144,7 +147,7 @@ class GaussStepper:
     ) -> Array:
         one_body = self._one_body(name, amplitudes)
         if not trial.others:
-            return slices * self.xp.exp(-1j * dt * (trial.potentials + one_body))
+            return self.motion.backend.pointwise(phased, slices, trial.potentials + one_body, dt)
         parts = [(stage.rotations.get(name), stage.strength(amplitudes) * own) for stage, own in trial.others]
         for rotation, potentials in [(None, trial.potentials), *parts, (None, one_body)][::order]:
             slices = (rotation.apply(slices) if rotation else slices) * self.xp.exp(-1j * dt * potentials)

@@ -13,8 +13,9 @@ from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.interface import States
 from gpuicwf.states.sum_of_products import ProductStates
 from gpuicwf.system.grids.axis import Axis
-from gpuicwf.system.grids.grid import cubic_values, row_products
+from gpuicwf.system.grids.grid import row_products
 from gpuicwf.system.grids.sinc import SincAxis
+from gpuicwf.system.grids.stencil import LagrangeStencil
 from gpuicwf.system.operator import Coupling
 from gpuicwf.system.system import System
 
@@ -30,6 +31,8 @@ class Trajectories:
         self.backend, self.places, particles = backend, dict(places), system.particles
         self._grids = {name: particle.grid for name, particle in particles.items()}
         self.shapes = {name: particle.grid.shape for name, particle in particles.items()}
+        self._stencils = {name: LagrangeStencil(backend, shape) for name, shape in self.shapes.items()}
+        self._indices = backend.xp.arange(max(map(max, self.shapes.values())), dtype=float)
 
         def by_axis(value: Callable[..., float]) -> dict[str, Array]:
             tables = {i: [value(axis, p) for axis in p.grid.axes] for i, p in particles.items()}
@@ -52,10 +55,18 @@ class Trajectories:
 
     def slices_through(self, state: States, places: Slices) -> dict[str, Array]:
         """The state's conditional wavefunctions at the places (Eq. 23), each of norm 1."""
-        xp = self.backend.xp
-        rows = {i: self._grids[i].interpolation(at, xp) for i, at in self.positions(places).items()}
-        found = state.slices_through(rows, rows)
-        return {i: s * (1 / xp.maximum(xp.linalg.norm(s, axis=1), 1e-150))[:, None] for i, s in found.items()}
+        rows = {name: self._interpolation(name, at) for name, at in places.items()}
+        return {
+            i: self.backend.fused.unit_rows(part)[1] for i, part in state.slices_through(rows, rows).items()
+        }
+
+    def _interpolation(self, name: str, places: Array) -> Array:
+        """Rows [place, point] that give a slice's values at the places, but for a common factor."""
+        backend, grid = self.backend, self._grids[name]
+        if not all(isinstance(axis, SincAxis) for axis in grid.axes):
+            return grid.interpolation(self.positions({name: places})[name], backend.xp)
+        along = ((places[:, k, None], self._indices[:count]) for k, count in enumerate(grid.shape))
+        return row_products(backend.pointwise(_sinc, *each) for each in along)
 
     def velocities(self, guides: Slices, places: Slices) -> dict[str, Array]:
         """(Im(∇ψ/ψ) − qA)/m of each unit slice in `guides` at its own place (Eq. 26), as [product, axis]."""
@@ -85,7 +96,7 @@ class Trajectories:
     def _gauged(self, name: str, guides: Array, places: Array) -> Array:
         """Each guide in a gauge in which A vanishes at its place, so that a large A cannot alias."""
         xp, shape = self.backend.xp, self.shapes[name]
-        momenta = cubic_values(xp, self._gauges[name], places, shape)
+        momenta = self._stencils[name].values(self._gauges[name], places)
         for axis, count in enumerate(shape):
             waves = xp.exp(-1j * momenta[:, axis, None] * xp.arange(count))
             guides = guides.reshape(len(places), math.prod(shape[:axis]), count, -1) * waves[:, None, :, None]
@@ -93,32 +104,33 @@ class Trajectories:
 
     def inside(self, places: Slices) -> dict[str, Array]:
         """The places, taken round a ring and clipped to any other grid."""
-        xp, found = self.backend.xp, {}
-        for name, part in places.items():
-            if any(axis.periodic for axis in self._grids[name].axes):
-                part = part - self._turn[name] * xp.floor((part + 0.5) / xp.maximum(self._turn[name], 1.0))
-            found[name] = xp.minimum(xp.maximum(part, self._least[name]), self._most[name])
-        return found
+        return self.moved(places, [], 0.0)
 
-    def moved(self, places: Slices, velocities: Slices, dt: float) -> dict[str, Array]:
-        return self.inside({name: part + dt * velocities[name] for name, part in places.items()})
+    def moved(self, places: Slices, velocities: list[Slices], dt: float) -> dict[str, Array]:
+        """The places `inside` the grids, after `dt` at the sum of the `velocities`."""
+        return {
+            i: self.backend.pointwise(
+                _moved, part, [own[i] for own in velocities], dt, self._turn[i], self._least[i], self._most[i]
+            )
+            for i, part in places.items()
+        }
 
     def advance(
         self, before: Callable[[Slices], Slices], after: Callable[[Slices], Slices], dt: float
     ) -> None:
         """Move by Heun's rule. `before` and `after` give the guides at any places, at a step's two ends."""
         first = self.velocities(before(self.places), self.places)
-        ahead = self.moved(self.places, first, dt)
+        ahead = self.moved(self.places, [first], dt)
         second = self.velocities(after(ahead), ahead)
-        self.places = self.moved(self.places, {name: first[name] + second[name] for name in first}, dt / 2)
+        self.places = self.moved(self.places, [first, second], dt / 2)
 
     def strengths(self, coupling: Coupling) -> dict[str, Array]:
         """For each particle, the product of the others' factors at their places, as [product, l]."""
         values = {
-            name: cubic_values(self.backend.xp, factor, self.places[name], self.shapes[name])
+            name: self._stencils[name].values(factor, self.places[name])
             for name, factor in coupling.tables.items()
         }
-        return {name: math.prod(v for other, v in values.items() if other != name) for name in values}
+        return {i: self.backend.product([v for other, v in values.items() if other != i]) for i in values}
 
     def potentials(self, couplings: Iterable[Coupling]) -> dict[str, Array]:
         """Each particle's conditional potential, W with the others at their places, as [product, point]."""
@@ -133,6 +145,18 @@ class Trajectories:
         """The slices after their conditional potentials from one coupling have acted for `dt`."""
         phase, strengths = self.backend.fused.conditional_phase, self.strengths(coupling)
         return {**slices, **{i: phase(slices[i], coupling.tables[i], s, dt) for i, s in strengths.items()}}
+
+
+def _sinc(place: Array, index: Array) -> Array:
+    angle = np.pi * (place - index) + 1e-100
+    return np.sin(angle) / angle
+
+
+def _moved(place: Array, velocities: list[Array], dt: float, turn: Array, least: Array, most: Array) -> Array:
+    """`turn` is a ring's count of points, and otherwise 0."""
+    place = place + dt * sum(velocities)
+    place = place - turn * np.floor((place + 0.5) / np.maximum(turn, 1.0))
+    return np.minimum(np.maximum(place, least), most)
 
 
 def _room(axis: Axis) -> tuple[float, float]:

@@ -1,152 +1,27 @@
 """Products fitted to the first-order correction (H₀ − E)⁻¹r of a residual r, with H₀ the mean field."""
 
-import functools
-import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+import itertools
+from collections.abc import Mapping
 
 import numpy as np
 
-from gpuicwf.backend import Array
-from gpuicwf.linalg.subspaces import Batch, Blocks, row_norms
+from gpuicwf.backend import Array, Backend
+from gpuicwf.backend.pointwise import less_product
+from gpuicwf.backend.tensors import joined
+from gpuicwf.linalg.subspaces import Batch, Blocks
 from gpuicwf.methods.hartree import MeanField
+from gpuicwf.methods.static.environments import Environments, Residuals
 from gpuicwf.primitives.grid_hamiltonian import SeparablePart
 from gpuicwf.primitives.hamiltonian import Hamiltonian
-from gpuicwf.states.lowdin import Overlaps, Pairing
-from gpuicwf.states.products import Products
-from gpuicwf.system.operator import Coupling, LocalOperator
+from gpuicwf.states.lowdin import Overlaps
+from gpuicwf.system.groups import Group
+from gpuicwf.system.operator import LocalOperator
 
-_CHUNK_ELEMENTS = 2**21
-# One pass over a tile costs as much as this many multiplications in a matrix product.
-_PASS_COST = 20
 _SWEEPS = 2
 # Keeps fitted products from growing large and cancelling.
 _RIDGE = 1e-2
 # The least denominator, as a share of a typical excitation.
 _FLOOR = 0.3
-
-
-@dataclass(frozen=True)
-class Residuals:
-    """Residuals r_t = Σ_b (applied[b, t] O + plain[b, t]) products[b].
-
-    O is the couplings plus one-body terms, of which `images` holds the action on each basis function.
-    """
-
-    products: Products
-    images: Mapping[str, Array]
-    couplings: Sequence[Coupling]
-    applied: Array
-    plain: Array
-
-
-class Environments:
-    """⟨all of a trial product's slices but one | r⟩ on that one's grid, for its `assigned` residual r."""
-
-    def __init__(self, residuals: Residuals, assigned: Array, trials: Mapping[str, Array]) -> None:
-        self.residuals, self.kets = residuals, residuals.products
-        self.backend, xp = self.kets.backend, self.kets.backend.xp
-        self._applied = xp.ascontiguousarray(residuals.applied.T[assigned])
-        self._plain = xp.ascontiguousarray(residuals.plain.T[assigned])
-        self._terms = [tuple(c.factors) for c in residuals.couplings] + [(name,) for name in residuals.images]
-        self._trials = dict(trials)
-        self._overlaps = self.kets.projected(trials).overlaps(self.kets)
-        self._known_moments: dict[tuple[int, str], Array] = {}
-        self._known_values: dict[tuple[int, tuple[str, ...]], Array] = {}
-
-    def renew(self, name: str, trials: Array) -> None:
-        """Replace one particle's trial slices, and forget what depended on them."""
-        self._trials[name] = trials
-        self._overlaps.renew(name, trials @ self.kets.bases[name].conj().T)
-        self._known_moments = {key: m for key, m in self._known_moments.items() if key[1] != name}
-        self._known_values = {k: v for k, v in self._known_values.items() if name not in self._terms[k[0]]}
-
-    def of(self, name: str) -> Array:
-        """The environment of the particle `name`, as [trial, point]."""
-        slices, on_grid, in_basis = self.kets.slices, 0.0, 0.0
-        spectated: dict[str, Array] = {}
-        wanted = [(name, *(i for i in term if i != name)) for term in [*self._terms, ()]]
-        for index, pairings in self._overlaps.pairings(wanted):
-            if index == len(self._terms):
-                in_basis = sum(_times(self._plain, weight) @ slices[j] for (j,), weight in pairings)
-            elif name not in self._terms[index]:
-                for (j, *met), weight in pairings:
-                    spectated[j] = spectated.get(j, 0.0) + _times(self._value(index, tuple(met)), weight)
-            elif len(self._terms[index]) == 1:
-                seen = sum(_times(self._applied, weight) @ slices[j] for (j,), weight in pairings)
-                on_grid = on_grid + seen @ self.residuals.images[name]
-            else:
-                on_grid = on_grid + self._coupled(index, wanted[index], pairings)
-        in_basis = sum(((tile * self._applied) @ slices[j] for j, tile in spectated.items()), in_basis)
-        return on_grid + in_basis @ self.kets.bases[name]
-
-    def _coupled(self, index: int, names: tuple[str, ...], pairings: Iterable[Pairing]) -> Array:
-        xp, slices, (name, *others) = self.backend.xp, self.kets.slices, names
-        factors, basis = self.residuals.couplings[index].factors[name], self.kets.bases[name]
-        moments = [self._moments(index, other) for other in others]
-        sizes = [slices[i].shape[1] for i in names]
-        strengths: Array = 0.0
-        if len(names) == 2 and math.prod(sizes) < len(factors) * (sum(sizes) + 2 * _PASS_COST):
-            for (j, k), weight in pairings:
-                features = (slices[k][:, :, None] * slices[j][:, None, :]).reshape(len(self.kets), -1)
-                strengths = strengths + _times(self._applied, weight) @ features
-            strengths = moments[0] @ strengths.reshape(-1, *sizes[::-1])
-        else:
-            for (j, *met), weight in pairings:
-                kets, weights = [slices[k] for k in met], _times(self._applied, weight)
-                work = functools.partial(self._strengths, weights, moments, kets, slices[j])
-                strengths = strengths + self.backend.in_tiles(work, self.backend.batch_elements)
-        flat = strengths.reshape(len(strengths), -1)
-        return xp.concatenate([flat @ _features(factors, basis, x) for x in _strips(factors, basis)], axis=1)
-
-    def _strengths(
-        self, weights: Array, moments: list[Array], kets: list[Array], own: Array, elements: int
-    ) -> Array:
-        """Σ_b weights[t, b] Π_i ⟨moments[i][t, l] | kets[i][b]⟩ own[b], for several terms l at a time."""
-        (trials, size), step, parts = weights.shape, max(1, elements // weights.size), []
-        for start in range(0, moments[0].shape[1], step):
-            tile = weights[:, None]
-            for moment, ket in zip(moments, kets, strict=True):
-                bras = moment[:, start : start + step].reshape(-1, ket.shape[1])
-                tile = tile * (bras @ ket.T).reshape(trials, -1, size)
-            parts.append((tile.reshape(-1, size) @ own).reshape(trials, -1, own.shape[1]))
-        return self.backend.xp.concatenate(parts, axis=1)
-
-    def _moments(self, index: int, name: str) -> Array:
-        """⟨trial | factor l | basis function⟩, as [trial, l, function]."""
-        if (index, name) not in self._known_moments:
-            bras, basis = self._trials[name].conj(), self.kets.bases[name]
-            if len(self._terms[index]) == 1:
-                found = bras @ self.residuals.images[name].T
-            else:
-                factors = self.residuals.couplings[index].factors[name]
-                found = sum(bras[:, x] @ _features(factors, basis, x).T for x in _strips(factors, basis))
-            self._known_moments[index, name] = found.reshape(len(bras), -1, len(basis))
-        return self._known_moments[index, name]
-
-    def _value(self, index: int, met: tuple[str, ...]) -> Array:
-        """A term between the trials and the kets' slices that it meets, as [trial, ket]."""
-        if (index, met) not in self._known_values:
-            xp, moments = self.backend.xp, [self._moments(index, name) for name in self._terms[index]]
-            kets = [self.kets.slices[name].conj() for name in met]
-            is_complex = any(part.dtype.kind == "c" for part in (*kets, *moments))
-            tile = xp.zeros(self._applied.shape[::-1], dtype=complex if is_complex else float)
-            self.backend.fused.coupling_tile(tile, None, kets, moments)
-            self._known_values[index, met] = xp.ascontiguousarray(tile.T)
-        return self._known_values[index, met]
-
-
-def _times(tile: Array, weight: Array | None) -> Array:
-    return tile if weight is None else tile * weight
-
-
-def _features(factors: LocalOperator, basis: Array, points: slice) -> Array:
-    return factors.apply(basis, points).reshape(len(factors) * len(basis), -1)
-
-
-def _strips(factors: LocalOperator, basis: Array) -> list[slice]:
-    width = max(1, _CHUNK_ELEMENTS // (len(factors) * len(basis)))
-    return [slice(start, start + width) for start in range(0, basis.shape[1], width)]
 
 
 class Corrections:
@@ -167,6 +42,8 @@ class Corrections:
             self._ground += float(levels[k])
             self.gaps[name] = float(levels[min(k + 2, len(levels) - 1)] - levels[k]) / 2 + 1e-9 * field.scale
         self.gap = float(np.mean(list(self.gaps.values())))
+        self._widened = {name: levels + 3 * self.gap for name, levels in self._levels.items()}
+        self._unit_tables: dict[LocalOperator, Array] = {}
 
     def fit(
         self, residuals: Residuals, excitations: np.ndarray, counts: np.ndarray, parents: np.ndarray
@@ -179,8 +56,12 @@ class Corrections:
         trials = self._disturbed(residuals.products[backend.to_device(parents)].on_grids())
         assigned = backend.to_device(np.repeat(np.arange(len(counts)), counts))
         environments = Environments(residuals, assigned, trials)
-        for name in _SWEEPS * list(trials):
-            metric, energy = self._metrics(name, trials)
+        known: dict[Group, tuple[Array, Array]] = {}
+        for previous, name in itertools.pairwise(["", *_SWEEPS * list(trials)]):
+            if previous:
+                environments.renew(previous, trials[previous])
+                known = {group: own for group, own in known.items() if previous not in group.names}
+            metric, energy = self._metrics(name, trials, known)
             part = self._parts[name]
             wanted = part.to_modes(part.confined(residual := environments.of(name)))
             solved = blocks.joined([self._solve(name, b, metric, energy, wanted) for b in blocks.batches])
@@ -188,37 +69,56 @@ class Corrections:
             if part.inside is not None:
                 fitted = fitted + residual * part.in_walls / abs(metric).sum(axis=1)[:, None]
             fitted = self._pauli_projected(name, fitted, trials)
-            amplitudes = row_norms(backend, fitted)
             # The old slice keeps a product alive whose new one vanishes.
-            trials[name] = self._unit(fitted + 1e-100 * trials[name])
-            environments.renew(name, trials[name])
+            amplitudes, trials[name] = backend.fused.unit_rows(fitted, trials[name])
         return trials, amplitudes
 
     def _solve(self, name: str, batch: Batch, metric: Array, energy: Array, wanted: Array) -> Array:
         """The x with metric·x·levels + (energy − E·metric)·x = wanted, by blocks, in the particle's modes."""
-        xp, excitation = self.backend.xp, batch.values
-        weights, vectors = xp.linalg.eigh(batch.squares(metric))
-        whitened = vectors / xp.sqrt(xp.abs(weights) + _RIDGE)[..., None, :]
-        others, rotation = xp.linalg.eigh(whitened.conj().mT @ batch.squares(energy) @ whitened)
-        modes = whitened @ rotation
-        above = xp.maximum(others[..., None] - (self._ground + excitation) + self._levels[name], 0.0)
-        return modes @ ((modes.conj().mT @ batch.rows(wanted)) / (above + _FLOOR * (self.gap + excitation)))
+        backend, excitation = self.backend, batch.values
+        others, modes = backend.factorised(_normal_modes, batch.squares(metric), batch.squares(energy))
+        return modes @ backend.pointwise(
+            lambda x, others, own, ground, gap, e: (
+                x / (np.maximum(others - (ground + e) + own, 0) + _FLOOR * (gap + e))
+            ),
+            modes.conj().mT @ batch.rows(wanted),
+            *(others[..., None], self._levels[name], self._ground, self.gap, excitation),
+        )
 
-    def _metrics(self, name: str, trials: Mapping[str, Array]) -> tuple[Array, Array]:
-        """The trials' overlap and H₀, over all particles but one."""
-        xp, size = self.backend.xp, len(trials[name])
-        others = {i: part for i, part in trials.items() if i != name}
-        if not others:
-            return xp.ones((size, size)), xp.zeros((size, size))
-        groups = (g._replace(names=tuple(i for i in g.names if i != name)) for g in self.species)
-        species = [group for group in groups if group.names]
-        modes = {i: self._parts[i].to_modes(part) for i, part in others.items()}
-        overlaps, names, energy = Overlaps(self.backend, species, others, others), tuple(others), 0.0
+    def _metrics(
+        self, name: str, trials: Mapping[str, Array], known: dict[Group, tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
+        """The trials' overlap and H₀, over all particles but one.
+
+        `known` keeps each species' own two, as long as its trials last.
+        """
+        backend, size, pairs = self.backend, len(trials[name]), []
+        for group in self.species:
+            if name in group.names:
+                rest = group._replace(names=tuple(i for i in group.names if i != name))
+                pairs += [self._own_metrics(rest, trials)] if rest.names else []
+            else:
+                known[group] = known.get(group) or self._own_metrics(group, trials)
+                pairs.append(known[group])
+        if not pairs:
+            return backend.xp.ones((size, size)), backend.xp.zeros((size, size))
+        while len(pairs) > 1:
+            # The product rule, for as many species at once as one pass takes.
+            taken = max(2, backend.gathered)
+            overlaps, energies = map(list, zip(*pairs[:taken], strict=True))
+            terms = [[own, *overlaps[:k], *overlaps[k + 1 :]] for k, own in enumerate(energies)]
+            pairs[:taken] = [(backend.product(overlaps), backend.sum_of_products(terms))]
+        return pairs[0]
+
+    def _own_metrics(self, group: Group, trials: Mapping[str, Array]) -> tuple[Array, Array]:
+        backend, names, terms = self.backend, group.names, list[list[Array]]()
+        modes = {i: self._parts[i].to_modes(trials[i]) for i in names}
+        overlaps = Overlaps(backend, [group], trials, trials)
         for index, pairings in overlaps.pairings([(i,) for i in names]):
-            bras = modes[names[index]].conj() * self._levels[names[index]]
+            bras = modes[names[index]] * self._levels[names[index]]
             for (met,), weight in pairings:
-                energy = energy + _times(bras @ modes[met].T, weight)
-        return overlaps.whole(), energy
+                backend.accumulate(terms, [backend.brackets(bras, modes[met]), *weight])
+        return overlaps.whole(), backend.sum_of_products(terms)
 
     def _disturbed(self, parents: dict[str, Array]) -> dict[str, Array]:
         """First trials: one coupling acts on each parent, with random weights. Noise breaks its symmetry."""
@@ -226,29 +126,36 @@ class Corrections:
         count = len(next(iter(parents.values())))
         chosen, trials = self.random.integers(max(1, len(couplings)), size=count), {}
         for name, parent in parents.items():
-            noise = backend.to_device(self.random.standard_normal(parent.shape))
             # The push takes the parent's phase, which is arbitrary and differs between backends.
-            push = 0.2 * self._unit(self._smoothed(name, noise * parent))
-            acted = np.zeros((count, 1))
-            for index, factors in enumerate(couplings):
-                if name in factors and (chosen == index).any():
-                    acted[chosen == index] = 1
-                    rank = len(factors[name])
-                    mixing = self.random.standard_normal((count, rank)) / np.arange(1, rank + 1)
-                    moved = self._acted_on(parent, factors[name], backend.to_device(mixing))
-                    moved = moved - parent * (parent.conj() * moved).sum(axis=1, keepdims=True)
-                    moved = self._unit(self._smoothed(name, moved))
-                    push = push + backend.to_device(1.0 * (chosen == index)[:, None]) * moved
-            trials[name] = self._unit(self._unit(parent) * backend.to_device(1 - 0.7 * acted) + push)
+            pushes = [backend.to_device(self.random.standard_normal(parent.shape)) * parent]
+            own = [k for k, factors in enumerate(couplings) if name in factors and (chosen == k).any()]
+            if own:
+                moved = self._acted_on(parent, [couplings[k][name] for k in own], [chosen == k for k in own])
+                along = backend.summed(lambda bra, ket: bra.conj() * ket, parent, moved, axis=1)[:, None]
+                pushes.append(backend.pointwise(less_product, moved, parent, along))
+            smoothed = self._parts[name].divided(joined(backend, pushes), self._widened[name])
+            units = self._unit(joined(backend, [parent, smoothed])).reshape(-1, *parent.shape)
+            shares = [backend.to_device(1 - 0.7 * np.isin(chosen, own)[:, None]), 0.2, 1.0]
+            trials[name] = self._unit(backend.sum_of_products(list(zip(shares, units, strict=False))))
         return trials
 
-    def _acted_on(self, slices: Array, factor: LocalOperator, mixing: Array) -> Array:
-        """Σ_l mixing[slice, l] O_l slice, with the O_l brought to one size."""
-        if factor.is_diagonal:
-            return slices * (mixing @ self._unit(factor.values))
-        images = factor.apply(slices)
-        images = self._unit(images.reshape(len(images), -1)).reshape(images.shape)
-        return (mixing.T[:, :, None] * images).sum(axis=0)
+    def _acted_on(self, slices: Array, factors: list[LocalOperator], masks: list[np.ndarray]) -> Array:
+        """Σ_l mixing[slice, l] O_l slice, with random mixings for the slices in each factor's mask.
+
+        The O_l are brought to one size.
+        """
+        backend, terms = self.backend, list[list[Array]]()
+        for factor, mask in zip(factors, masks, strict=True):
+            drawn = self.random.standard_normal((len(mask), len(factor))) / np.arange(1, len(factor) + 1)
+            mixing = backend.to_device(drawn * mask[:, None])
+            if factor.is_diagonal:
+                if factor not in self._unit_tables:
+                    self._unit_tables[factor] = self._unit(factor.values)
+                backend.accumulate(terms, [slices, mixing @ self._unit_tables[factor]])
+            else:
+                images = self._unit(factor.apply(slices).reshape(len(factor), -1)).reshape(-1, *slices.shape)
+                backend.accumulate(terms, [(mixing.T[:, :, None] * images).sum(axis=0)])
+        return backend.sum_of_products(terms)
 
     def _pauli_projected(self, name: str, fitted: Array, trials: Mapping[str, Array]) -> Array:
         """`fitted` without its parts along the like fermions' slices, which a determinant would cancel."""
@@ -257,8 +164,13 @@ class Corrections:
             fitted = fitted - trials[other] * (trials[other].conj() * fitted).sum(axis=1, keepdims=True)
         return fitted
 
-    def _smoothed(self, name: str, slices: Array) -> Array:
-        return self._parts[name].divided(slices, self._levels[name] + 3 * self.gap)
-
     def _unit(self, rows: Array) -> Array:
-        return rows / self.backend.xp.maximum(row_norms(self.backend, rows), 1e-150)[:, None]
+        return self.backend.fused.unit_rows(rows)[1]
+
+
+def _normal_modes(backend: Backend, metric: Array, energy: Array) -> tuple[Array, Array]:
+    """The values and columns of energy·v = value·(metric + ridge)·v."""
+    weights, vectors = backend.linalg.eigh(metric)
+    whitened = backend.pointwise(lambda v, w: v / np.sqrt(abs(w) + _RIDGE), vectors, weights[..., None, :])
+    values, rotation = backend.linalg.eigh(whitened.conj().mT @ energy @ whitened)
+    return values, whitened @ rotation

@@ -1,7 +1,6 @@
 """The memory and time that a static basis takes, for the memory check and the forecast."""
 
 import math
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuicwf import clock
 from gpuicwf.context import Context
 from gpuicwf.methods.interface import Cost, Range, Request, Work
 from gpuicwf.methods.static.fixed_basis import BATCH_ELEMENTS
@@ -106,12 +106,12 @@ class StaticCost:
         return self.method.samples or 1
 
     def _probe_samples(self, context: Context) -> Cost:
-        method, system, start = self.method, self.work.system, time.perf_counter()
+        method, system, start = self.method, self.work.system, clock.now()
         samples = min(self._samples, max(1, _PROBED_PRODUCTS // method.levels))
         hamiltonian = Hamiltonian(context.backend, system, method._threshold(system))
         products = method._products(context, system, hamiltonian, self.work.request, samples)
         more = self._samples / samples
-        setup = (time.perf_counter() - start) * math.sqrt(more)
+        setup = (clock.now() - start) * math.sqrt(more)
         widths = {name: len(basis) for name, basis in products.bases.items()}
         rank = len(independent_products(context, products, method.cutoff)[0])
         if more == 1:
@@ -126,10 +126,10 @@ class StaticCost:
         return self._sampled(size, widths, setup, grounds)
 
     def _probe_growth(self, context: Context) -> Cost:
-        method, work, start = self.method, self.work, time.perf_counter()
+        method, work, start = self.method, self.work, clock.now()
         brief = replace(method, max_seconds=min(method.max_seconds or math.inf, _GROWING_SECONDS))
         work.begin(brief.solver(context, work.system, replace(work.request, shared={}, carried={})))
-        taken, reached = time.perf_counter() - start, context.facts["rank"]
+        taken, reached = clock.now() - start, context.facts["rank"]
         if not context.facts.get("missed_tolerance") or reached >= method.max_products:
             return self._grown(Range.around(reached), taken, "a trial grew the whole basis", reached)
         known = [(row["products"], row["estimate"]) for row in context.facts["history"] if row["estimate"]]

@@ -136,9 +136,9 @@ class SiteState(TreeStates):
         return (abs(self.amplitudes) ** 2).sum()[None]
 
     def reduced_density(self, particle: str) -> Array:
-        xp, factors = self.backend.xp, self.factors
+        factors = self.factors
         if particle == factors.slow:
-            return (xp.linalg.qr(self.amplitudes.T)[1] @ factors.sites.functions)[None]
+            return (self.backend.linalg.qr(self.amplitudes.T)[1] @ factors.sites.functions)[None]
         if (first := factors.rest.first_of(particle)) not in self._reduced:
             rows = self._schmidt_form()[1].reduced_density(first)[0]
             weights, functions = leading_rows(self.backend, rows, _DROPPED)
@@ -156,7 +156,7 @@ class SiteState(TreeStates):
     def _schmidt_form(self) -> tuple[Array, GridStates]:
         """The slow particle's natural orbitals, and the state with those in place of its points."""
         backend, factors = self.backend, self.factors
-        left, values, right = backend.xp.linalg.svd(self.amplitudes, full_matrices=False)
+        left, values, right = backend.linalg.svd(self.amplitudes, full_matrices=False)
         kept = max(1, int((values**2 > _DROPPED / len(values)).sum()))
         rows = backend.matmul(factors.span.T, right[:kept].T * values[:kept])
         state = GridStates(backend, factors.rest.sizes | {factors.slow: kept}, rows.reshape(1, -1))

@@ -1,16 +1,18 @@
 """Growth of one basis to a tolerance: adding fitted products, estimating the error, and stopping."""
 
 import math
-import time
 from dataclasses import dataclass
 
 import numpy as np
 
+from gpuicwf import clock
 from gpuicwf.backend import Array
+from gpuicwf.backend.tensors import joined
 from gpuicwf.context import Context
 from gpuicwf.linalg.eigensolvers import block_size, lowest_of_dense
 from gpuicwf.methods.hartree import MeanField
-from gpuicwf.methods.static.corrections import Corrections, Residuals
+from gpuicwf.methods.static.corrections import Corrections
+from gpuicwf.methods.static.environments import Residuals
 from gpuicwf.methods.static.nested import NestedBasis
 from gpuicwf.primitives.hamiltonian import Hamiltonian
 from gpuicwf.states.elements import tile_area
@@ -34,7 +36,7 @@ _CLEAR = 0.1
 
 @dataclass(frozen=True)
 class Limits:
-    """Where growth ends: at `tolerance`, at `most` products, or at `deadline` on `time.monotonic`."""
+    """Where growth ends: at `tolerance`, at `most` products, or at `deadline` on `clock.now`."""
 
     tolerance: float
     cutoff: float
@@ -90,7 +92,7 @@ class Grower:
 
     def improve(self, residuals: Residuals, columns: Array, gaps: np.ndarray, counts: np.ndarray) -> None:
         """Add up to counts[t] products for residual t, of the state columns[:, t] at excitation gaps[t]."""
-        backend, xp, basis = self.backend, self.backend.xp, self.basis.leading(len(columns))
+        backend, basis = self.backend, self.basis.leading(len(columns))
         importance = backend.to_host(basis.importance(columns)).round(9) + 1e-9
         batches, fits = np.cumsum(counts) // (self.block + 1), []
         for batch in np.unique(batches[counts > 0]):
@@ -101,10 +103,12 @@ class Grower:
                 fits.append(self.corrections.fit(residuals, gaps, own, np.concatenate(parents)))
         if not fits:
             return
-        sizes = backend.to_host(xp.concatenate([amplitudes for _, amplitudes in fits]))
+        sizes = backend.to_host(joined(backend, [amplitudes for _, amplitudes in fits]))
         parts = np.split(sizes, np.cumsum(counts)[:-1])
         weights = np.concatenate([part / (_NOTICEABLE * np.linalg.norm(part) + 1e-13) for part in parts])
-        self._extend({i: xp.concatenate([fit[i] for fit, _ in fits]) for i in basis.products.slices}, weights)
+        self._extend(
+            {i: joined(backend, [fit[i] for fit, _ in fits]) for i in basis.products.slices}, weights
+        )
 
     def note(self, energy: float, estimate: float, size: int) -> None:
         """Record a round, and report progress as the fall of log(estimate)."""
@@ -120,7 +124,7 @@ class Grower:
         """Whether a limit is reached. The result then says that it missed its tolerance."""
         if max(size, len(self.basis)) >= self.limits.most:
             cause = f"the limit of {self.limits.most} products. {self.limits.remedy}"
-        elif time.monotonic() > self.limits.deadline:
+        elif clock.now() > self.limits.deadline:
             cause = "the time limit. Raise max_seconds, or the tolerance."
         else:
             return False

@@ -3,14 +3,13 @@
 import bisect
 import dataclasses
 import math
-import time
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from gpuicwf import checks
+from gpuicwf import checks, clock
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
 from gpuicwf.linalg.eigensolvers import block_size
@@ -165,7 +164,7 @@ class Static(Method):
         if fitting < self.max_products:
             remedy = "No more fit in memory. Raise the tolerance."
         # All the positions of a surface share one deadline.
-        deadline = request.shared.setdefault("deadline", time.monotonic() + (self.max_seconds or math.inf))
+        deadline = request.shared.setdefault("deadline", clock.now() + (self.max_seconds or math.inf))
         most = min(self.max_products, fitting)
         return Limits(
             self._reachable(context, system, request), self.cutoff, self.seed, most, deadline, remedy

@@ -3,7 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from gpuicwf.backend import Array, Backend
+from gpuicwf.backend.tensors import joined
 from gpuicwf.linalg.subspaces import row_norms, tie_break
 from gpuicwf.methods.static.sampling import span
 from gpuicwf.primitives.hamiltonian import Hamiltonian
@@ -54,9 +57,9 @@ class NestedBasis:
         """
         backend, xp, bases = hamiltonian.backend, hamiltonian.backend.xp, dict(self.products.bases)
         for names, _ in self.products.species:
-            basis, wanted = bases[names[0]], xp.concatenate([slices[i] * weights[:, None] for i in names])
+            basis, wanted = bases[names[0]], joined(backend, [slices[i] * weights[:, None] for i in names])
             extra = span(hamiltonian.one_body[names[0]], wanted, basis, 1.0)
-            bases |= dict.fromkeys(names, xp.concatenate([basis, extra]))
+            bases |= dict.fromkeys(names, xp.concatenate([basis, extra]) if len(extra) else basis)
         old = self.products.widened(bases)
         new, inside, inverse = self._independent(old, old.projected(slices).normalised(), cutoff)
         if not len(new):
@@ -77,8 +80,13 @@ class NestedBasis:
         inside = self.transform.conj().T @ old.overlap(new) if len(old) else xp.zeros((0, len(new)))
         added = new.overlap(new) - inside.conj().T @ inside
         # Measured against the coefficients that cancel in it, which bounds how far X magnifies rounding.
-        scale = tie_break(backend, len(new)) / xp.sqrt(1 + (xp.abs(self.transform @ inside) ** 2).sum(axis=0))
-        pivots, lower = backend.fused.pivoted_cholesky(added * scale * scale[:, None], cutoff)
+        cancelling = row_norms(backend, (self.transform @ inside).T)
+        scale = backend.pointwise(
+            lambda a, b: a / np.sqrt(1 + b**2), tie_break(backend, len(new)), cancelling
+        )
+        pivots, lower = backend.fused.pivoted_cholesky(
+            backend.product([added, scale, scale[:, None]]), cutoff
+        )
         if not len(pivots):
             return new[:0], inside, added
         identity = xp.eye(len(pivots), dtype=lower.dtype)

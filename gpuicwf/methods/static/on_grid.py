@@ -144,7 +144,7 @@ class OnGrid:
         # A state matters as much as any above it, which it would disturb in passing.
         known = np.maximum.accumulate(populations[::-1])[::-1] if len(populations) else np.ones(_FEWEST)
         for _ in range(_ITERATIONS):
-            energies, mixing = xp.linalg.eigh(self._matrix(self._at(point)))
+            energies, mixing = backend.linalg.eigh(self._matrix(self._at(point)))
             count = min(block_size(int((energies <= top).sum())), len(energies))
             if settled >= count:
                 return
@@ -195,7 +195,7 @@ class OnGrid:
         return own + xp.tensordot(xp.concatenate(strengths), self._elements, axes=1)
 
     def _energies(self, matrix: Array) -> np.ndarray:
-        return self.backend.to_host(self.backend.xp.linalg.eigvalsh(matrix))
+        return self.backend.to_host(self.backend.linalg.eigvalsh(matrix))
 
     def _potential(self, point: int) -> Array:
         """The couplings on the rest's grid, with the slow particle at `point`."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuicwf.backend import Array
 from gpuicwf.methods.schedule import Schedule
-from gpuicwf.methods.static.corrections import Residuals
+from gpuicwf.methods.static.environments import Residuals
 from gpuicwf.methods.static.grower import Grower, History
 from gpuicwf.methods.static.routes import FastRoute
 from gpuicwf.states.elements import terms_of
@@ -132,12 +132,12 @@ def _principal(route: FastRoute, operator: Operator, columns: Array, floor: floa
         columns = xp.concatenate([columns.real, columns.imag], axis=1)
     if columns.shape[1] > 4 * len(columns):
         # A train of pulses is checked at far more times than there are states.
-        columns = xp.linalg.qr(columns.conj().T)[1].conj().T
+        columns = route.backend.linalg.qr(columns.conj().T)[1].conj().T
     if min(columns.shape) > _SKETCHED:
         noise = np.random.default_rng(0).standard_normal((4 * _MOST_SOURCES, len(columns)))
         rows = route.backend.to_device(noise) @ columns @ columns.conj().T @ columns
         columns = columns @ route.backend.orthonormalised(rows)[0].conj().T
-    weights, mixing = xp.linalg.eigh(columns.conj().T @ columns)
+    weights, mixing = route.backend.linalg.eigh(columns.conj().T @ columns)
     return columns @ mixing[:, max(int((weights * variance <= floor).sum()), len(weights) - _MOST_SOURCES) :]
 
 

@@ -34,7 +34,7 @@ class Bond(NamedTuple):
     def of(cls, backend: Backend, side: Side, rows: Array, means: Array) -> "Bond":
         """The span of `rows`, turned to its levels in the field of the far side's `means` [channel]."""
         environment = side.environment(rows)
-        levels, turn = backend.xp.linalg.eigh(environment[:, 1] + means[2:] @ environment[:, 2:])
+        levels, turn = backend.linalg.eigh(environment[:, 1] + means[2:] @ environment[:, 2:])
         turned = (turn.conj().T @ environment.reshape(len(turn), -1)).reshape(-1, len(turn)) @ turn
         return cls(turn.T @ rows, turned.reshape(environment.shape), levels)
 
@@ -90,7 +90,7 @@ def fluctuations(backend: Backend, far: Array, amplitudes: Array) -> tuple[Array
     means, mixing = weighted.trace(axis1=0, axis2=2).real, xp.zeros((min(width - 2, _COMBINATIONS), width))
     if width > 3:
         bras, kets = (own[:, 2:].transpose(1, 0, 2).reshape(width - 2, -1) for own in (far, weighted))
-        values, vectors = xp.linalg.eigh((bras.conj() @ kets.T).real - means[2:, None] * means[2:])
+        values, vectors = backend.linalg.eigh((bras.conj() @ kets.T).real - means[2:, None] * means[2:])
         sizes = xp.sqrt(abs(values) / (abs(values).max() + 1e-300) + _UNSEEN)
         combinations = (vectors * sizes).T[::-1]
         # The weak ones share the last row, so that none is left out for good.

@@ -1,7 +1,6 @@
 """Sweeps with ever more slices, until the estimate of the energies' error is within a tolerance."""
 
 import math
-import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuicwf import clock
 from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
@@ -78,7 +78,7 @@ class Convergence:
         return max(self.records[-1]["estimates"][: self._bounds.count]) if self.records else math.inf
 
     def check_time(self) -> None:
-        if self.kept and time.monotonic() > self._bounds.deadline:
+        if self.kept and clock.now() > self._bounds.deadline:
             raise Overdue
 
     def step(self) -> bool:

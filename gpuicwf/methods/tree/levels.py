@@ -1,11 +1,11 @@
 """The tree's lowest states: its size is checked, it is begun in a mean field, and swept."""
 
 import math
-import time
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from gpuicwf import clock
 from gpuicwf.backend import Array
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
@@ -54,9 +54,7 @@ class LevelSolver:
         self._method, self._context, self._system, self._request = method, context, system, request
         self._most = method.max_rank or 2**31
         # All the positions of a surface share one deadline.
-        self._deadline = request.shared.setdefault(
-            "deadline", time.monotonic() + (method.max_seconds or math.inf)
-        )
+        self._deadline = request.shared.setdefault("deadline", clock.now() + (method.max_seconds or math.inf))
         self.earlier: tuple[States, float] | None = None
         self._is_bounded = method.max_rank is not None or method.max_seconds is not None
         self._check_size()

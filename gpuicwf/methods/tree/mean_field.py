@@ -28,7 +28,7 @@ class FieldLevels(NamedTuple):
     @classmethod
     def of(cls, field: GridHamiltonian, count: int) -> "FieldLevels":
         if field.size <= TINY:
-            energies, orbitals = (own.T[:count] for own in field.backend.xp.linalg.eigh(field.matrix()))
+            energies, orbitals = (own.T[:count] for own in field.backend.linalg.eigh(field.matrix()))
         else:
             energies, orbitals = field.lowest(min(count, field.size), _ROUGH)
         return cls(field, field.backend.to_host(energies), orbitals)

@@ -3,12 +3,11 @@
 import copy
 import dataclasses
 import math
-import time
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from gpuicwf import checks
+from gpuicwf import checks, clock
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
 from gpuicwf.methods.interface import IN_TIME, Cost, Method, Range, Request, Solver, Work
@@ -164,10 +163,10 @@ class Tree(Method):
         return Cost(Range(*arrays), Range(*times).map(float, 3), "the ranks were guessed from the tolerance")
 
     def _probed(self, work: Work, trial: Context) -> Cost:
-        began, request = time.perf_counter(), dataclasses.replace(work.request, shared={}, carried={})
-        request.shared["deadline"] = time.monotonic() + min(self.max_seconds or math.inf, _TRIAL)
+        began, request = clock.now(), dataclasses.replace(work.request, shared={}, carried={})
+        request.shared["deadline"] = clock.now() + min(self.max_seconds or math.inf, _TRIAL)
         work.begin(self.solver(trial, work.system, request))
-        taken, facts = time.perf_counter() - began, trial.facts
+        taken, facts = clock.now() - began, trial.facts
         excess = (
             trial.estimates.get("energy", facts["energy_scale"]) / facts["energy_tolerance"]
             if taken >= _TRIAL

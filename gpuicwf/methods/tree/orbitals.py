@@ -25,7 +25,7 @@ class Functional:
         columns, slices = array.reshape(len(array), 1, -1), space.slices
         each = [own.count * space.density(space.one_of(k), columns) for k, own in enumerate(space.flavours)]
         self.members = sum(own.count for own in space.flavours)
-        self.occupations, self.natural = self.backend.xp.linalg.eigh(sum(each))
+        self.occupations, self.natural = self.backend.linalg.eigh(sum(each))
         for words in terms.words:
             if words.couples:
                 density = space.density(words.kind, array)
@@ -92,7 +92,9 @@ def optimised(
             break
         length = min(1.0, _LONGEST / float(xp.linalg.norm(step, axis=1).max()))
         for _ in range(_HALVINGS):
-            values, vectors = xp.linalg.eigh((moved := slices + length * step) @ moved.conj().T)
+            values, vectors = functional.backend.linalg.eigh(
+                (moved := slices + length * step) @ moved.conj().T
+            )
             moved = (vectors / xp.sqrt(values)) @ vectors.conj().T @ moved
             lower, new_slopes = functional(moved)
             if lower < energy + 2e-4 * length * slope:

@@ -50,7 +50,7 @@ def outside_functions(
     """Orthonormal, and outside the slices: all that there are, or random mixtures of the terms' effects."""
     backend, xp = terms.backend, terms.backend.xp
     if len(slices) + count == slices.shape[1]:
-        return xp.linalg.qr(slices.T, mode="complete")[0].T[len(slices) :]
+        return backend.linalg.qr(slices.T, mode="complete")[0].T[len(slices) :]
     part, sizes = field.separable_part(), xp.sqrt(xp.linalg.norm(slopes, axis=1))
     gaps, found = part.energies - part.energies.min() + 10 * gap, slices
     # In turns, since a block of smoothed rows is too nearly dependent to be made orthonormal at once.
@@ -85,7 +85,7 @@ class Outside:
         field: GridHamiltonian,
     ) -> None:
         self._terms, self._space, self._backend = terms, space, terms.backend
-        self._levels, turn = self._backend.xp.linalg.eigh(functions.conj() @ field.apply(functions).T)
+        self._levels, turn = self._backend.linalg.eigh(functions.conj() @ field.apply(functions).T)
         self._functions, self._field = turn.T @ functions, slices.conj() @ field.apply(slices).T
         inside, leaving = (terms.symbols.between(bras, slices) for bras in (slices, self._functions))
         factors = [
@@ -107,7 +107,7 @@ class Outside:
             own, gained = (sum(parts) for parts in zip(*self._parts(state, aim.gap), strict=True))
             energies.append(xp.trace(gained).real)
             density, gains = density + weight * own, gains + weight * gained
-        vectors = xp.linalg.eigh(density)[1][:, ::-1]
+        vectors = backend.linalg.eigh(density)[1][:, ::-1]
         shares = np.abs(backend.to_host((vectors.conj() * (gains @ vectors)).sum(axis=0).real))
         proposals = vectors.T @ self._functions
         return Missing(backend.to_host(xp.stack(energies)), proposals, shares / (shares.sum() or 1))

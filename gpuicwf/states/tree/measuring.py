@@ -129,7 +129,7 @@ def _of_members(network: Network, weights: Array, names: Sequence[str]) -> Array
     space, rows = network.spaces[places[0][0]], network.tensors[places[0][0]]
     kind = tuple(sum(flavour == own for _, own in places) for flavour in range(len(space.flavours)))
     found = []
-    for values, vectors in zip(*xp.linalg.eigh(weights), strict=True):
+    for values, vectors in zip(*network.backend.linalg.eigh(weights), strict=True):
         kept = int((values < 1e-15 * values[-1]).sum())
         amplitudes = (vectors[:, kept:].conj() * values[kept:] ** 0.5).T @ rows
         found.append(space.density(kind, amplitudes.T[:, None]))

@@ -58,7 +58,7 @@ class TreeStates(States):
         return mean + operator.constant * self.norm()
 
     def reduced_density(self, particle: str) -> Array:
-        weights, vectors = self.backend.xp.linalg.eigh(self._density_of(particle))
+        weights, vectors = self.backend.linalg.eigh(self._density_of(particle))
         factors = (vectors.conj() * abs(weights[:, None]) ** 0.5).transpose(0, 2, 1)
         return factors @ self.network.slices_of(particle)
 

@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from gpuicwf.backend import Array
+from gpuicwf.backend.fourier import transforms
 from gpuicwf.formula.ranges import even_points
 from gpuicwf.formula.units import PURE, Dimension
 from gpuicwf.system.grids.axis import Axis, EvenAxis
@@ -85,7 +86,7 @@ class PeriodicAxis(EvenAxis):
     def interpolation(self, positions: Array, derivative: bool = False, xp: ModuleType = np) -> Array:
         wavenumbers = xp.asarray(self._wavenumbers)
         waves = xp.exp(1j * (positions - self.first)[:, None] * wavenumbers)
-        values = xp.fft.fft(1j * wavenumbers * waves if derivative else waves, axis=1).real
+        values = transforms(xp).fft(1j * wavenumbers * waves if derivative else waves, axis=1).real
         return values / (self.count * math.sqrt(self.spacing))
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:

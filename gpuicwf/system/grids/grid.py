@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
@@ -132,25 +132,3 @@ def coordinates_at(grids: Mapping[str, Grid], points: Mapping[str, Any]) -> dict
 def row_products(tables: Iterable[Array]) -> Array:
     """The Kronecker product row by row: [row, joint point] from one [row, point] for each factor."""
     return functools.reduce(lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(a), -1), tables)
-
-
-def lagrange_stencil(xp: ModuleType, places: Array, shape: Sequence[int], width: int) -> tuple[Array, Array]:
-    """Flat indices and weights, both [place, node], that interpolate a table at `places` [place, axis].
-
-    A place is a fractional index. Each axis has `width` nodes: 4 for cubics, and 2 for straight lines.
-    """
-    indices, weights = xp.zeros((len(places), 1), dtype=xp.int64), []
-    for axis, count in enumerate(shape):
-        nodes = range(min(width, count))
-        first = xp.clip(xp.floor(places[:, axis]) - (width // 2 - 1), 0, count - len(nodes))
-        offset, along = places[:, axis] - first, first.astype(xp.int64)[:, None] + xp.arange(len(nodes))
-        indices = (indices[:, :, None] * count + along[:, None, :]).reshape(len(places), -1)
-        factors = [math.prod((offset - m) / (k - m) for m in nodes if m != k) for k in nodes]
-        weights.append(xp.stack(factors, axis=1))
-    return indices, row_products(weights)
-
-
-def cubic_values(xp: ModuleType, tables: Array, places: Array, shape: Sequence[int]) -> Array:
-    """Tables [table, point] interpolated to [place, table]. Cubics, since they don't vanish at the edges."""
-    indices, weights = lagrange_stencil(xp, places, shape, width=4)
-    return (tables[:, indices] * weights).sum(axis=2).T

@@ -14,6 +14,12 @@ from gpuicwf.errors import InputError, RunError
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _LOOPBACK = "127.0.0.1"
 _MOST_WORKERS_PER_CORE = 4
+_DASK_SETTINGS = {
+    # Dask's debugging log would keep the last thousand members alive, each with its system.
+    "distributed.admin.low-level-log-length": 0,
+    # Dask's own value makes malloc return each freed array to the system, and fetch it again page by page.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+}
 
 
 def usable_cores() -> int:
@@ -48,8 +54,7 @@ def local_client(workers: int) -> Iterator[Any]:
     import dask.config
 
     with (
-        # Dask's debugging log would keep the last thousand members alive, each with its system.
-        dask.config.set({"distributed.admin.low-level-log-length": 0}),
+        dask.config.set(_DASK_SETTINGS),
         _thread_variables(max(1, cores // count)),
         distributed.LocalCluster(
             n_workers=count,

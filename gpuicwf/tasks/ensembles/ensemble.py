@@ -4,7 +4,6 @@ import inspect
 import itertools
 import math
 import os
-import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
@@ -13,7 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from gpuicwf import checks
+from gpuicwf import checks, clock
 from gpuicwf.backend import Backend
 from gpuicwf.context import Progress
 from gpuicwf.errors import AccuracyWarning, InputError, RunError, shown
@@ -134,7 +133,7 @@ class Ensemble:
         return result
 
     def _combined(self) -> Result:
-        start, record, results = time.perf_counter(), MergedRecord(), []
+        start, record, results = clock.now(), MergedRecord(), []
         seed = next((point.seed for point, _ in self._members if point.seed is not None), None)
         repeats = 1 if seed is None else self._repeats
         for _, group in itertools.groupby(self._in_order(), lambda entry: id(self._members[entry[0]][0])):
@@ -143,7 +142,7 @@ class Ensemble:
                 statistics.add(result)
                 record.add(result.meta, self._members[index][0].labels, self._where(index), saved)
             results.append(statistics.result())
-        meta = record.merged(seed, repeats, time.perf_counter() - start)
+        meta = record.merged(seed, repeats, clock.now() - start)
         meta["notes"] += self._notes
         if self._axes:
             meta["job"]["scan"] = {axis.key: list(axis.labels) for axis in self._axes}

@@ -8,7 +8,6 @@ import os
 import platform
 import sys
 import threading
-import time
 import warnings
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, contextmanager
@@ -16,6 +15,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+from gpuicwf import clock
 from gpuicwf.backend import Backend, environment
 from gpuicwf.context import Progress
 from gpuicwf.errors import AccuracyWarning, BackendWarning, InputError, RunError, shown
@@ -64,12 +64,12 @@ def compute(member: Member, threads: int | None = None, progress: Progress | Non
         # Not undone, since that would also lift it for members on other threads.
         limit_blas(threads)
     with _WARNINGS.opened() as log:
-        used, start = blas_threads(), time.perf_counter()
+        used, start = blas_threads(), clock.now()
         how: dict[str, Any] = {"backend": member.backend, "strict": member.strict, "progress": progress}
         if own := member.checkpoint:
             how.update(checkpoint=own, checkpoint_every=member.checkpoint_every, resume=os.path.exists(own))
         result = run.verb(run.system, **run.arguments, method=run.method, **how)
-        seconds = time.perf_counter() - start
+        seconds = clock.now() - start
         raised = [entry.message for entry in log if isinstance(entry.message, Warning)]
     place = {"host": platform.node(), "process": os.getpid(), "backend": result.backend}
     result.meta["ran_on"] = place | {"device": _device(result.backend), "threads": used, "seconds": seconds}

@@ -46,6 +46,10 @@ def test_a_local_cluster_listens_on_loopback_only_and_has_no_dashboard(client):
     assert not client.cluster.scheduler_spec["options"]["dashboard"]
 
 
+def test_local_workers_keep_their_freed_memory(client):
+    assert set(client.run(os.getenv, "MALLOC_TRIM_THRESHOLD_").values()) == {None}
+
+
 def test_workers_give_the_numbers_of_a_serial_run(client):
     def run(**options):
         over, observe = {"c": [0.2, 0.6]}, {"xy": lambda x, y: x * y}

@@ -52,7 +52,7 @@ class Modes:
         if part := next((part for own, part in self._known if own is strengths), None):
             return part
         field = self._field_of(strengths)
-        part, xp = field.separable_part(), field.backend.xp
+        part, xp = field.separable_part(exact_modes=True), field.backend.xp
         # Each axis has counted the mean of what is not separable.
         lowest = part.from_modes(1.0 * (xp.arange(field.size) == part.energies.argmin())[None])
         shift = xp.vdot(lowest, field.apply(lowest)).real - part.energies.min()

@@ -113,7 +113,7 @@ class GroupFlow:
         if self._damping is None:
             return centre, shared
         xp, space = self._backend.xp, shared.space
-        left, values, right = xp.linalg.svd(
+        left, values, right = self._backend.linalg.svd(
             shared.slices * xp.exp(-time * self._damping), full_matrices=False
         )
         rates = ((left * xp.log(values + 1e-9)) @ left.conj().T).T
@@ -156,13 +156,13 @@ class GroupFlow:
             """i times the velocity of the slices, and the multipliers that keep it out of their span."""
             rows, bras = part.from_modes(modes), modes.conj().T
             pull = inverse @ part.to_modes(force(rows)) + empty @ (modes * part.energies)
-            multipliers = xp.linalg.solve((modes @ bras).T, (pull @ bras).T).T
+            multipliers = self._backend.linalg.solve((modes @ bras).T, (pull @ bras).T).T
             held = multipliers if gauge is None else multipliers - gauge(rows).T
             return pull - held @ modes, held
 
         velocity, multipliers = pulled(start := part.to_modes(slices))
         # Only a fuller slice's multiplier for an emptier one is bounded.
-        levels, turn = xp.linalg.eigh(natural.conj().T @ multipliers @ natural, UPLO="L")
+        levels, turn = self._backend.linalg.eigh(natural.conj().T @ multipliers @ natural, UPLO="L")
         sizes = xp.sqrt(occupations + pace.weight)[:, None] * turn / pace.accuracy
         turn, frequencies = natural @ turn, part.energies - levels[:, None]
         back = turn.conj().T

@@ -23,7 +23,7 @@ class PairSolver(MotionSolver):
         backend, names = self._backend, list(self._system.particles)
         for states in super().evolve(schedule):
             (first, second, root), norm = states.as_tree().tensors, states.norm()
-            left, weights, right = backend.xp.linalg.svd(root[0], full_matrices=False)
+            left, weights, right = backend.linalg.svd(root[0], full_matrices=False)
             slices = dict(zip(names, (left.T @ first, right @ second), strict=True))
             products, column = Products(backend, {}, slices, orthonormal=True), weights[:, None] + 0j
             if self._groups:

@@ -54,7 +54,7 @@ class ParticleFlow:
             means = (outer * (centre.conj() @ centre.T)[:, None]).sum(axis=(0, 2)).real
             stiffness = Stiffness(means, 0, stiffness.halvings)
         near = self.channels.tables_in(real) @ (abs(centre) ** 2).sum(axis=0)
-        levels, turn = xp.linalg.eigh(outer[:, 0] + near[2:] @ outer[:, 2:])
+        levels, turn = self._backend.linalg.eigh(outer[:, 0] + near[2:] @ outer[:, 2:])
         turned = ((turn.conj().T @ outer.reshape(count, -1)).reshape(-1, count) @ turn).reshape(outer.shape)
         part = self._modes.of(stiffness.strengths)
         part = part._replace(modes=[(own, _like(vectors, real)) for own, vectors in part.modes])

@@ -91,7 +91,7 @@ class Ranks:
         """Returns the old slices in terms of the new, or None if nothing has changed."""
         backend, xp, quota, rows = self._backend, self._backend.xp, self.quota, tours.rows(node)
         count, size = rows.shape
-        weights, vectors = (own[..., ::-1] for own in xp.linalg.eigh(density))
+        weights, vectors = (own[..., ::-1] for own in backend.linalg.eigh(density))
         prices = 1 + (xp.arange(count) / _DEAR) ** 2 if len(self._shape.sites) > 2 else 1
         needed = max(1, int((weights > quota.weight * prices).sum()))
         spares = quota.spares + int(_SPARE_SHARE * needed)
@@ -116,7 +116,7 @@ class Ranks:
         rows, lower = backend.orthonormalised(vectors[:, :kept].conj().T @ rows)
         carry, seen = vectors[:, :kept] @ lower, tours.seen[node]
         if wanted == size > len(rows) and node in tours.terms.particles:
-            rows = xp.concatenate([rows, xp.linalg.qr(rows.T, mode="complete")[0].T[len(rows) :]])
+            rows = xp.concatenate([rows, backend.linalg.qr(rows.T, mode="complete")[0].T[len(rows) :]])
         elif wanted > len(rows) and seen.far.shape[1] > 2:
             sizes = weights[: len(rows)].clip(_RESOLUTION * quota.weight)
             mixing = fluctuations(backend, seen.far, seen.matrix[None])[1]
@@ -149,7 +149,10 @@ class Ranks:
         density = sum(own.count * space.density(space.one_of(k), centre.T[:, None]) for k, own in each)
         # In a crowd, what is asked for is a mean over its members.
         weight = quota.weight * math.sqrt(model.members(site))
-        needed, is_condensate = int((xp.linalg.eigvalsh(density) > weight).sum()), model.is_condensate(site)
+        needed, is_condensate = (
+            int((self._backend.linalg.eigvalsh(density) > weight).sum()),
+            model.is_condensate(site),
+        )
         wanted, caps = min(max(count, needed + quota.spares - is_condensate), points), space.caps[0]
         free, cap = caps.count(caps[0]), caps[0]
         if is_condensate:

@@ -2,13 +2,13 @@
 
 import cmath
 import math
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from gpuicwf import clock
 from gpuicwf.context import Context
 from gpuicwf.methods.interface import Request, Response
 from gpuicwf.methods.schedule import Leg, Schedule, response_times
@@ -111,9 +111,7 @@ class MotionSolver:
         def follow(strength: float, name: str) -> np.ndarray:
             found: dict[str, list[float]] = {"dipoles": []}
             # The first kick leaves time for the second.
-            own = (
-                course._replace(deadline=(time.monotonic() + course.deadline) / 2) if strength > 0 else course
-            )
+            own = course._replace(deadline=(clock.now() + course.deadline) / 2) if strength > 0 else course
             with context.journal.following("signal", found, on_host=True):
                 start, rest = kicked(ground.network, dipole, strength), schedule.after(len(found["dipoles"]))
                 for state in self._propagate(terms, start, rest, own, name):
@@ -189,7 +187,7 @@ class MotionSolver:
             tolerance = _GROUND * quota.weight * max(1, shape.root) * system.energy_scale
             # A coarser run may have done better than it had to, and the two must differ.
             tolerance = min(tolerance, max(carried.get("ground error", math.inf) / 4, tolerance / _BETTER))
-            request = Request(shared={"deadline": (2 * time.monotonic() + course.deadline) / 3})
+            request = Request(shared={"deadline": (2 * clock.now() + course.deadline) / 3})
             levels = LevelSolver(
                 Search(tolerance, quota.most, seed=quota.seed, estimate=False), inner, system, request
             )
@@ -228,7 +226,7 @@ class MotionSolver:
                     yield TreeStates(start, order)
                 while not steps.is_done:
                     context.journal.safe_point()
-                    began, before, is_plain = time.monotonic(), steps.time, bool(steps.unchecked)
+                    began, before, is_plain = clock.now(), steps.time, bool(steps.unchecked)
                     with context.within(f"rank {steps.tours.network().rank}"):
                         reached = steps.advance()
                     # The start may have had more slices than the run allows.
@@ -240,8 +238,8 @@ class MotionSolver:
                         phase = cmath.exp(-1j * terms.model.constant * now)
                         yield TreeStates(own.with_root(phase * own.tensors[-1]), order)
                     if is_plain and (taken := steps.time - before):
-                        left = (time.monotonic() - began) * (schedule.until - steps.time) / taken
-                        ranks.is_frozen = time.monotonic() + 1.2 * left > course.deadline
+                        left = (clock.now() - began) * (schedule.until - steps.time) / taken
+                        ranks.is_frozen = clock.now() + 1.2 * left > course.deadline
                     if ranks.held and not pace["held"]:
                         pace["held"] = [before, ranks.held]
             advance()
