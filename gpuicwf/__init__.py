@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from gpuicwf.errors import AccuracyWarning, BackendWarning, InputError, RunError
+from gpuicwf.starting import importing
 from gpuicwf.version import __version__
 
 if TYPE_CHECKING:
@@ -79,7 +80,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"gpuicwf.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'gpuicwf' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"gpuicwf.{_HOMES[name]}"), name)
+    with importing():
+        return getattr(importlib.import_module(f"gpuicwf.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -18,7 +18,7 @@ from tests.release import surface
 PACKAGE = Path(__file__).parents[1] / "gpuicwf"
 TOP_DOWN = "__main__ cli __init__ jobs models tasks results analysis methods primitives states linalg system"
 TOP_DOWN = [*TOP_DOWN.split(), "formula", "context", "journal", "backend", "stopping"]
-TOP_DOWN += ["clock", "checks", "errors", "version"]
+TOP_DOWN += ["clock", "starting", "checks", "errors", "version"]
 HEAVY = {"scipy", "xarray", "pandas", "h5py", "h5netcdf", "rich", "matplotlib", "cupy", "dask"}
 # A module is known by its path in the package, such as ("system", "grids", "__init__").
 SOURCES = {

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from gpuicwf.backend import contraction, lapack
+from gpuicwf.backend import contraction, lapack, threads
 from gpuicwf.backend.machine import free_host_bytes
 from gpuicwf.backend.pointwise import Formula, product, sum_of_products
 from gpuicwf.backend.reference import Reference
@@ -83,6 +83,10 @@ class Backend:
         `work` must be safe to repeat: it changes none of its inputs, and draws no random numbers.
         """
         return work(elements)
+
+    def side_by_side(self, work: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+        """map(work, items), for independent items. The CPU shares them among its BLAS's threads."""
+        return threads.side_by_side(work, items)
 
     def free_bytes(self) -> int:
         """The memory that a run can still take on this device."""

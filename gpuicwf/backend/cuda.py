@@ -2,7 +2,7 @@
 
 import contextlib
 import gc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from types import ModuleType
 from typing import Any
@@ -86,6 +86,9 @@ class CupyBackend(Backend):
 
     def in_tiles(self, work: Callable[[int], T], elements: int) -> T:
         return self._retried(work, [max(1, elements // divisor) for divisor in _DIVISORS])
+
+    def side_by_side(self, work: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+        return map(work, items)
 
     def _twice(self, work: Callable[[], T]) -> T:
         # cuSOLVER also allocates for itself, and gets the pool's idle blocks only once they are freed.

@@ -6,12 +6,11 @@ ctypes releases the GIL around those. Matrices are Fortran-ordered, of float64 o
 
 import ctypes
 import functools
-import importlib
 from typing import Any
 
 import numpy as np
 
-from gpuicwf.backend.threads import scipy_call
+from gpuicwf.backend.threads import scipy_call, scipy_routines
 from gpuicwf.stopping import interruptible
 
 # A call of fewer operations ends soon enough by itself.
@@ -142,7 +141,7 @@ def _pointer(argument: Any) -> Any:
 
 @functools.cache
 def _routine(library: str, name: str) -> Any:
-    capsule = importlib.import_module(f"scipy.linalg.cython_{library}").__pyx_capi__[name]
+    capsule = scipy_routines(library).__pyx_capi__[name]
     python, text = ctypes.pythonapi, ctypes.c_char_p
     signature = ctypes.PYFUNCTYPE(text, ctypes.py_object)(("PyCapsule_GetName", python))(capsule)
     address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, text)(("PyCapsule_GetPointer", python))

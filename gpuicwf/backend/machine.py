@@ -6,6 +6,8 @@ from pathlib import Path
 
 import psutil
 
+from gpuicwf.backend.threads import scipy_routines
+
 # A batch system or container limits a job through its control group, which psutil does not see.
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
@@ -45,8 +47,7 @@ def _read(path: Path) -> str:
 
 def resident_bytes() -> int:
     """The resident memory of this process, once it has loaded the libraries that every run needs."""
-    import scipy.linalg  # noqa: F401
-
+    scipy_routines("lapack")
     return psutil.Process().memory_info().rss
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from gpuicwf.backend.linalg import checked_linalg
 from gpuicwf.backend.minors import minors
+from gpuicwf.backend.threads import side_by_side
 
 # Rows of pair features formed at once are sized to stay within this many elements.
 _FEATURE_ELEMENTS = 2**20
@@ -23,6 +24,8 @@ _DIVISIONS = 2**14
 _ANGLE = 2 * np.pi / _DIVISIONS
 # Elements worked on at once, so that every pass stays in the cache.
 _CHUNK = 2**13
+# Diagonalising so many takes milliseconds, which is worth a thread.
+_STACK_ELEMENTS = 2**14
 # A norm below this has underflowed in its square.
 _FAINT = 1e-150
 
@@ -77,8 +80,16 @@ class Reference:
 
         The phase of each vector is arbitrary.
         """
-        values, vectors = self.linalg.eigh(matrices)
-        return values[:, :count].copy(), vectors[:, :, :count].transpose(0, 2, 1).copy()
+
+        def lowest(stack: Any) -> tuple[Any, Any]:
+            values, vectors = self.linalg.eigh(stack)
+            return values[:, :count].copy(), vectors[:, :, :count].transpose(0, 2, 1).copy()
+
+        if self.xp is not np or matrices.size < 2 * _STACK_ELEMENTS:
+            return lowest(matrices)
+        stacks = np.array_split(matrices, min(len(matrices), matrices.size // _STACK_ELEMENTS))
+        values, vectors = zip(*side_by_side(lowest, stacks), strict=True)
+        return np.concatenate(values), np.concatenate(vectors)
 
     def overlap_tile(self, bras: Sequence[Any], kets: Sequence[Any]) -> Any:
         """tile[a, b] = Π_i ⟨bras[i][a] | kets[i][b]⟩, for bras[i] (A, d_i) and kets[i] (B, d_i)."""

@@ -10,6 +10,7 @@ from types import ModuleType
 from gpuicwf import clock
 from gpuicwf.backend import probe
 from gpuicwf.backend.core import Backend
+from gpuicwf.backend.threads import scipy_routines
 from gpuicwf.version import __version__
 
 # A timed product grows until it takes this many seconds, or has this many rows.
@@ -28,8 +29,9 @@ def environment() -> dict[str, str]:
 
     "python", "platform", "gpuicwf", "numpy", "scipy", "opt_einsum" and "cupy" are versions. "cpu" gives cores
     and free memory, and "blas" each BLAS library with its threads. "gpu" names the device in use or says why
-    none is usable, and "default backend" is what `backend="auto"` takes. A usable GPU adds "cuda", the driver
-    and runtime versions, and "device 0", "device 1", ..., each with its name, architecture and memory.
+    none is usable, and "default backend" is what `backend="auto"` takes for a large job. A usable GPU adds
+    "cuda", the driver and runtime versions, and "device 0", "device 1", ..., each with its name,
+    architecture and memory.
     """
     host = Backend()
     lines = {"python": platform.python_version(), "platform": platform.platform(), **package_versions(host)}
@@ -47,7 +49,7 @@ def _blas() -> str:
     from threadpoolctl import threadpool_info
 
     # SciPy's wheels bring a BLAS of their own, which is listed only once it is loaded.
-    importlib.import_module("scipy.linalg")
+    scipy_routines("blas")
     libraries = [
         f"{pool['internal_api']} {pool['version']} ({pool.get('architecture') or 'unnamed'} kernel, "
         f"{pool['num_threads']} threads, in {Path(pool['filepath']).parent.name})"

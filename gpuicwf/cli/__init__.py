@@ -1,5 +1,7 @@
 """The `gpuicwf` command. Its `main` turns errors into messages and an exit status."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -17,6 +19,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with `argv`, by default the process's arguments, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    if argv is None:
+        # The process is ours, and its last collection would take as long as a small job.
+        atexit.register(gc.freeze)
     options = vars(parser().parse_args(argv))
     try:
         with warnings_as_lines(), terminable(_stopped, interrupts=True):

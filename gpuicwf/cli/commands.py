@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from gpuicwf.errors import InputError
+from gpuicwf.starting import importing
 
 
 def run(**flags: Any) -> None:
-    from gpuicwf.cli.invocation import Invocation
+    with importing():
+        from gpuicwf.cli.invocation import Invocation
 
     invocation = Invocation(**flags)
     job = invocation.job()

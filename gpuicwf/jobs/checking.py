@@ -65,9 +65,9 @@ class Checked:
 def check_job(job: Job, *, backend: str = "auto", strict: bool | None = None, trial: bool = True) -> Checked:
     """Check `job` by a dry run, and return its forecast memory and time as a Checked.
 
-    Raises the InputError that `job.run` would begin with. `backend` is "numpy", "cupy", or "auto" for a GPU
-    if one works. `strict` makes a fallback from the GPU an error; None reads GPUICWF_STRICT. `trial` allows
-    some seconds of the real work, for a closer forecast.
+    Raises the InputError that `job.run` would begin with. `backend` is "numpy", "cupy", or "auto" to choose
+    as the run would. `strict` makes a fallback from the GPU an error; None reads GPUICWF_STRICT. `trial`
+    allows some seconds of the real work, for a closer forecast.
     """
     notes = dict.fromkeys(job.notes)
     points = _points(job, notes)

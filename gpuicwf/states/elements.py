@@ -81,12 +81,17 @@ class ReducedOperator:
             # Wide tiles waste work above the diagonal, and narrow ones repeat the work on the bras.
             width = min(width, max(larger * _TILE_COLUMNS // 2, 5 * math.isqrt(len(kets))))
         height = min(max(_TILE_ROWS, _SLICE_ROWS // len(bras.slices)), area // min(width, len(kets)))
-        for first in range(0, len(kets) if self.terms else 0, width):
-            columns = slice(first, first + width)
-            for start in range(first if lower else 0, len(bras), height):
-                rows = slice(start, start + height)
-                work = functools.partial(self._in_strips, bras[rows], kets[columns])
-                yield rows, columns, bras.backend.in_tiles(work, width)
+        places = [
+            (slice(start, start + height), slice(first, first + width))
+            for first in range(0, len(kets) if self.terms else 0, width)
+            for start in range(first if lower else 0, len(bras), height)
+        ]
+
+        def tile(place: tuple[slice, slice]) -> tuple[slice, slice, Array]:
+            work = functools.partial(self._in_strips, bras[place[0]], kets[place[1]])
+            return *place, bras.backend.in_tiles(work, width)
+
+        return bras.backend.side_by_side(tile, places)
 
     def _in_strips(self, bras: Products, kets: Products, width: int) -> Array:
         strips = [self._tile(bras, kets[first : first + width]) for first in range(0, len(kets), width)]

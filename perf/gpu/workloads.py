@@ -1,4 +1,4 @@
-"""What the study runs: four methods on one family of systems, and each kernel on its own."""
+"""What the study runs: five methods on one family of systems, and each kernel on its own."""
 
 import warnings
 from collections.abc import Iterator
@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import gpuicwf as gw
 from gpuicwf.backend import Backend
 
-METHODS = ("sampled", "grown", "relaxed", "dynamic")
+METHODS = ("sampled", "grown", "relaxed", "dynamic", "tree")
 AXES = ("basis", "grid", "particles")
 _LEVELS = 4
-# For one value of `basis`, each method gets so many products.
-_PRODUCTS = {"sampled": 16, "grown": 4, "relaxed": 1, "dynamic": 1}
+# For one value of `basis`, each method gets so many products, or for the tree slices on a bond.
+_PRODUCTS = {"sampled": 16, "grown": 4, "relaxed": 1, "dynamic": 1, "tree": 1}
 
 
 class Size(NamedTuple):
@@ -57,6 +57,9 @@ class Point(NamedTuple):
             if self.method == "grown":
                 static = gw.Static(tolerance=1e-10, max_products=self.products, estimate=False)
                 return gw.eigenstates(system, method=static, backend=backend)
+            if self.method == "tree":
+                tree = gw.Tree(tolerance=1e-10, max_rank=self.basis, estimate=False)
+                return gw.eigenstates(system, min(_LEVELS, self.basis // 2), method=tree, backend=backend)
             moving = (gw.Relaxed if self.method == "relaxed" else gw.Dynamic)(
                 samples=self.products, estimate=False
             )

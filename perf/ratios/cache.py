@@ -20,6 +20,7 @@ PEERS = {
     "iDEA": ("iDEA-latest==1.1.0", "tqdm"),
     "wavepacket": ("wavepacket==0.5", "matplotlib"),
     "Renormalizer": ("renormalizer==0.0.11", "h5py", "opt_einsum", "sympy", "print-tree2"),
+    "block2": ("block2==0.5.4", "mkl==2024.2.2", "intel-openmp", "psutil"),
 }
 # A peer that cannot have our releases of NumPy and SciPy has these, in an environment of its own.
 _PINNED = {"Renormalizer": ["numpy==1.26.4", "scipy<1.14", "threadpoolctl"]}
@@ -47,7 +48,7 @@ def install_peers() -> None:
     shared = [f"{name}=={version(name)}" for name in ("numpy", "scipy", "threadpoolctl")]
     FOLDER.mkdir(parents=True, exist_ok=True)
     for peer, (release, *needs) in PEERS.items():
-        pip = [str(python := python_of(peer)), "-m", "pip", "install", "--quiet", "--no-compile"]
+        pip = [str(python := python_of(peer)), "-m", "pip", "install", "--quiet"]
         commands = [[*pip, *_PINNED.get(peer, shared), *needs], [*pip, "--no-deps", release]]
         if not python.exists():
             commands.insert(0, [sys.executable, "-m", "venv", str(python.parents[1])])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perf.ratios import limits, peers, recipe, vibronic
+from perf.ratios import levels, limits, peers, recipe, vibronic
 from perf.ratios.cache import NotMeasured
 from perf.ratios.rows import HEADING, line
 from perf.ratios.timing import blas, threads
@@ -23,16 +23,18 @@ PARTS = {
     "recipe-h2": Part(recipe.h2_ground, quick=True),
     "recipe-dynamic": Part(recipe.dynamic_scattering, quick=True),
     "recipe-best": Part(recipe.best_scattering, quick=True),
-    "idea-defaults": Part(peers.atoms_by_default),
-    "idea-tuned": Part(peers.atoms_tuned),
+    "idea": Part(peers.atoms),
     "packet-wavepacket": Part(peers.packet_by_series),
     "packet-exact": Part(peers.packet_on_grid),
     "chain-ground": Part(peers.chain_ground),
+    "levels-oscillators": Part(levels.oscillators),
+    "levels-acetonitrile": Part(levels.acetonitrile),
+    "levels-hydrogen": Part(levels.hydrogen),
     "chain-quench": Part(peers.chain_quench),
     "pyrazine-4": Part(vibronic.four_modes),
     "pyrazine-24": Part(vibronic.all_modes),
-    "gemm": Part(limits.gemm),
-    "help": Part(limits.start_up),
+    "gemm": Part(limits.gemm, heading=limits.HEADING),
+    "start": Part(limits.start_up, heading=limits.HEADING),
     "growth-grid": Part(limits.grid_points, heading=limits.GROWTH_HEADING),
     "growth-samples": Part(limits.samples, heading=limits.GROWTH_HEADING),
 }
@@ -47,8 +49,9 @@ def print_parts(words: Sequence[str], quick: bool, repeats: int) -> None:
         raise SystemExit(f"--repeats must be at least 1, not {repeats}.")
     print(
         f"Measured on {os.cpu_count()} cores ({platform.machine()}) with NumPy {np.__version__} ({blas()}).\n"
-        f"Times are medians of {'process' if threads() == 1 else 'wall'} time, with their range. They leave "
-        "out imports, and our error estimate.\nMemory is the process's peak. A ratio is theirs over ours."
+        f"Times are medians of {'process' if threads() == 1 else 'wall'} time, with their range. Only the "
+        "commands' include imports and our error estimate.\nAn asterisk marks an extrapolation. Memory is "
+        "the process's peak. A ratio is theirs over ours."
     )
     heading = ""
     for name in offered:

@@ -9,14 +9,25 @@ import numpy as np
 from perf.ratios import exact
 from perf.ratios.cache import cached
 from perf.ratios.contestants.ours import example_job
-from perf.ratios.rows import ErrorOf, Row, judged, ours
+from perf.ratios.rows import ErrorOf, Row, judged, ours, small
 from perf.ratios.timing import Timing, first_within, measure
 
-# An atom's spins, exact energy and error to reach, and the targets for time and memory.
-_ATOMS = {"lithium": ("udu", exact.LITHIUM, 1e-4, 50, 4), "helium": ("ud", exact.HELIUM, 1e-5, 1, None)}
+# An atom's spins, its exact energy and the error to reach. Then the least grid that reaches it, the fewest
+# states among which iDEA finds an antisymmetric one, and our quickest method.
+_ATOMS = {
+    "lithium": (
+        "udu",
+        exact.LITHIUM,
+        1e-4,
+        (9, 37),
+        2,
+        [f"static tolerance={t}" for t in (1e-4, 2.5e-5, 6e-6)],
+    ),
+    "helium": ("ud", exact.HELIUM, 1e-5, (7, 35), 1, ["exact"]),
+}
 _POPULATION = 1e-3
 _SERIES_STEPS = 5
-_PEER_OF = {"idea": "iDEA", "matrix_products": "Renormalizer"}
+_PEER_OF = {"idea": "iDEA", "matrix_products": "Renormalizer", "grid_dmrg": "block2"}
 
 
 def theirs_within(
@@ -34,34 +45,18 @@ def theirs_within(
     return first_within(goal, ladder, run)
 
 
-def _atom(name: str, against: str, reach: int, points: int, level: int | None, repeats: int) -> Row:
-    """Both on one grid."""
-    electrons, energy, goal, target, memory = _ATOMS[name]
-    error, grid = exact.energy_error(energy), {"reach": reach, "points": points}
-    problem = {"electrons": electrons, "level": None}
-    theirs = theirs_within(
-        "idea.atom", problem, [grid | ({"level": level} if level else {})], error, goal, repeats
-    )
-    ladder = [f"static tolerance={goal / divisor:g}" for divisor in (1, 4, 16)]
-    grown = ours(name, ladder, error, goal, repeats, [f"particles.e.grid=[{-reach}, {reach}, {points}]"])
-    return Row(against, f"{name} to {goal:.0e}".replace("e-0", "e-"), theirs, grown, goal, target, memory)
-
-
-def atoms_by_default(repeats: int) -> Iterator[Row]:
-    for name in _ATOMS:
-        yield _atom(name, "iDEA, its defaults on 61 points", 12, 61, None, repeats)
-
-
-def atoms_tuned(repeats: int) -> Iterator[Row]:
-    """Grids just large enough, and only as many states as it takes to find an antisymmetric one."""
-    yield _atom("lithium", "iDEA, tuned", 9, 37, 2, repeats)
-    yield _atom("helium", "iDEA, tuned", 7, 35, 1, repeats)
+def atoms(repeats: int) -> Iterator[Row]:
+    for name, (electrons, energy, goal, (reach, points), level, ladder) in _ATOMS.items():
+        error, setting = exact.energy_error(energy), {"reach": reach, "points": points, "level": level}
+        theirs = theirs_within("idea.atom", {"electrons": electrons}, [setting], error, goal, repeats)
+        own = ours(name, ladder, error, goal, repeats, [f"particles.e.grid=[{-reach}, {reach}, {points}]"])
+        yield Row("iDEA", f"{name} to {small(goal)}", theirs, own, goal)
 
 
 def _packet(against: str, theirs: Timing, repeats: int) -> Row:
     methods = [f"relaxed samples={count} accuracy=0.1" for count in (3, 4, 8)]
     relaxed = ours("shin-metiu-packet", methods, exact.packet_error(), _POPULATION, repeats)
-    return Row(against, "`shin-metiu-packet`, populations to 1e-3", theirs, relaxed, _POPULATION, 5)
+    return Row(against, "`shin-metiu-packet`, populations to 1e-3", theirs, relaxed, _POPULATION)
 
 
 def packet_by_series(repeats: int) -> Iterator[Row]:

@@ -35,10 +35,10 @@ def h2_ground(repeats: int) -> Iterator[Row]:
     ladder = [f"static tolerance={tolerance}" for tolerance in ("1e-4", "1e-5", "1e-6")]
     grown = ours("h2-ground", ladder, error, goal, repeats, ["task.count=1"])
     theirs = judged(literal, f"{basis}, {steps[0]:,} steps", error)
-    yield Row(_RECIPE, "`h2-ground`, the ground state to its error", theirs, grown, goal, 100)
+    yield Row(_RECIPE, "`h2-ground`, the ground state to its error", theirs, grown, goal)
     fixed = ours("h2-ground", [f"static samples={method.samples}"], error, goal, repeats)
     theirs = judged(literal.timed_by("seconds for all"), f"{basis}, {sum(steps):,} steps", error)
-    yield Row(_RECIPE, f"`h2-ground`, {len(steps)} states in a fixed basis", theirs, fixed, goal, 100)
+    yield Row(_RECIPE, f"`h2-ground`, {len(steps)} states in a fixed basis", theirs, fixed, goal)
 
 
 def _literal_scattering(samples: int, timed_steps: int, repeats: int) -> Timing:
@@ -55,7 +55,7 @@ def dynamic_scattering(repeats: int) -> Iterator[Row]:
     error = exact.scattering_error()
     dynamic = ours("scattering-fast", ["dynamic samples=64 velocities=slices"], error, np.inf, repeats)
     theirs = _literal_scattering(64, 2, repeats)
-    yield Row(_RECIPE, "`scattering-fast`, the same `dynamic` equations", theirs, dynamic, np.inf, 10)
+    yield Row(_RECIPE, "`scattering-fast`, the same `dynamic` equations", theirs, dynamic, np.inf)
 
 
 def best_scattering(repeats: int) -> Iterator[Row]:
@@ -69,4 +69,4 @@ def best_scattering(repeats: int) -> Iterator[Row]:
     theirs = replace(theirs, error=goal, setting=f"{theirs.setting}, error taken from `dynamic`")
     ladder = [f"relaxed samples={count} accuracy=0.1" for count in (4, 6, 8)]
     relaxed = ours("scattering-fast", ladder, error, goal, repeats)
-    yield Row(_RECIPE, f"`scattering-fast`, to its error with {samples} samples", theirs, relaxed, goal, 100)
+    yield Row(_RECIPE, f"`scattering-fast`, to its error with {samples} samples", theirs, relaxed, goal)

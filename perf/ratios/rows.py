@@ -1,10 +1,12 @@
 """A comparison, and its line in the table."""
 
+import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from perf.ratios.timing import Timing, Values, first_within, measure
+from perf.process import run_example
+from perf.ratios.timing import BRIEF_SECONDS, Timing, Values, first_within, measure
 
 ErrorOf = Callable[[Values], float]
 
@@ -17,10 +19,6 @@ def heading(*names: str) -> str:
     return f"{line(*names)}\n{line(*['---'] * len(names))}"
 
 
-def verdict(met: bool) -> str:
-    return "met" if met else "**missed**"
-
-
 def figure(value: float) -> str:
     """Two digits below 10, and otherwise three."""
     return f"{value:#.2g}" if value < 9.95 else f"{float(f'{value:.3g}'):,.0f}"
@@ -30,15 +28,16 @@ def small(value: float) -> str:
     return f"{value:.2g}" if value >= 0.01 else f"{value:.1e}".replace("e-0", "e-")
 
 
-def duration(timing: Timing) -> str:
-    times = timing.times
-    spread = f"{figure(min(times))}–{figure(max(times))}, {len(times)} runs" if len(times) > 1 else "1 run"
-    return f"{figure(timing.seconds)} s ({spread}{', extrapolated' * timing.values.get('extrapolated', 0)})"
+def spread(times: Sequence[float]) -> str:
+    """The median, with the range of several."""
+    return figure(statistics.median(times)) + f" ({figure(min(times))}–{figure(max(times))})" * (
+        len(times) > 1
+    )
 
 
 def described(timing: Timing) -> str:
     error = "" if timing.error is None else f", error {small(timing.error)}"
-    return f"{duration(timing)}, {timing.megabytes:.0f} MB{error}; {timing.setting}"
+    return f"{timing.setting}{error}, {timing.megabytes:.0f} MB"
 
 
 def judged(timing: Timing, setting: str, error: ErrorOf) -> Timing:
@@ -46,52 +45,57 @@ def judged(timing: Timing, setting: str, error: ErrorOf) -> Timing:
 
 
 def ours(
-    example: str, ladder: Sequence[str], error: ErrorOf, goal: float, repeats: int, common: Sequence[str] = ()
+    example: str,
+    ladder: Sequence[str],
+    error: ErrorOf,
+    goal: float,
+    repeats: int,
+    common: Sequence[str] = (),
+    as_command: bool = True,
 ) -> Timing:
-    """The first method of `ladder`, each as "kind key=value ...", that meets the goal."""
+    """The first method of `ladder`, each as "kind key=value ...", that meets the goal.
+
+    No rival estimates its error, so within the process we do not. `gpuicwf run` is timed with the estimate.
+    """
+
+    def settings(method: str, *more: str) -> list[str]:
+        kind, *options = method.split()
+        return [*common, *(f"method.{key}" for key in (f"kind={kind}", *options, *more))]
 
     def run(method: str) -> Timing:
-        kind, *options = method.split()
-        # No rival estimates its error.
-        keys = [f"kind={kind}", *options, *["estimate=false"] * (kind != "exact")]
-        settings = [*common, *(f"method.{key}" for key in keys)]
-        timing = measure("ours.run", {"example": example, "settings": settings}, repeats)
-        return judged(timing, f"`{method}`", error)
+        arguments = {"example": example, "settings": settings(method, "estimate=false")}
+        return judged(measure("ours.run", arguments, repeats, as_command=False), f"`{method}`", error)
 
-    return first_within(goal, ladder, run)
+    timing, commands = first_within(goal, ladder, run), list[float]()
+    while as_command and len(commands) < (repeats if sum(commands[:1]) < BRIEF_SECONDS else 1):
+        commands.append(run_example(example, settings(timing.setting.strip("`"))).seconds)
+    return replace(timing, commands=commands)
 
 
 @dataclass(frozen=True)
 class Row:
-    """`target` is for their time over ours, and `memory` for their peak over ours. Ours must meet `goal`."""
+    """Both sides are to meet the `goal` for their error."""
 
     against: str
     work: str
     theirs: Timing
     ours: Timing
     goal: float
-    target: float | None = None
-    memory: float | None = None
 
     def __str__(self) -> str:
-        ratio, lighter = self.theirs.seconds / self.ours.seconds, self.theirs.megabytes / self.ours.megabytes
-        found = f"**{figure(ratio)}×**"
-        if self.target is None:
-            wanted, outcome = "none", "won" if ratio >= 1 else "lost"
-        else:
-            wanted, outcome = f"{self.target:g}×", verdict(ratio >= self.target)
-        if self.memory:
-            found, wanted = f"{found}; memory {figure(lighter)}×", f"{wanted}; memory {self.memory:g}×"
-            outcome += f"; {verdict(lighter >= self.memory)}"
-        if self.ours.error is None or not self.ours.error <= self.goal:
-            outcome = f"{verdict(False)}: our error is above {small(self.goal)}"
-        elif self.theirs.error is not None and not self.theirs.error <= self.goal:
-            outcome += f", though their error is above {small(self.goal)}"
-        if self.theirs.blas != self.ours.blas:
-            outcome += f"; their BLAS differs ({self.theirs.blas})"
+        sides, cells = {"their": self.theirs, "our": self.ours}, []
+        for theirs, own in ((self.theirs.times, self.ours.times), (self.theirs.commands, self.ours.commands)):
+            ratio = statistics.median(theirs) / statistics.median(own)
+            mark = "*" * self.theirs.values.get("extrapolated", 0)
+            cells += [spread(theirs) + mark, spread(own), f"**{figure(ratio)}**" + ", a loss" * (ratio < 1)]
+        above = [
+            f"{whose} error is above the goal" for whose, t in sides.items() if (t.error or 0) > self.goal
+        ]
+        other = [f"their BLAS is {self.theirs.blas}"] * (self.theirs.blas != self.ours.blas)
         return line(
-            self.against, self.work, found, wanted, outcome, *map(described, (self.theirs, self.ours))
+            self.against, self.work, *cells, *map(described, sides.values()), "; ".join(above + other)
         )
 
 
-HEADING = heading("against", "work", "ratio", "target", "verdict", "theirs", "ours")
+_TIMES = "theirs, s", "ours, s", "ratio", "their command, s", "our command, s", "ratio"
+HEADING = heading("against", "work", *_TIMES, "their settings", "our settings", "remarks")

@@ -27,15 +27,21 @@ Values = dict[str, Any]
 _WARM_UP_SECONDS = 4.0
 # No repeat begins that would take a contestant beyond this.
 _BUDGET_SECONDS = 30.0
+# A whole command is timed again if it is shorter than this.
+BRIEF_SECONDS = 6.0
 
 
 @dataclass(frozen=True)
 class Timing:
-    """The values of each timed call. They hold "seconds", which a contestant may set by extrapolation."""
+    """The values of each timed call. They hold "seconds", which a contestant may set by extrapolation.
+
+    `commands` are the seconds from the start of a fresh process to its first result, imports included.
+    """
 
     calls: list[Values]
     megabytes: float
     blas: str
+    commands: list[float]
     setting: str = ""
     error: float | None = None
 
@@ -52,7 +58,9 @@ class Timing:
         return statistics.median(self.times)
 
     def timed_by(self, key: str) -> "Timing":
-        return replace(self, calls=[call | {"seconds": call[key]} for call in self.calls])
+        more = self.values[key] - self.values["seconds"]
+        calls = [call | {"seconds": call[key]} for call in self.calls]
+        return replace(self, calls=calls, commands=[own + more for own in self.commands])
 
 
 @functools.cache
@@ -65,14 +73,30 @@ def clock() -> float:
     return time.process_time() if threads() == 1 else time.perf_counter()
 
 
-def measure(contestant: str, arguments: Mapping[str, Any], repeats: int, peer: str | None = None) -> Timing:
-    """Time "module.function" of `contestants`, with as many threads as this process has."""
+def measure(
+    contestant: str,
+    arguments: Mapping[str, Any],
+    repeats: int,
+    peer: str | None = None,
+    as_command: bool = True,
+) -> Timing:
+    """Time "module.function" of `contestants`, with as many threads as this process has.
+
+    `as_command` also repeats the whole process.
+    """
     if peer:
         require(peer)
+    timing = _in_process(contestant, arguments, repeats, peer)
+    while as_command and len(timing.commands) < repeats and timing.commands[0] < BRIEF_SECONDS:
+        timing.commands.extend(_in_process(contestant, arguments, 0, peer).commands)
+    return timing
+
+
+def _in_process(contestant: str, arguments: Mapping[str, Any], repeats: int, peer: str | None) -> Timing:
     limits = {f"{library}_NUM_THREADS": str(threads()) for library in ("OPENBLAS", "OMP", "MKL")}
     with tempfile.TemporaryDirectory() as folder:
         exchange = Path(folder, "exchange.pickle")
-        exchange.write_bytes(pickle.dumps((contestant, dict(arguments), repeats)))
+        exchange.write_bytes(pickle.dumps((contestant, dict(arguments), repeats, time.time())))
         done = subprocess.run(
             [python_of(peer) if peer else sys.executable, "-m", "perf.ratios.timing", exchange],
             cwd=Path(__file__).parents[2],
@@ -111,7 +135,7 @@ def _peak_megabytes() -> float:
 
 
 def _serve(exchange: Path) -> None:
-    contestant, arguments, repeats = pickle.loads(exchange.read_bytes())
+    contestant, arguments, repeats, launched = pickle.loads(exchange.read_bytes())
     module, name = contestant.split(".")
     function = getattr(importlib.import_module(f"perf.ratios.contestants.{module}"), name)
 
@@ -122,13 +146,15 @@ def _serve(exchange: Path) -> None:
         return {"seconds": seconds} | values, seconds
 
     first, seconds = call()
+    # With whatever the contestant has added by extrapolation.
+    command = time.time() - launched + first["seconds"] - seconds
     megabytes, spent = _peak_megabytes(), seconds
-    calls = [first] if seconds > _WARM_UP_SECONDS else []
+    calls = [first] if seconds > _WARM_UP_SECONDS or not repeats else []
     while not calls or (len(calls) < repeats and spent + seconds < _BUDGET_SECONDS):
         values, seconds = call()
         calls.append(values)
         spent += seconds
-    exchange.write_bytes(pickle.dumps((calls, megabytes, blas())))
+    exchange.write_bytes(pickle.dumps((calls, megabytes, blas(), [command])))
 
 
 if __name__ == "__main__":

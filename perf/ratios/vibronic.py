@@ -13,7 +13,6 @@ from perf.ratios.peers import theirs_within
 from perf.ratios.rows import Row, ours
 from perf.ratios.timing import Values
 
-_TARGET = 3
 # Each block of the potential by its factor, as parts of the levels' identity, σ_z and σ_x.
 _BLOCKS = {"": {"I": 1.0}, "s == 0": {"I": 0.5, "sigma_z": 0.5}, "s == 1": {"I": 0.5, "sigma_z": -0.5}}
 _MIXING = {"sigma_x": 1.0}
@@ -83,7 +82,7 @@ def _row(example: str, repeats: int) -> Row:
     tree = ours(
         example, [f"tree tolerance={own}" for own in contest.tolerances], error, contest.goal, repeats
     )
-    return Row("Renormalizer", f"`{example}` to {contest.goal:g}", theirs, tree, contest.goal, _TARGET)
+    return Row("Renormalizer", f"`{example}` to {contest.goal:g}", theirs, tree, contest.goal)
 
 
 def four_modes(repeats: int) -> Iterator[Row]:

@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any
 
 from gpuicwf import checks
+from gpuicwf.backend.threads import scipy_routines
 from gpuicwf.errors import InputError, RunError
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -37,10 +38,10 @@ def limit_blas(threads: int) -> AbstractContextManager[Any]:
 
 @cache
 def _blas() -> Any:
-    # SciPy's own BLAS is found only once it is loaded.
-    import scipy.linalg  # noqa: F401
     from threadpoolctl import ThreadpoolController
 
+    # SciPy's own BLAS is found only once it is loaded.
+    scipy_routines("blas")
     return ThreadpoolController().select(user_api="blas")
 
 

@@ -31,9 +31,10 @@ _REPEATS_TEXT = """\
 `repeats` averages so many runs with independent seeds and adds NAME_std; `members` also keeps each run's own.
 """
 _OPTIONS_TEXT = """\
-`backend` is "numpy", "cupy", or "auto" for a GPU if one works. `strict` makes a fallback from the GPU an
-error; None reads GPUICWF_STRICT. `progress` is called with the current stage and its finished share,
-or None if that is unknown. The run saves itself in the file `checkpoint` every `checkpoint_every` seconds (60
+`backend` is "numpy", "cupy", or "auto" for a GPU if one works and the job is large enough to gain from it.
+`strict` makes a fallback from the GPU an error; None reads GPUICWF_STRICT.
+`progress` is called with the current stage and its finished share, or None if that is unknown.
+The run saves itself in the file `checkpoint` every `checkpoint_every` seconds (60
 by default), and `resume` continues from there. The members of an ensemble run on `executor`, a Dask client
 or a concurrent.futures executor, or else in this process. `folder` keeps each finished member, so that a
 rerun computes only the missing ones."""

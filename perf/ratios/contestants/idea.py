@@ -6,8 +6,8 @@ import numpy as np
 from perf.ratios.timing import Values
 
 
-def atom(electrons: str, reach: float, points: int, level: int | None) -> Values:
-    """`level` is how many states of any symmetry it finds; None leaves that to iDEA."""
+def atom(electrons: str, reach: float, points: int, level: int) -> Values:
+    """`level` is how many states of any symmetry it finds."""
     x = np.linspace(-reach, reach, points)
     repulsion = 1 / np.sqrt(np.subtract.outer(x, x) ** 2 + 1)
     system = iDEA.system.System(x, -len(electrons) / np.sqrt(x**2 + 1), repulsion, electrons)

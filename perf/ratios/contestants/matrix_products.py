@@ -29,6 +29,30 @@ def ground(count: int, coupling: float, levels: int, bond: int) -> Values:
     return {"energy": [min(reno.optimize_mps(state, reno.Mpo(model))[0])]}
 
 
+def levels(
+    modes: dict[str, tuple[float, int]],
+    terms: list[tuple[float, dict[str, int]]],
+    count: int,
+    bond: int,
+    sweeps: int,
+    sites: int,
+) -> Values:
+    """State-averaged DMRG over so many `sites` at once. Each of the `terms` is a coefficient and powers.
+
+    `modes` have a frequency and a count of levels, and are in the order of the chain.
+    """
+    np.random.seed(0)  # noqa: NPY002  (it draws its start from there)
+    operators = [reno.Op("p^2", name, frequency / 2) for name, (frequency, _) in modes.items()]
+    for coefficient, powers in terms:
+        symbol = " ".join("x" if power == 1 else f"x^{power}" for power in powers.values())
+        operators.append(reno.Op(symbol, list(powers), coefficient))
+    model = reno.Model([reno.BasisSHO(name, 1.0, size) for name, (_, size) in modes.items()], operators)
+    state = reno.Mps.random(model, 0, bond)
+    config = state.optimize_config
+    config.procedure, config.nroots, config.method = [[bond, 0]] * sweeps, count, f"{sites}site"
+    return {"energy": np.sort(reno.optimize_mps(state, reno.Mpo(model))[0][-1])}
+
+
 def quench(count: int, coupling: float, levels: int, bond: int, every: float, steps: int) -> Values:
     """One-site TDVP, after the first oscillator is displaced by 1."""
     model, configs = _chain(count, coupling, levels), reno.utils.configs

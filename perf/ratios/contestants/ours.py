@@ -1,5 +1,6 @@
 """gpuicwf on an example job, from reading the file to the result."""
 
+import functools
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,10 +8,16 @@ from pathlib import Path
 from gpuicwf.jobs import Job, load_job, write_example
 from perf.ratios.timing import Values
 
+_FOLDER = tempfile.TemporaryDirectory()
+
 
 def example_job(example: str, settings: Sequence[str] = ()) -> Job:
-    with tempfile.TemporaryDirectory() as folder:
-        return load_job(write_example(example, Path(folder, "job.toml")), settings)
+    return load_job(_written(example), settings)
+
+
+@functools.cache
+def _written(example: str) -> Path:
+    return write_example(example, Path(_FOLDER.name, f"{example}.toml"))
 
 
 def run(example: str, settings: Sequence[str]) -> Values:
