@@ -3,6 +3,7 @@
 import ast
 import collections
 import graphlib
+import importlib
 import inspect
 import re
 import subprocess
@@ -12,7 +13,10 @@ from pathlib import Path
 import pytest
 
 import gpuicwf as gw
+from gpuicwf.jobs import write_example
+from gpuicwf.methods import METHODS
 from gpuicwf.states.interface import States
+from gpuicwf.tasks.resuming import format
 from tests.release import surface
 
 PACKAGE = Path(__file__).parents[1] / "gpuicwf"
@@ -100,6 +104,8 @@ def test_nothing_asks_a_state_or_a_method_for_its_class():
     def family(kind):
         return [kind.__name__, *(name for child in kind.__subclasses__() for name in family(child))]
 
+    for module in (m for m in SOURCES if m[0] in ("states", "methods")):
+        importlib.import_module(".".join(["gpuicwf", *module]).removesuffix(".__init__"))
     kinds = [*family(States), *family(gw.Exact.__base__)[1:]]
     assert {"GridStates", "BohmianEnsemble", "Static"} <= set(kinds)
     assert holding(rf"(isinstance|issubclass|type)\(.*\b({'|'.join(kinds)})\b") == set()
@@ -142,6 +148,23 @@ def test_starting_loads_no_heavy_package(code, unwanted):
     script = f"{code}; import sys; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True, cwd=PACKAGE.parent).split()
     assert unwanted.intersection(loaded) == set()
+
+
+def test_a_small_job_loads_only_what_it_runs(tmp_path):
+    job = write_example("helium", tmp_path / "job.toml")
+    script = (
+        f"from gpuicwf.cli import main; main(['run', {str(job)!r}, '-q']); import sys; print(*sys.modules)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True, cwd=tmp_path).split()
+    families = (f"gpuicwf.methods.{name}" for name in ("moving", "mean_field", "tree.motion"))
+    assert "gpuicwf.methods.static.growth" in loaded
+    assert {"scipy.linalg", *families}.intersection(loaded) == set()
+
+
+def test_whatever_is_named_for_a_later_import_is_there():
+    places = [*(place for place, _ in format.FORMS.values()), *format.PARTS]
+    assert [format._lineage(format.class_at(place))[0] for place in places] == places
+    assert [method.kind for method in METHODS.values()] == list(METHODS)
 
 
 def test_every_factorisation_goes_through_the_backend():

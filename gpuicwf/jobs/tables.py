@@ -154,7 +154,9 @@ def _read_method(
     settings = dict(given)
     kind = chosen_kind(settings.pop("kind", "static"), "method", METHODS)
     own, required = keys_of(METHODS[kind])
-    others = [key for method in METHODS.values() for key in keys_of(method)[0]]
+    # Looking at the other kinds imports them.
+    kinds = METHODS.values() if set(settings) - {*own, "repeats"} else ()
+    others = [key for method in kinds for key in keys_of(method)[0]]
     check_keys(settings, "[method]", dict.fromkeys(["kind", *own, *others, "tolerance", "repeats"]), required)
     if "seed" in own or read_repeats(settings, parameters) == 1:
         settings.pop("repeats", None)

@@ -1,26 +1,65 @@
 """The methods: small frozen objects that choose and configure a solver."""
 
-from typing import Any
+import importlib
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 from gpuicwf.backend import Backend
 from gpuicwf.errors import InputError, shown
 from gpuicwf.methods.auto.method import Auto
-from gpuicwf.methods.exact.method import Exact
 from gpuicwf.methods.interface import IN_TIME, Method, Request
 from gpuicwf.methods.limits import check_start, refusal, unsupported
-from gpuicwf.methods.mean_field.cis import CIS
-from gpuicwf.methods.mean_field.ehrenfest import Ehrenfest
-from gpuicwf.methods.mean_field.hartree_fock import HartreeFock
-from gpuicwf.methods.moving.dynamic import Dynamic, Hermitian
-from gpuicwf.methods.moving.relaxed import Relaxed
-from gpuicwf.methods.static.method import Static
-from gpuicwf.methods.tree.method import Tree
 from gpuicwf.system.system import System
 
-_ALL = (Auto, Static, Tree, Dynamic, Relaxed, Hermitian, Exact, HartreeFock, CIS, Ehrenfest)
-METHODS: dict[str, type[Method]] = {method.kind: method for method in _ALL}
-# What earlier releases ran where no method was given: the second for `evolve` away from the ground state.
-FORMER_DEFAULTS = (Static(), Relaxed(tolerance=1e-3))
+if TYPE_CHECKING:
+    from gpuicwf.methods.exact.method import Exact as Exact
+    from gpuicwf.methods.mean_field.cis import CIS as CIS
+    from gpuicwf.methods.mean_field.ehrenfest import Ehrenfest as Ehrenfest
+    from gpuicwf.methods.mean_field.hartree_fock import HartreeFock as HartreeFock
+    from gpuicwf.methods.moving.dynamic import Dynamic as Dynamic
+    from gpuicwf.methods.moving.dynamic import Hermitian as Hermitian
+    from gpuicwf.methods.moving.relaxed import Relaxed as Relaxed
+    from gpuicwf.methods.static.method import Static as Static
+    from gpuicwf.methods.tree.method import Tree as Tree
+
+# Each kind's class and its module, which is imported at its first use: most runs need one or two.
+_KINDS = {
+    "auto": ("Auto", "auto.method"),
+    "static": ("Static", "static.method"),
+    "tree": ("Tree", "tree.method"),
+    "dynamic": ("Dynamic", "moving.dynamic"),
+    "relaxed": ("Relaxed", "moving.relaxed"),
+    "hermitian": ("Hermitian", "moving.dynamic"),
+    "exact": ("Exact", "exact.method"),
+    "hartree-fock": ("HartreeFock", "mean_field.hartree_fock"),
+    "cis": ("CIS", "mean_field.cis"),
+    "ehrenfest": ("Ehrenfest", "mean_field.ehrenfest"),
+}
+
+
+class _ByKind(Mapping[str, type[Method]]):
+    def __getitem__(self, kind: str) -> type[Method]:
+        return __getattr__(_KINDS[kind][0])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_KINDS)
+
+    def __len__(self) -> int:
+        return len(_KINDS)
+
+
+METHODS = _ByKind()
+
+
+def __getattr__(name: str) -> Any:
+    if (home := dict(_KINDS.values()).get(name)) is None:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+
+
+def former_defaults() -> tuple[Method, Method]:
+    """What earlier releases ran where no method was given: the second for `evolve` away from the ground."""
+    return __getattr__("Static")(), __getattr__("Relaxed")(tolerance=1e-3)
 
 
 def checked_method(method: Any, verb: str, system: System) -> Method:

@@ -98,7 +98,7 @@ def eigenstates_with_operators(
         dense = [factor.apply(eye).transpose(0, 2, 1) for factor, _ in operators]
         for rows in (slice(start, start + chunk) for start in range(0, len(potentials), chunk)):
             parts = (xp.tensordot(s[rows], stack, 1) for (_, s), stack in zip(operators, dense, strict=True))
-            matrices = sum(parts, shared + potentials[rows, :, None] * eye)
+            matrices = sum(parts, backend.sum_of_products([[shared], [potentials[rows, :, None], eye]]))
             found.append(list(backend.fused.lowest_eigenpairs(matrices, levels)))
     energies, states = (joined(backend, parts) for parts in zip(*found, strict=True))
     return energies, states
@@ -217,13 +217,13 @@ def _solve_in_basis(
 def _reduced(backend: Backend, potentials: Array, basis: Array, elements: int) -> Array:
     """⟨p|potentials[s]|q⟩, through an array of (S or d, d, points) that is formed a few points at a time."""
     count, (size, points) = len(potentials), basis.shape
-    chunk, total = max(1, elements // (size * min(size, count))), 0.0
-    for start in range(0, points, chunk):
+    chunk = max(1, elements // (size * min(size, count)))
+
+    def part(start: int) -> Array:
         values, columns = potentials[:, start : start + chunk], basis[:, start : start + chunk].T
         if count < size:
-            scaled = (values[:, None, :] * columns.conj().T).reshape(count * size, -1)
-            total += (scaled @ columns).reshape(count, size, size)
-        else:
-            pairs = (columns.conj()[:, :, None] * columns[:, None, :]).reshape(len(columns), -1)
-            total += backend.matmul(values, pairs).reshape(count, size, size)
-    return total
+            return (values[:, None, :] * columns.conj().T).reshape(count * size, -1) @ columns
+        pairs = (columns.conj()[:, :, None] * columns[:, None, :]).reshape(len(columns), -1)
+        return backend.matmul(values, pairs)
+
+    return functools.reduce(backend.xp.add, map(part, range(0, points, chunk))).reshape(count, size, size)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from gpuicwf import clock
 from gpuicwf.methods import Tree
 from gpuicwf.methods.thresholds import Relative
+from gpuicwf.methods.tree.forecast import MEMORY, RANK, TIME
 from gpuicwf.methods.tree.method import relative_tolerance, tightened
-from gpuicwf.methods.tree.motion.ranks import MEMORY, RANK, TIME
 from gpuicwf.results.outcome import Outcome
 from gpuicwf.tasks.accuracy import Accuracy, distance
 from gpuicwf.tasks.resuming.checkpoint import OutOfTime

@@ -10,6 +10,7 @@ from gpuicwf.backend import Backend
 METHODS = ("sampled", "grown", "relaxed", "dynamic", "tree")
 AXES = ("basis", "grid", "particles")
 _LEVELS = 4
+_SLICES_PER_LEVEL = 16
 # For one value of `basis`, each method gets so many products, or for the tree slices on a bond.
 _PRODUCTS = {"sampled": 16, "grown": 4, "relaxed": 1, "dynamic": 1, "tree": 1}
 
@@ -59,7 +60,9 @@ class Point(NamedTuple):
                 return gw.eigenstates(system, method=static, backend=backend)
             if self.method == "tree":
                 tree = gw.Tree(tolerance=1e-10, max_rank=self.basis, estimate=False)
-                return gw.eigenstates(system, min(_LEVELS, self.basis // 2), method=tree, backend=backend)
+                return gw.eigenstates(
+                    system, max(1, self.basis // _SLICES_PER_LEVEL), method=tree, backend=backend
+                )
             moving = (gw.Relaxed if self.method == "relaxed" else gw.Dynamic)(
                 samples=self.products, estimate=False
             )
@@ -74,7 +77,9 @@ class Point(NamedTuple):
 def sweep(size: Size, method: str, axis: str) -> Iterator[Point]:
     first = {name: getattr(size, name)[0] for name in AXES}
     for value in getattr(size, axis):
-        yield Point(method, until=size.until, **(first | {axis: value}))
+        point = Point(method, until=size.until, **(first | {axis: value}))
+        # Among four particles, no node of a tree has three large bonds, and so none has much arithmetic.
+        yield point._replace(particles=point.particles + 2) if method == "tree" else point
 
 
 def kernel_sizes(rows: int) -> dict[str, tuple[Any, ...]]:

@@ -8,7 +8,6 @@ from typing import NamedTuple, cast
 from gpuicwf.methods.auto.forecasts import exact_seconds, static_seconds, tree_seconds
 from gpuicwf.methods.exact.method import Exact
 from gpuicwf.methods.interface import Method, Work
-from gpuicwf.methods.moving.relaxed import Relaxed
 from gpuicwf.methods.static.method import Static
 from gpuicwf.methods.thresholds import RELATIVE, Relative, pair_threshold
 from gpuicwf.methods.tree.method import TIGHTEST, Tree
@@ -77,11 +76,6 @@ def _tree(goal: Goal, work: Work) -> Method:
     return Tree(**goal._replace(tolerance=least)._asdict())
 
 
-def _relaxed(goal: Goal, work: Work) -> Method:
-    tolerance = max(1e-6, goal.tolerance or RELATIVE)
-    return Relaxed(tolerance=tolerance, seed=goal.seed, estimate=goal.estimate)
-
-
 def _stays_near_the_ground(work: Work) -> bool:
     return work.request.start is None and not (work.request.in_time and work.system.absorbers)
 
@@ -98,5 +92,15 @@ CANDIDATES = (
     ),
     Candidate(Tree, _tree, tree_seconds, stops_early=True),
 )
-# No longer chosen. A checkpoint may hold the choice of an earlier release.
-FORMER = (Candidate(Relaxed, _relaxed, lambda *_: math.inf),)
+
+
+def former() -> Candidate:
+    """No longer chosen. A checkpoint may hold the choice of an earlier release."""
+    from gpuicwf.methods.moving.relaxed import Relaxed
+
+    def configured(goal: Goal, work: Work) -> Method:
+        return Relaxed(
+            tolerance=max(1e-6, goal.tolerance or RELATIVE), seed=goal.seed, estimate=goal.estimate
+        )
+
+    return Candidate(Relaxed, configured, lambda *_: math.inf)

@@ -10,7 +10,7 @@ from gpuicwf.backend import Backend
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError
 from gpuicwf.formula.quantities import quantity
-from gpuicwf.methods.auto.candidates import CANDIDATES, ENERGY_SHARE, FORMER, Candidate, Goal
+from gpuicwf.methods.auto.candidates import CANDIDATES, ENERGY_SHARE, Candidate, Goal, former
 from gpuicwf.methods.interface import IN_TIME, Method, Request, Solver, Work
 from gpuicwf.methods.limits import MOST_COUNTED, check_request, demanded_bytes, joint_points, refusal
 from gpuicwf.methods.static.hard_cores import hard_cores
@@ -146,7 +146,7 @@ class Auto(Method):
 
 
 def _candidate(kind: str) -> Candidate:
-    return next(candidate for candidate in (*CANDIDATES, *FORMER) if candidate.kind.kind == kind)
+    return next((candidate for candidate in CANDIDATES if candidate.kind.kind == kind), None) or former()
 
 
 def _none_can(refusals: dict[str, str | None]) -> InputError:

@@ -95,7 +95,7 @@ class Grower:
         backend, basis = self.backend, self.basis.leading(len(columns))
         importance = backend.to_host(basis.importance(columns)).round(9) + 1e-9
         batches, fits = np.cumsum(counts) // (self.block + 1), []
-        for batch in np.unique(batches[counts > 0]):
+        for batch in sorted(set(batches[counts > 0])):
             own = counts * (batches == batch)
             draws = zip(importance.T, own, strict=True)
             parents = [self.random.choice(len(p), n, p=p / p.sum()) for p, n in draws if n]

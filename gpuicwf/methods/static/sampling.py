@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuicwf.backend import Array, Backend
+from gpuicwf.backend.tensors import joined
 from gpuicwf.context import Context
 from gpuicwf.linalg.subspaces import new_directions, tie_break
 from gpuicwf.methods.hartree import MeanField
@@ -141,8 +142,8 @@ def sampled_products(
     columns, bases, slices = list(hamiltonian.one_body), dict[str, Array](), {}
     for names, _ in species_of(columns, hamiltonian.groups):
         own = hamiltonian.one_body[names[0]]
-        fixed = {i: xp.concatenate([xp.zeros((0, own.size)), *(a[i] for a in given)]) for i in names}
-        basis = span(own, xp.concatenate(list(fixed.values())), xp.zeros((0, own.size)), 1e-7)
+        fixed = {i: joined(backend, [a[i] for a in given] or [xp.zeros((0, own.size))]) for i in names}
+        basis = span(own, joined(backend, list(fixed.values())), xp.zeros((0, own.size)), 1e-7)
         for name in names:
             own_levels = np.minimum(levels[:, :, columns.index(name)], own.size - 1)
             operators = [

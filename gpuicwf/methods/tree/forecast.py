@@ -16,6 +16,8 @@ from gpuicwf.states.tree.space import Kind, Space
 from gpuicwf.system.groups import ways_to_fill
 from gpuicwf.system.system import System
 
+# What can stop the ranks of a run from growing.
+RANK, MEMORY, TIME = "max_rank", "the memory", "max_seconds"
 # Bytes of an entry of the holes' tables, with what making them takes.
 _ENTRY = 70
 # Moving a number between the GEMMs takes as long as so many flops.

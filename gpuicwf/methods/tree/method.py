@@ -5,7 +5,7 @@ import dataclasses
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from gpuicwf import checks, clock
 from gpuicwf.context import Context
@@ -23,11 +23,11 @@ from gpuicwf.methods.tree import layout
 from gpuicwf.methods.tree.forecast import Guess, guessed, in_time
 from gpuicwf.methods.tree.levels import LevelSolver, Search
 from gpuicwf.methods.tree.model import sites_of
-from gpuicwf.methods.tree.motion.pair import PairSolver
-from gpuicwf.methods.tree.motion.ranks import Quota
-from gpuicwf.methods.tree.motion.solver import Course, MotionSolver
 from gpuicwf.system.features import FEATURES, Feature
 from gpuicwf.system.system import System
+
+if TYPE_CHECKING:
+    from gpuicwf.methods.tree.motion.solver import Course
 
 # In time, a slice matters from this share of the tolerance on. Without a junction slices are cheap.
 _WEIGHT, _WEIGHT_OF_TWO = 0.02, 0.004
@@ -105,6 +105,10 @@ class Tree(Method):
         levels = LevelSolver(Search(**self.settings()), context, system, request)
         if not request.in_time:
             return levels
+        # These are imported only for a run in time.
+        from gpuicwf.methods.tree.motion.pair import PairSolver
+        from gpuicwf.methods.tree.motion.solver import MotionSolver
+
         kind = PairSolver if self._moves_apart(system, request) else MotionSolver
         moved = system.without_groups() if kind is PairSolver else system
         return kind(context, system, request, self._course(moved, request.shared["deadline"]))
@@ -114,7 +118,10 @@ class Tree(Method):
         is_free = self.tree is None and request.start is not None and request.start.as_tree() is None
         return is_free and len(system.particles) == 2 and bool(system.groups)
 
-    def _course(self, system: System, deadline: float) -> Course:
+    def _course(self, system: System, deadline: float) -> "Course":
+        from gpuicwf.methods.tree.motion.ranks import Quota
+        from gpuicwf.methods.tree.motion.solver import Course
+
         tolerance, most = relative_tolerance(self) / self._tighter, self.max_rank or 2**31
         sites = sites_of(system, apart=True)
         if not self._level:

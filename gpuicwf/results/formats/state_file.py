@@ -17,7 +17,6 @@ from gpuicwf.states.grid import GridStates
 from gpuicwf.states.interface import States
 from gpuicwf.states.products import Products
 from gpuicwf.states.sum_of_products import ProductStates
-from gpuicwf.states.tree.states import TreeStates
 from gpuicwf.system.groups import KEYS
 from gpuicwf.system.system import System
 
@@ -79,6 +78,8 @@ def read(source: Path | Captured, system: System, index: int | None) -> States:
             table = file[entry["amplitudes"]].reshape([sizes[name] for name in order])
             return GridStates(host, sizes, table.transpose([order.index(i) for i in sizes]).reshape(1, -1))
         if "tensors" in entry:
+            from gpuicwf.states.tree.states import TreeStates
+
             return TreeStates.of_record(entry, file, sizes)
         column = file[entry["coefficients"]].reshape(-1, 1)
         slices = {name: file[entry["slices"][name]].reshape(len(column), -1) for name in sizes}

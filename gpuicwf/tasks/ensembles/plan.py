@@ -12,7 +12,7 @@ import numpy as np
 from gpuicwf import checks
 from gpuicwf.errors import InputError, shown
 from gpuicwf.formula.quantities import literal
-from gpuicwf.methods import FORMER_DEFAULTS, Auto, Method, checked_method
+from gpuicwf.methods import Auto, Method, checked_method, former_defaults
 from gpuicwf.results.result import Result
 from gpuicwf.system.system import System
 from gpuicwf.tasks.initial import portable
@@ -63,7 +63,7 @@ class Run:
             return self
         grounded = isinstance(self.arguments.get("initial", "ground"), str) and not self.system.absorbers
         moves = may_move and self.verb.__name__ == "evolve" and not grounded
-        return dataclasses.replace(self, method=FORMER_DEFAULTS[moves])
+        return dataclasses.replace(self, method=former_defaults()[moves])
 
 
 # From the scanned keys and their values to the run there.

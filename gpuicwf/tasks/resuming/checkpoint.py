@@ -13,7 +13,7 @@ from typing import Any
 from gpuicwf import checks
 from gpuicwf.context import Context
 from gpuicwf.errors import InputError, RunError, shown
-from gpuicwf.methods import FORMER_DEFAULTS, Auto, Method
+from gpuicwf.methods import Auto, Method, former_defaults
 from gpuicwf.results.files import check_place, clear_leftovers, writing
 from gpuicwf.stopping import terminable
 from gpuicwf.system.system import System
@@ -73,7 +73,7 @@ class Checkpoint:
         """`method`, or an earlier release's default if the run that is to continue began with that."""
         if self._resume and method == Auto() and self.place and os.path.exists(self.place.path):
             version, _, found = checkpoint_file.read_record(self.place.path)
-            for former in FORMER_DEFAULTS:
+            for former in former_defaults():
                 if fingerprint(former, version_1.view if version == 1 else as_given) == found.get(
                     "the method"
                 ):

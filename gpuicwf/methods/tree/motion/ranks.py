@@ -12,7 +12,7 @@ import numpy as np
 from gpuicwf.backend import Array, Backend
 from gpuicwf.linalg.exponentials import MOST_VECTORS
 from gpuicwf.methods.tree.bonds import fluctuations, trial_rows
-from gpuicwf.methods.tree.forecast import of_a_group
+from gpuicwf.methods.tree.forecast import MEMORY, RANK, TIME, of_a_group
 from gpuicwf.methods.tree.motion.group import Shared
 from gpuicwf.methods.tree.motion.tours import Tours
 from gpuicwf.methods.tree.nodes import Aim
@@ -22,7 +22,6 @@ from gpuicwf.states.tree import measuring
 from gpuicwf.states.tree.junction import facing
 from gpuicwf.states.tree.space import Space
 
-RANK, MEMORY, TIME = "max_rank", "the memory", "max_seconds"
 # Spare slices, as a share of those that matter.
 _SPARE_SHARE = 0.08
 _FIRST_CAP = 4
