@@ -23,7 +23,7 @@ _HYDROGEN = [
 
 def _error(example: str) -> ErrorOf:
     (case,) = (case for case in tree.cases(long=False) if case.example == example)
-    return lambda values: np.abs(values["energy"] - case.exact).max()
+    return lambda values: np.abs(np.subtract(values["energy"], case.exact)).max()
 
 
 def coupled_oscillators(levels: int) -> dict[str, Any]:
