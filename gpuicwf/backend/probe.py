@@ -62,10 +62,10 @@ def working_cupy() -> ModuleType:
     return cupy
 
 
+@clock.compiling()
 def fault_of_cufft(cupy: ModuleType) -> str | None:
     try:
-        with clock.compiling():
-            cupy.fft.fft(cupy.ones(2))
+        cupy.fft.fft(cupy.ones(2))
     except Exception as error:
         if is_exhaustion(error):
             raise

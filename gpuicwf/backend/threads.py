@@ -65,17 +65,20 @@ def scipy_routines(library: str) -> Any:
     return importlib.import_module(name)
 
 
+def numpy_threads() -> int:
+    return pool.get_num_threads() if (pool := _pool(np)) else 1
+
+
 def side_by_side(work: Callable[[Item], T], items: Sequence[Item]) -> Iterator[T]:
     """map(work, items), on as many threads as NumPy's BLAS has, while that keeps to one.
 
     BLAS alone would leave all cores but one idle between its calls, and in those on small matrices.
     """
-    pool: Any = _pool(np) if len(items) > 1 else None
-    threads = pool.get_num_threads() if pool else 1
+    threads = numpy_threads() if len(items) > 1 else 1
     if not 1 < threads <= len(items) or not _NUMPY_LOCK.acquire(blocking=False):
         yield from map(work, items)
         return
-    workers = ThreadPoolExecutor(threads)
+    pool, workers = _pool(np), ThreadPoolExecutor(threads)
     try:
         pool.set_num_threads(1)
         yield from workers.map(work, items)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpuicwf import clock
+from gpuicwf.backend.threads import numpy_threads
 from gpuicwf.context import Context
 from gpuicwf.methods.interface import Cost, Range, Request, Work
 from gpuicwf.methods.static.fixed_basis import BATCH_ELEMENTS
@@ -35,11 +36,15 @@ _MEMORY_SLACK, _TIME_SLACK = 1.2, 2.0
 
 @dataclass(frozen=True)
 class Footprint:
-    """Peak bytes. `factors` counts the numbers that the widest coupling makes of one product, if known."""
+    """Peak bytes. `factors` counts the numbers that the widest coupling makes of one product, if known.
+
+    Each of the `threads` works on a tile of its own, if there are enough.
+    """
 
     system: System
     request: Request
     factors: float = 0.0
+    threads: int = 1
 
     @property
     def itemsize(self) -> int:
@@ -67,6 +72,7 @@ class Footprint:
     def diagonalised(self, rank: float, times: float = 0) -> float:
         """The peak from the matrix elements on."""
         tiles = min(rank, _TILE) * (6 * min(rank, 2048) + self.factors)
+        tiles *= self.threads if 2 * rank > self.threads * _TILE else 1
         matrices = 5 if self.request.in_time else 4
         # The allocator keeps about half of the tiles' space for the stages that follow.
         solving = self.itemsize * max(2 * rank**2 + tiles, matrices * rank**2 + tiles / 2)
@@ -187,7 +193,8 @@ class StaticCost:
         ]
 
     def _footprint(self, widths: Mapping[str, float]) -> Footprint:
-        return Footprint(self.work.system, self.work.request, max(self._factors(widths), default=0.0))
+        factors = max(self._factors(widths), default=0.0)
+        return Footprint(self.work.system, self.work.request, factors, numpy_threads())
 
     def _flops(self, rank: float, widths: Mapping[str, float]) -> float:
         """The work of one solution, each step counted as the flops of a matrix product as slow as it."""
