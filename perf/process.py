@@ -1,17 +1,23 @@
 """One job in a process of its own, as a user would run it."""
 
-import os
 import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import gpuicwf as gw
 from gpuicwf.jobs import write_example
+
+# A child's peak counts what its parent held at the fork, so its parent is this small one.
+_LAUNCHER = """
+import os, subprocess, sys, time
+start = time.perf_counter()
+usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, 0)[2]
+print(time.perf_counter() - start, usage.ru_maxrss)
+"""
 
 
 @dataclass(frozen=True)
@@ -28,13 +34,12 @@ def run_example(name: str, settings: Sequence[str] = (), wrapper: Sequence[str] 
         write_example(name, job)
         command = [*wrapper, sys.executable, "-m", "gpuicwf", "run", str(job), "-o", str(output), "--quiet"]
         command += ["--backend", "numpy", *(word for setting in settings for word in ("--set", setting))]
-        start = time.perf_counter()
-        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
-            usage = os.wait4(process.pid, 0)[2]
-        seconds = time.perf_counter() - start
+        seconds, kibibytes = map(
+            float, subprocess.check_output([sys.executable, "-c", _LAUNCHER, *command]).split()
+        )
         if not output.exists():
             raise SystemExit(f"{name} failed.")
-        return Measured(seconds, usage.ru_maxrss * 1024 / 1e6, gw.load(output))
+        return Measured(seconds, kibibytes * 1024 / 1e6, gw.load(output))
 
 
 def blas_share(name: str, settings: Sequence[str] = ()) -> float:

@@ -56,7 +56,9 @@ class Footprint:
         points = [float(particle.grid.size) for particle in self.system.particles.values()]
         slices = 2 * size * sum(min(n, TYPICAL_WIDTH) for n in points)
         if paper:
-            choosing, solving = 4.0 * size**2, self.itemsize * (size * rank + 7 * rank**2)
+            # The other threads' allocators keep their tiles' space.
+            kept = self._tile(rank) * (self._sharing(rank) - 1)
+            choosing, solving = 4.0 * size**2, self.itemsize * (size * rank + 7 * rank**2 + kept)
         else:
             choosing = size * (min(size, math.prod(points)) + 3 * min(rank, _TILE)) + rank**2
             solving = self.diagonalised(rank, times)
@@ -71,13 +73,18 @@ class Footprint:
 
     def diagonalised(self, rank: float, times: float = 0) -> float:
         """The peak from the matrix elements on."""
-        tiles = min(rank, _TILE) * (6 * min(rank, 2048) + self.factors)
-        tiles *= self.threads if 2 * rank > self.threads * _TILE else 1
+        tiles = self._tile(rank) * self._sharing(rank)
         matrices = 5 if self.request.in_time else 4
         # The allocator keeps about half of the tiles' space for the stages that follow.
         solving = self.itemsize * max(2 * rank**2 + tiles, matrices * rank**2 + tiles / 2)
         batch = 16 * _BATCH_COPIES * min(rank * times, BATCH_ELEMENTS)
         return max(solving, self.itemsize * (3 * rank**2 + tiles / 2) + batch)
+
+    def _tile(self, rank: float) -> float:
+        return min(rank, _TILE) * (6 * min(rank, 2048) + self.factors)
+
+    def _sharing(self, rank: float) -> int:
+        return self.threads if 2 * rank > self.threads * _TILE else 1
 
     def _kinetic(self) -> float:
         axes = (axis for particle in self.system.particles.values() for axis in particle.grid.axes)
