@@ -1,8 +1,9 @@
 """The methods: small frozen objects that choose and configure a solver."""
 
 import importlib
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from collections import ChainMap
+from collections.abc import Iterator, Mapping, MutableMapping
+from typing import TYPE_CHECKING, Any, cast
 
 from gpuicwf.backend import Backend
 from gpuicwf.errors import InputError, shown
@@ -48,7 +49,7 @@ class _ByKind(Mapping[str, type[Method]]):
         return len(_KINDS)
 
 
-METHODS = _ByKind()
+METHODS: MutableMapping[str, type[Method]] = ChainMap({}, cast(Any, _ByKind()))
 
 
 def __getattr__(name: str) -> Any:
